@@ -1,0 +1,1 @@
+"""Plain functions of arrays: cell fits, smoothing, effects, resampling, summary."""

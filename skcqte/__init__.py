@@ -1,3 +1,21 @@
 """Quantile treatment effects in switchback experiments."""
 
+from skcqte import datasets, design, exceptions, metrics, model_selection
+from skcqte._estimators.effect_test import QuantileEffectTest
+from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
+from skcqte._estimators.sweep import QuantileSweep
+from skcqte._estimators.temporal import TemporalVCDP
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "QuantileEffectTest",
+    "QuantileSweep",
+    "SpatioTemporalVCDP",
+    "TemporalVCDP",
+    "datasets",
+    "design",
+    "exceptions",
+    "metrics",
+    "model_selection",
+]

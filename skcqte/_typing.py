@@ -1,6 +1,6 @@
-"""Short names for the array types."""
+"""Short names for the types that recur."""
 
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,4 +9,5 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[Any]
+Level: TypeAlias = float | Literal["mean"]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

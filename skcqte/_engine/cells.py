@@ -1,7 +1,6 @@
 """Many small regressions in one call: one per replicate, cell and target."""
 
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -9,10 +8,8 @@ from skcqte._engine.jit import jit
 from skcqte._engine.least_squares import factorize, project_out, restore_units
 from skcqte._engine.simplex import solve
 from skcqte._engine.tableau import Tableau, allocate
-from skcqte._typing import Bools, Floats, Ints
+from skcqte._typing import Bools, Floats, Ints, Level
 from skcqte.exceptions import SolverError
-
-Level: TypeAlias = float | Literal["mean"]
 
 
 def fit_cells(
@@ -100,7 +97,9 @@ def _fit_cells(
                 days[n] = day
                 n += rows[t, r, day]
             for b in range(targets.shape[0] if n else 0):
-                k = factorize(design[b, t, r], days, n, use[t, r], q, loadings, kept, noise)
+                k = factorize(
+                    design[b, t, r], days, n, use[t, r], q, loadings, kept, noise
+                )
                 if k < 0:
                     return False
                 for j in range(len(levels)):
@@ -114,7 +113,9 @@ def _fit_cells(
                     project_out(q, k, n, s.residual, fit)
                     fit[0] += origin
                     tau = levels[j]
-                    if not (np.isnan(tau) or solve(s, q, y, k, n, tau, fit, side, start)):
+                    if not (
+                        np.isnan(tau) or solve(s, q, y, k, n, tau, fit, side, start)
+                    ):
                         return False
                     restore_units(loadings, kept, k, fit, coef[b, t, r, j])
                     if not np.isfinite(coef[b, t, r, j, 0]):

@@ -10,7 +10,15 @@ when no pull exceeds 1/2 in size. Until then, the plane follows the steepest edg
 import numpy as np
 
 from skcqte._engine.jit import jit_helper, jit_inline
-from skcqte._engine.tableau import FLAT, PARALLEL, Tableau, place, reset, set_signs, step
+from skcqte._engine.tableau import (
+    FLAT,
+    PARALLEL,
+    Tableau,
+    place,
+    reset,
+    set_signs,
+    step,
+)
 from skcqte._typing import Floats, Ints
 
 _TIE = 1e-14  # a relative residual below this is on the plane
@@ -47,7 +55,9 @@ def _descend(s: Tableau, k: int, n: int, tau: float) -> int:
 
 
 @jit_inline
-def _walk_to_corner(s: Tableau, k: int, n: int, tau: float, side: Floats, route: int) -> int:
+def _walk_to_corner(
+    s: Tableau, k: int, n: int, tau: float, side: Floats, route: int
+) -> int:
     """Among the optima, push each coefficient in turn to its least or its most.
 
     Bit f of `route` chooses at the f-th coefficient that can move. Returns the
@@ -82,7 +92,15 @@ def _walk_to_corner(s: Tableau, k: int, n: int, tau: float, side: Floats, route:
 
 @jit_helper
 def solve(
-    s: Tableau, q: Floats, y: Floats, k: int, n: int, tau: float, coef: Floats, side: Floats, start: Ints
+    s: Tableau,
+    q: Floats,
+    y: Floats,
+    k: int,
+    n: int,
+    tau: float,
+    coef: Floats,
+    side: Floats,
+    start: Ints,
 ) -> bool:
     """Write the fit of `y` on `q` to `coef`; return False on failure.
 

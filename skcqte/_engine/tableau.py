@@ -96,7 +96,9 @@ def eliminate(s: Tableau, k: int, n: int, slot: int, point: int) -> None:
 
 
 @jit_inline
-def _line_search(s: Tableau, k: int, n: int, slot: int, sense: float, needed: float) -> int:
+def _line_search(
+    s: Tableau, k: int, n: int, slot: int, sense: float, needed: float
+) -> int:
     """Return the point by which the plane has crossed `needed` lift, or -1."""
     rows, keys, width = s.rows, s.keys, _width(k, n)
     # Positive floats sort as their bits do. A key is the rate at which a residual
@@ -164,7 +166,9 @@ def step(s: Tableau, k: int, n: int, slot: int, sense: float, descent: float) ->
 
 
 @jit_helper
-def place(s: Tableau, q: Floats, y: Floats, k: int, n: int, start: Ints, tie: float) -> None:
+def place(
+    s: Tableau, q: Floats, y: Floats, k: int, n: int, start: Ints, tie: float
+) -> None:
     """Compute the tableau anew from the basis `start`, free of past rounding.
 
     Residuals below `tie`, relative to the basis outcomes, count as on the plane.

@@ -1,0 +1,102 @@
+"""Intervals and p-values from replicates, for one quantile or a whole grid.
+
+Replicates have shape (n_resamples, n_fits, 3), and the results (n_fits, 3).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from skcqte._engine.model import Fit
+from skcqte._typing import Bools, Floats
+
+EFFECTS = ("total", "direct", "indirect")
+METHODS = ("bootstrap", "normal", "permutation")
+ALTERNATIVES = ("greater", "less", "two-sided")
+
+
+class Inference(NamedTuple):
+    """Pointwise results, then those that hold over all fits at once."""
+
+    estimate: Floats
+    std_error: Floats
+    ci_low: Floats
+    ci_high: Floats
+    p_value: Floats
+    band_low: Floats
+    band_high: Floats
+    p_adjusted: Floats
+
+
+def significance_level(confidence_level: float) -> float:
+    """Return one minus the confidence level, such that 0.9 gives exactly 0.1."""
+    return round(1 - confidence_level, 12)
+
+
+def rejects(p_value: Floats, confidence_level: float) -> Bools:
+    """Return the decision of a test."""
+    return p_value <= significance_level(confidence_level)
+
+
+def _p_value(upper_tail: Callable[[float], Floats], alternative: str) -> Floats:
+    """Combine tails, given the upper one as a function of the statistic's sign."""
+    if alternative == "two-sided":
+        return np.minimum(2 * np.minimum(upper_tail(1.0), upper_tail(-1.0)), 1.0)
+    return upper_tail(1.0 if alternative == "greater" else -1.0)
+
+
+def _share_at_least(null: Floats, observed: Floats) -> Floats:
+    return (1 + (null >= observed).sum(axis=0)) / (1 + len(null))
+
+
+def _upper(values: Floats, confidence_level: float) -> Floats:
+    # Plotting positions k / (B + 1) make the intervals agree with the p-values.
+    return np.quantile(values, (1 + confidence_level) / 2, axis=0, method="weibull")
+
+
+def infer(
+    fits: Sequence[Fit],
+    bootstrap: Floats,
+    permutations: Floats | None,
+    *,
+    method: str,
+    alternative: str,
+    confidence_level: float,
+) -> Inference:
+    """Summarise the replicates. Bands and adjusted p-values are max-t, per effect."""
+    estimate = np.array([fit.effects() for fit in fits])
+    errors, std_error = bootstrap - estimate, bootstrap.std(axis=0, ddof=1)
+    null = errors if permutations is None else permutations
+
+    # Differences at the size of the outcome's rounding error are ties.
+    sizes = [np.median(np.abs(fit.panel.outcome), axis=2).sum() for fit in fits]
+    tie = 1e-13 * (np.array(sizes)[:, None] + np.abs(estimate)) + 1e-300
+    scale = np.maximum(std_error, tie)
+    null_scale = np.maximum(null.std(axis=0, ddof=1), tie)
+
+    def pointwise(sign: float) -> Floats:
+        if method == "normal":
+            spread = (std_error > tie) | (np.abs(estimate) > tie)
+            return np.where(spread, ndtr(-sign * estimate / scale), 1.0)
+        return _share_at_least(sign * null, sign * estimate - tie)
+
+    def adjusted(sign: float) -> Floats:
+        largest = (sign * null / null_scale).max(axis=1, keepdims=True)
+        share = _share_at_least(largest, (sign * estimate - tie) / null_scale)
+        return np.maximum(share, pointwise(sign))
+
+    def reach(sign: float) -> Floats:
+        return scale * _upper((sign * errors / scale).max(axis=1), confidence_level)
+
+    return Inference(
+        estimate,
+        std_error,
+        estimate - _upper(errors, confidence_level),
+        estimate + _upper(-errors, confidence_level),
+        _p_value(pointwise, alternative),
+        estimate - reach(1.0) * (std_error > 0),
+        estimate + reach(-1.0) * (std_error > 0),
+        _p_value(adjusted, alternative),
+    )

@@ -1,0 +1,34 @@
+"""Coefficients at times of day between the intervals."""
+
+import numpy as np
+
+from skcqte._engine.dynamics import evaluate
+from skcqte._engine.model import Fit, smooth_cells
+from skcqte._engine.smoothing import time_weights
+from skcqte._typing import Floats
+
+
+def coef_between(fit: Fit, at: Floats, weights: Floats, state_model: bool) -> Floats:
+    """Return coefficients (n_times, n_regions, n_targets, n_terms) at places `at`.
+
+    `weights` are the kernel's, of shape (n_times, n_intervals).
+    """
+    panel = fit.panel
+    part, rows = (
+        (fit.state, panel.linked) if state_model else (fit.outcome, panel.present)
+    )
+    linear = time_weights("triangular", 1.0, 1, len(rows), at)
+    weights = np.where(weights.any(axis=1, keepdims=True), weights, linear)
+    coef = smooth_cells(
+        part.raw[None], panel.design[None], rows, panel, weights, fit.smoother.space
+    )[0]
+
+    # Intercepts depend on where the regressors' zero is. The fit at a cell's mean
+    # regressors does not, so that is what is interpolated.
+    centre = panel.design[: len(rows)].mean(
+        axis=3, where=rows[:, :, None], keepdims=True
+    )
+    level = np.tensordot(linear, evaluate(centre, part.coef), axes=1)
+    centre = np.tensordot(linear, centre, axes=1)
+    coef[..., :1] = level - evaluate(centre[:, :, 1:], coef[..., 1:])
+    return coef

@@ -1,0 +1,29 @@
+"""Tasks run through joblib, in order, with a progress bar."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from joblib import Parallel, delayed
+from tqdm.auto import tqdm
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    sizes: Sequence[int],
+    *,
+    n_jobs: int | None,
+    verbose: int,
+    unit: str,
+) -> Iterator[Any]:
+    """Yield ``function(*task)`` for each task; the bar advances by its size."""
+    # The loops release the GIL, so threads serve unless the user picks a backend.
+    try:
+        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+    except ValueError:  # a backend that can only return a list
+        parallel = Parallel(n_jobs, prefer="threads")
+    with tqdm(total=sum(sizes), unit=f" {unit}", disable=not verbose) as bar:
+        results = parallel(delayed(function)(*task) for task in tasks)
+        for result, size in zip(results, sizes, strict=True):
+            bar.update(size)
+            yield result

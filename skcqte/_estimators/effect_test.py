@@ -1,0 +1,323 @@
+"""Intervals and p-values for the effects at one quantile."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from skcqte._engine import inference
+from skcqte._engine.inference import EFFECTS, Inference
+from skcqte._engine.resampling import count_schedules, resample
+from skcqte._estimators.base import BaseVCDP, emit
+from skcqte._estimators.results import NO_EFFECT, effect_table
+from skcqte._estimators.wrappers import (
+    copy_input_attributes,
+    fitted_model,
+    held_warnings,
+    unfitted_model,
+)
+from skcqte._panel import support
+from skcqte._panel.strata import read_strata
+from skcqte._typing import Floats, Seed
+from skcqte._validation import check_count, check_fraction, check_option, resolve_seed
+from skcqte.exceptions import NoEffectError
+
+
+def estimate_table(model: BaseVCDP) -> pd.DataFrame:
+    """Return the summary's columns that need no resampling."""
+    estimate, baseline = model._experiment().effects(), model.baseline_
+    return pd.DataFrame(
+        {"estimate": estimate, "relative": estimate / (baseline or np.nan)},
+        index=pd.Index(EFFECTS, name="effect"),
+    )
+
+
+class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
+    """Test the total, direct and indirect effect of a policy at one quantile.
+
+    The bootstrap resamples whole days of residuals, with one draw for the outcome,
+    every state and every region, and rolls the states forward.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A :class:`TemporalVCDP` or :class:`SpatioTemporalVCDP`, or a pipeline or
+        search that ends in one. A clone is fitted once and its final model is
+        resampled, so preprocessing and chosen bandwidths count as fixed.
+    method : {"bootstrap", "normal", "permutation"}, default="bootstrap"
+        How p-values are made. "bootstrap" and "normal", which uses the bootstrap's
+        standard error, test that the effect in question is zero. "permutation"
+        reassigns whole days' schedules among the days and refits. Its null is that
+        the policy changes nothing at all, neither outcomes nor states, and it is
+        exact if the days are exchangeable. A small p-value for one effect can
+        therefore come from another.
+    strata : str or int, default=None
+        For "permutation": move schedules only among days with the same value of
+        this column of X, or with "weekday", the same day of the week.
+    n_resamples : int, default=999
+        The number of bootstrap replicates, and of permutations.
+    alternative : {"greater", "less", "two-sided"}, default="greater"
+        The direction in which the new policy is suspected to move the outcome.
+        The two-sided p-value is twice the smaller one-sided one.
+    confidence_level : float, default=0.95
+        The level of the intervals. The test's level is one minus this.
+    n_jobs : int, default=None
+        The number of joblib workers, threads unless a backend is set. The results
+        do not depend on it.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the draws. NumPy's global state is never used.
+    verbose : int, default=0
+        If positive, show a progress bar on standard error.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted clone of `estimator`.
+    model_ : TemporalVCDP or SpatioTemporalVCDP
+        The model in which it ends.
+    reject_ : Series of shape (3,)
+        For each effect, whether its p-value is at most ``1 - confidence_level``.
+    bootstrap_distribution_ : DataFrame of shape (n_resamples, 3)
+        The effects in each bootstrap replicate.
+    permutation_distribution_ : DataFrame of shape (n_resamples, 3) or None
+        The effects under each permutation, if that is the method.
+    seed_ : int
+        The `random_state` that repeats this result.
+    warnings_ : list of str
+        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
+
+    See Also
+    --------
+    QuantileSweep : The same over a grid of quantiles.
+
+    Examples
+    --------
+    >>> from skcqte import QuantileEffectTest, TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> X, y = make_switchback(n_days=40, random_state=0, return_X_y=True)
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> test = QuantileEffectTest(model, random_state=0).fit(X, y)
+    >>> list(test.summary().columns)
+    ['estimate', 'relative', 'std_error', 'ci_low', 'ci_high', 'p_value']
+    >>> bool(test.reject_["direct"])
+    True
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        *,
+        method: str = "bootstrap",
+        strata: Any = None,
+        n_resamples: int = 999,
+        alternative: str = "greater",
+        confidence_level: float = 0.95,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.method = method
+        self.strata = strata
+        self.n_resamples = n_resamples
+        self.alternative = alternative
+        self.confidence_level = confidence_level
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _check_settings(self) -> None:
+        unfitted_model(self.estimator)
+        check_option(self.method, "method", inference.METHODS)
+        check_option(self.alternative, "alternative", inference.ALTERNATIVES)
+        check_count(self.n_resamples, "n_resamples", 2)
+        check_fraction(self.confidence_level, "confidence_level")
+        if self.strata is not None and self.method != "permutation":
+            raise ValueError("strata applies only with method='permutation'.")
+
+    def fit(self, X: Any, y: ArrayLike, **params: Any) -> Self:
+        """Fit the estimator, and resample its final model.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            One row per day, interval and region.
+        y : array-like of shape (n_rows,)
+            Each row's outcome.
+        **params : dict
+            Passed to the estimator's `fit`, such as `groups` for a search.
+
+        Returns
+        -------
+        self : object
+            The fitted test.
+        """
+        self._check_settings()
+        seed = resolve_seed(self.random_state)
+        with held_warnings():
+            estimator = clone(self.estimator).fit(X, y, **params)
+        self._run([self], [estimator], X, seed, self.n_jobs)
+        emit(self.warnings_)
+        return self
+
+    def _run(
+        self,
+        tests: Sequence["QuantileEffectTest"],
+        estimators: Sequence[Any],
+        X: Any,
+        seed: int,
+        n_jobs: int | None,
+    ) -> Inference | None:
+        """Resample fitted estimators with shared draws, and store each in its test."""
+        models = [fitted_model(estimator)[0] for estimator in estimators]
+        fits, notes = [model._fit for model in models], []
+        joint = bootstrap = permutations = None
+        if fits[0].panel.terms.n_treatments:
+            for model in models:
+                support.check_residuals(model._layout, model._fit.panel)
+            options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": self.verbose}
+            if self.method == "permutation":
+                strata = read_strata(
+                    X, self.strata, models[0]._places.day, models[0].days_
+                )
+                notes = self._note_few_schedules(count_schedules(fits[0], strata))
+                permutations = resample(fits, self.n_resamples, seed, strata, **options)
+            bootstrap = resample(fits, self.n_resamples, seed, **options)
+            joint = inference.infer(
+                fits,
+                bootstrap,
+                permutations,
+                method=self.method,
+                alternative=self.alternative,
+                confidence_level=self.confidence_level,
+            )
+
+        for i, (test, estimator, model) in enumerate(
+            zip(tests, estimators, models, strict=True)
+        ):
+            test.estimator_, test.model_, test.seed_ = estimator, model, seed
+            test.warnings_ = model.warnings_ + notes
+            copy_input_attributes(test, estimator)
+            test._bootstrap, test._permutations = (
+                None if draws is None else draws[:, i].copy()
+                for draws in (bootstrap, permutations)
+            )
+            test._inference = joint and Inference(*(part[i] for part in joint))
+            test._confidence_level = self.confidence_level
+        return joint
+
+    _inference: Inference | None
+    _bootstrap: Floats | None
+    _permutations: Floats | None
+    _confidence_level: float
+    estimator_: Any
+    model_: BaseVCDP
+    seed_: int
+    warnings_: list[str]
+
+    def _note_few_schedules(self, count: int) -> list[str]:
+        smallest = min((1 + (self.alternative == "two-sided")) / count, 1.0)
+        level = inference.significance_level(self.confidence_level)
+        if smallest <= level:
+            return []
+        return [
+            f"The strata allow only {count} distinct assignments of schedules to "
+            f"days, so an exact p-value cannot fall below {smallest:.3g}, which is "
+            f"above the level {level:g}. Use fewer strata or more days."
+        ]
+
+    def _result(self) -> Inference:
+        check_is_fitted(self)
+        if self._inference is None:
+            raise NoEffectError(NO_EFFECT)
+        return self._inference
+
+    def summary(self) -> pd.DataFrame:
+        """Return the three effects with their intervals and p-values.
+
+        Returns
+        -------
+        DataFrame of shape (3, 6)
+            The rows are "total", "direct" and "indirect". `estimate` is in the
+            outcome's units per day, and `relative` is its ratio to the model's
+            `baseline_` (NaN if that is 0). `std_error`, `ci_low` and `ci_high`
+            come from the bootstrap, and the interval is two-sided, whatever
+            `method` and `alternative` are. `p_value` follows both.
+        """
+        result = self._result()
+        columns = ("std_error", "ci_low", "ci_high", "p_value")
+        return estimate_table(self.model_).assign(
+            **{name: getattr(result, name) for name in columns}
+        )
+
+    @property
+    def reject_(self) -> pd.Series:
+        """For each effect, whether the null is rejected."""
+        decision = inference.rejects(self._result().p_value, self._confidence_level)
+        return pd.Series(decision, pd.Index(EFFECTS, name="effect"), name="reject")
+
+    def _draws(self, name: str) -> pd.DataFrame | None:
+        self._result()
+        draws = getattr(self, name)
+        return (
+            None
+            if draws is None
+            else effect_table(draws, pd.RangeIndex(len(draws), name="resample"))
+        )
+
+    @property
+    def bootstrap_distribution_(self) -> pd.DataFrame:
+        """The effects in each bootstrap replicate."""
+        return self._draws("_bootstrap")
+
+    @property
+    def permutation_distribution_(self) -> pd.DataFrame | None:
+        """The effects under each permutation, if that is the method."""
+        return self._draws("_permutations")
+
+    def predict(self, X: Any) -> Floats:
+        """Predict with the fitted estimator.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The rows to predict.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            Each row's conditional quantile.
+        """
+        check_is_fitted(self)
+        return self.estimator_.predict(X)
+
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the final model's D² of the pinball loss.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The rows to predict.
+        y : array-like of shape (n_rows,)
+            Their outcomes.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The rows' weights in the loss.
+
+        Returns
+        -------
+        float
+            The score.
+        """
+        check_is_fitted(self)
+        model, X = fitted_model(self.estimator_, X)
+        return model.score(X, y, sample_weight)

@@ -1,0 +1,82 @@
+"""What a fit could not identify, put into words."""
+
+import numpy as np
+
+from skcqte._engine.cells import fit_cells
+from skcqte._engine.model import Fit
+from skcqte._panel.arrays import OWN
+from skcqte._panel.layout import Layout
+from skcqte._validation import first_few, show, show_all
+
+_BETTER = (
+    "A fresh draw of the first arm for each region and day, as from "
+    "skcqte.design.make_schedule, identifies both effects."
+)
+
+
+def note_left_out(layout: Layout, fit: Fit, names: list[str]) -> list[str]:
+    """Name the states and covariates that some cells could not use."""
+    panel, first = fit.panel, fit.panel.terms.states.start
+    missing = np.isnan(fit.outcome.raw[:, :, 0]) & panel.applicable
+    left_out = missing.copy()
+    left_out[:-1] |= np.isnan(fit.state.raw).any(axis=2) & panel.applicable
+    terms = first + np.flatnonzero(left_out[..., first:].any(axis=(0, 1)))
+    if not len(terms):
+        return []
+    places = (
+        f"{show(names[j])} in {layout.name_cells(left_out[..., j])}" for j in terms
+    )
+    note = (
+        "Left out where constant or redundant, with no weight in the smoother: "
+        f"{first_few(places, sep='; ')}."
+    )
+
+    untreated = np.ones(panel.terms.size, dtype=bool)
+    untreated[panel.terms.treatments] = False
+    outcome = panel.outcome[None, :, :, None]
+    alone = fit_cells(panel.design[None], outcome, panel.present, ["mean"], untreated)
+    if (mixed := (missing & ~np.isnan(alone[0, :, :, 0])).any(axis=(0, 1))).any():
+        note += (
+            f" There, {show_all(np.array(names)[mixed])} moves in step with the "
+            "treatment, so the treatment's effect includes that column's."
+        )
+    return [note]
+
+
+def check_spillover(layout: Layout, fit: Fit) -> list[str]:
+    """Raise if the schedule hides the total, and say what it makes the fit assume."""
+    assumed = np.zeros(layout.shape, dtype=bool)
+    for found in filter(None, fit.confounding()):
+        hidden = (found.hides_sum & ~found.pooled[..., None])[0]
+        if hidden.any():
+            raise ValueError(
+                "The schedule cannot tell a region's own effect from its neighbours' "
+                f"in {layout.name_cells(hidden)}: the neighbours' treated share "
+                "follows the region's own arm, and in the same way in every region. "
+                f"{_BETTER} With neighbors=None the fit runs, but ignores spillover."
+            )
+        if found.pooled.any():
+            assumed[: found.tied.shape[1]] |= found.tied[0]
+    if not assumed.any():
+        return []
+    return [
+        "Own and neighbour treatment are collinear in the regions "
+        f"{show_all(layout.regions[assumed.any(axis=0)])} ({assumed.sum()} cells). "
+        "The spillover there is taken from the slope across regions, which assumes "
+        f"that both effects are alike in all regions. {_BETTER}"
+    ]
+
+
+def note_absent_neighbors(layout: Layout, fit: Fit) -> list[str]:
+    """Say where a neighbour's absent row had to be replaced by an average."""
+    panel = fit.panel
+    guessed = ~panel.present & panel.neighbors.any(axis=0)[:, None]
+    if not panel.terms.has_neighbor_states:
+        guessed &= panel.terms.n_treatments == 2 and panel.design[:, :, OWN] % 1 != 0
+    if not guessed.any():
+        return []
+    return [
+        f"{guessed.sum()} absent rows, in {layout.name_cells(guessed.any(axis=2))}, "
+        "enter their neighbours' terms with the average of other days, as the table "
+        "does not show their arm or state. Supply the rows to avoid this."
+    ]

@@ -1,0 +1,190 @@
+"""The model for regions that switch apart and affect their neighbours."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._engine.smoothing import Kernel, space_weights
+from skcqte._estimators.base import BaseVCDP
+from skcqte._estimators.results import effect_table
+from skcqte._panel.regions import read_coordinates, read_neighbors
+from skcqte._typing import Floats, Labels
+from skcqte._validation import check_number, check_option
+
+
+class SpatioTemporalVCDP(BaseVCDP):
+    r"""Quantile treatment effects over regions, with spillover between neighbours.
+
+    Each interval of each region has the two models of :class:`TemporalVCDP`, and
+    both gain a term for the share of the region's neighbours that are treated.
+    The coefficients are smoothed over the day and then over space. The effects are
+    those of treating all regions all day, summed over the regions.
+
+    Parameters
+    ----------
+    quantile : float or "mean", default=0.5
+        The level τ.
+    day, interval, treatment, control, states, covariates : default=None
+        The roles of the columns, as in :class:`TemporalVCDP`.
+    bandwidth, state_bandwidth, kernel : default=0.1, 0.0, "epanechnikov"
+        Smoothing over the day, as in :class:`TemporalVCDP`.
+    region : str or int, default=None
+        The column of region labels, which may be numbers or text.
+    neighbors : mapping, edge list or adjacency matrix, default=None
+        ``{region: [regions]}`` with every region as a key; or pairs that are each
+        other's neighbours, as a list or a table of two columns; or a matrix of 0
+        and 1 whose row marks a region's neighbours. A data frame's labels are
+        used, and an array or sparse matrix follows the sorted region labels. None
+        leaves the spillover term out, as does a region with no neighbours.
+    coordinates : mapping or data frame, default=None
+        ``{region: (lon, lat)}``, or a frame with the regions as its index or first
+        column. None turns spatial smoothing off.
+    spatial_bandwidth : float, default=0.2
+        The bandwidth of both models in space, as a fraction of each coordinate's
+        range. 0 turns spatial smoothing off.
+    neighbor_states : bool, default=False
+        Add the neighbours' mean state to both models.
+
+    Attributes
+    ----------
+    total_effect_, direct_effect_, indirect_effect_ : float
+        CQTE = CQDE + CQIE, in the outcome's units per day, over all regions.
+    region_effects_ : DataFrame of shape (n_regions, 3)
+        The effects by the region whose outcome they change.
+    cell_effects_ : DataFrame of shape (n_intervals * n_regions, 3)
+        The effects by interval and region.
+    source_effects_ : DataFrame of shape (2, 3)
+        The effects split into "own" and "spillover", which is all that reaches a
+        region through its neighbours. NaN if all regions switch together, since
+        only the sum is then identified.
+    regions_ : ndarray of shape (n_regions,)
+        The labels, sorted.
+    neighbors_ : dict
+        Each region's neighbours, as they were understood.
+
+    See Also
+    --------
+    TemporalVCDP : Has the other attributes. Here their tables are also indexed by
+        region.
+    skcqte.design.make_schedule : A schedule that identifies every effect.
+    skcqte.design.make_neighbors : Neighbours from coordinates.
+
+    Notes
+    -----
+    If each region draws its first arm only once, its neighbours' share follows its
+    own arm. The spillover is then taken from the slope across regions, with a
+    warning, since that assumes the effects to be alike in all regions.
+
+    Examples
+    --------
+    >>> from skcqte import SpatioTemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> city = make_switchback(n_days=30, n_regions=6, random_state=0)
+    >>> model = SpatioTemporalVCDP(
+    ...     day="day", interval="interval", region="region", treatment="treatment",
+    ...     neighbors=city.neighbors, coordinates=city.coordinates,
+    ... ).fit(city.data, city.target)
+    >>> model.region_effects_.shape
+    (6, 3)
+    >>> list(model.source_effects_.index)
+    ['own', 'spillover']
+    """
+
+    def __init__(
+        self,
+        quantile: float | str = 0.5,
+        *,
+        day: Any = None,
+        interval: Any = None,
+        treatment: Any = None,
+        control: Any = None,
+        states: Any = None,
+        covariates: Any = None,
+        bandwidth: float = 0.1,
+        state_bandwidth: float = 0.0,
+        kernel: Kernel = "epanechnikov",
+        region: Any = None,
+        neighbors: Any = None,
+        coordinates: Any = None,
+        spatial_bandwidth: float = 0.2,
+        neighbor_states: bool = False,
+    ) -> None:
+        super().__init__(
+            quantile,
+            day=day,
+            interval=interval,
+            treatment=treatment,
+            control=control,
+            states=states,
+            covariates=covariates,
+            bandwidth=bandwidth,
+            state_bandwidth=state_bandwidth,
+            kernel=kernel,
+        )
+        self.region = region
+        self.neighbors = neighbors
+        self.coordinates = coordinates
+        self.spatial_bandwidth = spatial_bandwidth
+        self.neighbor_states = neighbor_states
+
+    def _geography(self, regions: Labels) -> tuple[Floats, Floats, bool]:
+        bandwidth = check_number(self.spatial_bandwidth, "spatial_bandwidth", 0)
+        check_option(self.neighbor_states, "neighbor_states", [False, True])
+        if self.region is None and not (
+            self.neighbors is None and self.coordinates is None
+        ):
+            raise ValueError(
+                "With neighbors or coordinates, also name the region column in region."
+            )
+        if self.neighbor_states and self.neighbors is None:
+            raise ValueError("With neighbor_states=True, also give neighbors.")
+        places = read_coordinates(self.coordinates, regions)
+        space = (
+            np.eye(len(regions))
+            if places is None
+            else space_weights(self.kernel, bandwidth, places)
+        )
+        return (
+            read_neighbors(self.neighbors, regions),
+            space,
+            bool(self.neighbor_states),
+        )
+
+    @property
+    def regions_(self) -> Labels:
+        """The labels of the regions, sorted."""
+        self._fitted()
+        return self._layout.regions.copy()
+
+    @property
+    def neighbors_(self) -> dict[Any, list[Any]]:
+        """Each region's neighbours, as they were understood."""
+        regions = self.regions_
+        around = (regions[row > 0].tolist() for row in self._fit.panel.neighbors)
+        return dict(zip(regions.tolist(), around, strict=True))
+
+    @property
+    def region_effects_(self) -> pd.DataFrame:
+        """The three effects on each region's outcome."""
+        effects = self._experiment().cell_effects().sum(axis=0)
+        return effect_table(effects, pd.Index(self.regions_, name="region"))
+
+    @property
+    def cell_effects_(self) -> pd.DataFrame:
+        """The three effects on each interval's outcome in each region."""
+        return effect_table(
+            self._experiment().cell_effects(), self._index(self.intervals_)
+        )
+
+    @property
+    def source_effects_(self) -> pd.DataFrame:
+        """The three effects, split into own and spillover."""
+        fit = self._experiment()
+        own = fit.cell_effects(own_only=True).sum(axis=(0, 1))
+        spillover = fit.cell_effects().sum(axis=(0, 1)) - own
+        effects = np.stack([own, spillover])
+        for column, found in enumerate(fit.confounding(), start=1):
+            if found and not found.pooled.any():
+                effects[:, [0, column]] = np.nan
+        return effect_table(effects, pd.Index(["own", "spillover"], name="source"))

@@ -1,0 +1,228 @@
+"""A model or a test, repeated over a grid of quantiles."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import check_is_fitted
+
+from skcqte._estimators.base import emit
+from skcqte._estimators.effect_test import QuantileEffectTest, estimate_table
+from skcqte._estimators.wrappers import (
+    copy_input_attributes,
+    fitted_model,
+    held_warnings,
+    unfitted_model,
+)
+from skcqte._typing import Floats
+from skcqte._validation import check_fraction, check_grid, resolve_seed
+
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+
+
+def _fit_at(estimator: Any, quantile: float, X: Any, y: Any, params: Any) -> Any:
+    estimator = clone(estimator)
+    unfitted_model(estimator).set_params(quantile=quantile)
+    with held_warnings():
+        estimator.fit(X, y, **params)
+    if fitted_model(estimator)[0].quantile != quantile:
+        raise ValueError(
+            "The search replaced the quantile that the sweep had set. Take quantile, "
+            "and the choice of the final model, out of its grid."
+        )
+    return estimator
+
+
+class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
+    """Fit a model or a test at each of a grid of quantiles.
+
+    A test uses the same draws at every quantile, which gives bands and adjusted
+    p-values (max-t) that hold for the whole grid at once, for each effect.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A :class:`QuantileEffectTest`, or anything that one accepts. The `quantile`
+        of its final model is replaced, and a search is run at each quantile.
+    quantiles : sequence of float, default=(0.1, 0.2, ..., 0.9)
+        Distinct levels strictly between 0 and 1. Results keep their order.
+    n_jobs : int, default=None
+        The number of joblib workers. If None, a test's own `n_jobs` is used for
+        resampling. The results do not depend on it.
+
+    Attributes
+    ----------
+    estimators_ : list of length n_quantiles
+        The fitted clones of `estimator`.
+    models_ : list of length n_quantiles
+        The VCDP models in which they end.
+    quantiles_ : ndarray of shape (n_quantiles,)
+        The grid.
+    crossing_share_ : float
+        The share of training rows in which some fitted quantile is above a higher
+        one. The effect on a day's total equals the sum over its intervals only if
+        the true quantiles do not cross. Fitted ones also cross by chance, more
+        often with few days and a fine grid.
+    warnings_ : list of str
+        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
+
+    Examples
+    --------
+    >>> from skcqte import QuantileEffectTest, QuantileSweep, TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> X, y = make_switchback(n_days=40, random_state=0, return_X_y=True)
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> test = QuantileEffectTest(model, random_state=0)
+    >>> sweep = QuantileSweep(test, quantiles=(0.25, 0.5, 0.75)).fit(X, y)
+    >>> sweep.summary().shape
+    (9, 9)
+    >>> sweep.predict(X, noncrossing=True).shape
+    (960, 3)
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        quantiles: Sequence[float] = DECILES,
+        *,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.quantiles = quantiles
+        self.n_jobs = n_jobs
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def fit(self, X: Any, y: ArrayLike, **params: Any) -> Self:
+        """Fit the estimator at every quantile.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            One row per day, interval and region.
+        y : array-like of shape (n_rows,)
+            Each row's outcome.
+        **params : dict
+            Passed to the estimator's `fit`, such as `groups` for a search.
+
+        Returns
+        -------
+        self : object
+            The fitted sweep.
+        """
+        grid = check_grid(self.quantiles, "quantiles")
+        quantiles = [check_fraction(q, "Each of the quantiles") for q in grid]
+        test = (
+            self.estimator if isinstance(self.estimator, QuantileEffectTest) else None
+        )
+        inner = self.estimator if test is None else test.estimator
+        unfitted_model(inner)
+        if test is not None:
+            test._check_settings()
+            seed = resolve_seed(test.random_state)
+
+        with held_warnings():
+            fitted = Parallel(self.n_jobs, prefer="threads")(
+                delayed(_fit_at)(inner, quantile, X, y, params)
+                for quantile in quantiles
+            )
+        models = [fitted_model(estimator)[0] for estimator in fitted]
+        joint, speakers = None, models
+        if test is not None:
+            tests = [clone(test).set_params(estimator=clone(one)) for one in fitted]
+            n_jobs = test.n_jobs if self.n_jobs is None else self.n_jobs
+            joint = test._run(tests, fitted, X, seed, n_jobs)
+            fitted = speakers = tests
+
+        self.estimators_, self.models_, self._inference = fitted, models, joint
+        self.quantiles_ = np.array(quantiles)
+        self.warnings_ = list(
+            dict.fromkeys(note for one in speakers for note in one.warnings_)
+        )
+        copy_input_attributes(self, fitted[0])
+        emit(self.warnings_)
+        return self
+
+    def summary(self) -> pd.DataFrame:
+        """Return the three effects at every quantile.
+
+        Returns
+        -------
+        DataFrame of shape (3 * n_quantiles, n_columns)
+            Indexed by quantile and effect. Around a model, the columns are
+            `estimate` and `relative`. Around a test, they are those of
+            :meth:`QuantileEffectTest.summary`, and then `band_low`, `band_high`
+            and `p_adjusted`, which allow for looking at all the quantiles.
+        """
+        check_is_fitted(self)
+        if self._inference is None:
+            tables = [estimate_table(model) for model in self.models_]
+            return pd.concat(tables, keys=self.quantiles_, names=["quantile"])
+        tables = [test.summary() for test in self.estimators_]
+        table = pd.concat(tables, keys=self.quantiles_, names=["quantile"])
+        columns = ("band_low", "band_high", "p_adjusted")
+        return table.assign(
+            **{name: getattr(self._inference, name).ravel() for name in columns}
+        )
+
+    @property
+    def crossing_share_(self) -> float:
+        """The share of training rows in which the fitted quantiles cross."""
+        check_is_fitted(self)
+        residuals = np.array(
+            [self.models_[i].residuals_ for i in np.argsort(self.quantiles_)]
+        )
+        first = self.models_[0]
+        rounding = 1e-12 * np.abs(first._fit.panel.outcome).mean()
+        return float((np.diff(residuals, axis=0) > rounding).any(axis=0).mean())
+
+    def predict(self, X: Any, *, noncrossing: bool = False) -> Floats:
+        """Predict every quantile of each row's outcome.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The rows to predict.
+        noncrossing : bool, default=False
+            Sort each row's predictions, so that they rise with the quantile.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_quantiles)
+            One column for each of `quantiles_`.
+        """
+        check_is_fitted(self)
+        predicted = np.column_stack([one.predict(X) for one in self.estimators_])
+        if noncrossing:
+            predicted[:, np.argsort(self.quantiles_)] = np.sort(predicted, axis=1)
+        return predicted
+
+    def score(self, X: Any, y: ArrayLike) -> float:
+        """Return D² of the pinball loss, averaged over the quantiles.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            The rows to predict.
+        y : array-like of shape (n_rows,)
+            Their outcomes.
+
+        Returns
+        -------
+        float
+            The mean of the final models' scores.
+        """
+        check_is_fitted(self)
+        pairs = (fitted_model(estimator, X) for estimator in self.estimators_)
+        return float(np.mean([model.score(seen, y) for model, seen in pairs]))

@@ -1,0 +1,61 @@
+"""Reaching the VCDP model at the end of pipelines and searches."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from skcqte._estimators.base import BaseVCDP
+from skcqte.exceptions import DesignWarning
+
+
+def _is_search(estimator: Any) -> bool:
+    return {"estimator", "refit", "cv"} <= vars(estimator).keys()
+
+
+def unfitted_model(estimator: Any) -> BaseVCDP:
+    """Return the model in which an estimator ends, or say why there is none."""
+    if isinstance(estimator, BaseVCDP):
+        return estimator
+    if isinstance(estimator, Pipeline):
+        return unfitted_model(estimator[-1])
+    if hasattr(estimator, "get_params") and _is_search(estimator):
+        if estimator.refit is False:
+            raise ValueError("The search must keep its best model: set refit=True.")
+        return unfitted_model(estimator.estimator)
+    raise ValueError(
+        "estimator must be a TemporalVCDP or a SpatioTemporalVCDP, or a Pipeline or "
+        f"search that ends in one, got {type(estimator).__name__}. It is fitted "
+        "anew, so it cannot be frozen."
+    )
+
+
+def fitted_model(estimator: Any, X: Any = None) -> tuple[BaseVCDP, Any]:
+    """Return the final model of a fitted estimator, and `X` as that model sees it."""
+    if isinstance(estimator, Pipeline):
+        if X is not None and len(estimator) > 1:
+            X = estimator[:-1].transform(X)
+        return fitted_model(estimator[-1], X)
+    for inner in ("best_estimator_", "estimator_"):
+        if hasattr(estimator, inner):
+            return fitted_model(getattr(estimator, inner), X)
+    return unfitted_model(estimator), X
+
+
+@contextmanager
+def held_warnings() -> Iterator[None]:
+    """Silence inner fits, whose final models keep their warnings in `warnings_`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DesignWarning)
+        yield
+
+
+def copy_input_attributes(outer: Any, inner: Any) -> None:
+    """Give a wrapper the record of the columns that its inner estimator has."""
+    for name in ("n_features_in_", "feature_names_in_"):
+        if hasattr(inner, name):
+            setattr(outer, name, getattr(inner, name))
+        elif hasattr(outer, name):
+            delattr(outer, name)

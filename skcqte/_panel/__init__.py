@@ -1,0 +1,1 @@
+"""From a long table to panel arrays. Labels, pandas and validation stop here."""

@@ -1,0 +1,143 @@
+"""Columns of a data frame or an array, read by name or position and checked."""
+
+import sys
+from collections.abc import Hashable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array, column_or_1d
+
+from skcqte._typing import Floats, Ints, Labels
+from skcqte._validation import show, show_all, suggest
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    """View any supported table as a pandas frame. The result is never written to."""
+    polars = sys.modules.get("polars")
+    if polars is not None and isinstance(X, polars.DataFrame):
+        X = pd.DataFrame({column.name: _from_polars(column) for column in X})
+    if isinstance(X, pd.DataFrame):
+        if len(X) == 0:
+            raise ValueError("The table has no rows.")
+        for name in X.columns[X.columns.duplicated()]:
+            raise ValueError(f"Two columns are named {show(name)}. Rename or drop one.")
+        return X
+    if isinstance(X, np.ma.MaskedArray):
+        X = X.astype(object).filled(np.nan)
+    if isinstance(X, list | tuple):
+        X = np.array(X, dtype=object)  # keeps numbers beside text as numbers
+    return pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False), copy=False)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert a polars column with no need for pyarrow."""
+    polars = sys.modules["polars"]
+    if isinstance(column.dtype, polars.Enum):
+        order = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
+    if getattr(column.dtype, "time_zone", None):
+        utc = pd.Series(column.to_numpy()).dt.tz_localize("UTC")
+        return utc.dt.tz_convert(column.dtype.time_zone)
+    return pd.Series(column.to_numpy())
+
+
+def find_column(frame: pd.DataFrame, key: Any, role: str) -> int:
+    """Return the position of a column given by its name or its position."""
+    if not isinstance(key, Hashable) or isinstance(key, bool | np.bool_):
+        raise ValueError(f"{role} must name one column, got {key!r}.")
+    if key in frame.columns:
+        return int(frame.columns.get_loc(key))
+    n_columns = frame.shape[1]
+    unnamed = frame.columns.equals(pd.RangeIndex(n_columns))
+    if isinstance(key, Integral) and (
+        unnamed or frame.columns.inferred_type == "string"
+    ):
+        if -n_columns <= int(key) < n_columns:
+            return int(key) % n_columns
+        remedy = f"Positions run from 0 to {n_columns - 1}."
+    elif unnamed:
+        remedy = (
+            "The columns have no names: give a position, or pass a data frame "
+            "(in a pipeline, with set_output(transform='pandas'))."
+        )
+    else:
+        remedy = suggest(key, frame.columns)
+    raise ValueError(f"There is no column {show(key)} for {role}. {remedy}")
+
+
+def _refuse_missing(missing: Any, what: str, kind: str) -> None:
+    if missing.any():
+        raise ValueError(
+            f"{what} has {kind} in {missing.sum()} of {len(missing)} rows, the first "
+            f"at position {np.argmax(missing)}. Drop those rows, since absent rows "
+            "are allowed, or fill in their values."
+        )
+
+
+def read_numbers(column: pd.Series, what: str | None = None) -> Floats:
+    """Return a column as finite floats."""
+    what = what or f"Column {show(column.name)}"
+    _refuse_missing(column.isna().to_numpy(), what, "NaN or a missing value")
+    remedy = "Encode it as numbers, or list in `states` only the columns to use."
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {what} must hold real numbers.")
+    if column.dtype.kind in "mM":
+        raise ValueError(f"{what} holds dates or durations, not numbers. {remedy}")
+    try:
+        values = column.to_numpy(dtype=np.float64, copy=True)
+    except (TypeError, ValueError) as error:
+        others = column[pd.to_numeric(column.astype(str), errors="coerce").isna()]
+        if others.empty or not isinstance(others.iloc[0], Hashable):
+            raise TypeError(f"{what}: {error}") from error
+        raise ValueError(
+            f"{what} must hold numbers, but has {show(others.iloc[0])}. {remedy}"
+        ) from None
+    _refuse_missing(~np.isfinite(values), what, "NaN or infinity")
+    return values
+
+
+def read_outcome(y: Any, n_rows: int) -> Floats:
+    """Return `y` as finite floats, one for each row of the table."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    if isinstance(y, np.ma.MaskedArray):
+        y = y.astype(object).filled(np.nan)
+    values = column_or_1d(np.asarray(y), warn=True)
+    if len(values) != n_rows:
+        raise ValueError(
+            f"X has {n_rows} rows and y has {len(values)}. Give one outcome per row."
+        )
+    return read_numbers(pd.Series(values), "The outcome y")
+
+
+def read_labels(column: pd.Series) -> tuple[Ints, Labels]:
+    """Return each row's code and the distinct labels, in sorted order."""
+    what = f"Column {show(column.name)}"
+    _refuse_missing(column.isna().to_numpy(), what, "NaN or a missing value")
+    if column.dtype.kind == "f":
+        _refuse_missing(np.isinf(column.to_numpy(dtype=float)), what, "infinity")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.cat.categories.dtype)
+    codes, labels = pd.factorize(column, sort=True)
+    return codes, labels.to_numpy()
+
+
+def match_labels(column: pd.Series, known: Labels, kind: str) -> Ints:
+    """Return each row's position among the labels that `fit` saw."""
+    codes, labels = read_labels(column)
+    position = {label: i for i, label in enumerate(pd.Index(known))}
+    found = np.array([position.get(label, -1) for label in pd.Index(labels)], np.intp)
+    refuse_unseen(column, labels[found < 0], known, kind)
+    return found[codes]
+
+
+def refuse_unseen(column: pd.Series, unseen: Labels, known: Labels, kind: str) -> None:
+    """Raise if there is any label that `fit` did not see."""
+    if len(unseen):
+        raise ValueError(
+            f"Column {show(column.name)} has the {kind} {show_all(unseen)}, not seen "
+            f"in fit, which had {show_all(known)}. Drop those rows, or fit on data "
+            "that includes them."
+        )

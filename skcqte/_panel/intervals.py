@@ -1,0 +1,128 @@
+"""The order and spacing of the intervals of a day."""
+
+import datetime
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._panel.columns import match_labels, read_labels, refuse_unseen
+from skcqte._typing import Floats, Ints, Labels
+from skcqte._validation import show
+
+MAX_INTERVALS = 2880
+_CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*([ap]m)?", re.IGNORECASE)
+_SLACK = 0.05  # of one step: lets 7.33 and 7.67 stand for thirds of an hour
+
+
+def as_hours(label: Any) -> float:
+    """Return a number as it is, a clock time in hours, and NaN for anything else."""
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return float(pd.Timedelta(label) / pd.Timedelta(hours=1))
+    if isinstance(label, datetime.time):
+        return label.hour + label.minute / 60 + label.second / 3600
+    if isinstance(label, str) and (clock := _CLOCK.fullmatch(label.strip())):
+        hour, minute, second = (int(part or 0) for part in clock.groups()[:3])
+        if clock[4]:
+            hour = hour % 12 + 12 * (clock[4].lower() == "pm")
+        return hour + minute / 60 + second / 3600
+    try:
+        return float(label) if isinstance(label, Real | str | np.bool_) else np.nan
+    except ValueError:
+        return np.nan
+
+
+def _values(labels: Any, what: str) -> Floats:
+    values = np.array([as_hours(label) for label in labels], dtype=float)
+    for bad in np.flatnonzero(~np.isfinite(values)):
+        raise ValueError(
+            f"{what} has {show(labels[bad])}, which is not a time of day. Intervals "
+            "are numbers, clock times such as '7:30' or an ordered categorical. "
+            "Split a timestamp into a day and an interval first."
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """The intervals of a day, in order."""
+
+    labels: Labels
+    values: Floats | None  # None when only a categorical's order ranks them
+
+    @classmethod
+    def learn(cls, column: pd.Series) -> "Intervals":
+        """Order a column's intervals, and check that they are evenly spaced."""
+        what = f"Column {show(column.name)}"
+        labels = read_labels(column)[1]
+        if len(labels) > MAX_INTERVALS:
+            raise ValueError(
+                f"{what} has {len(labels):,} distinct values, and a day can have at "
+                f"most {MAX_INTERVALS:,} intervals. If these are timestamps, split "
+                "them into a day and an interval first."
+            )
+        ranked = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+        if ranked:
+            values = column.cat.categories.get_indexer(labels).astype(float)
+        else:
+            values = _values(labels, what)
+        values, first = np.unique(values, return_index=True)
+        labels = labels[first]
+
+        steps = np.diff(values)
+        if len(steps) and steps.max() > (1 + _SLACK) * steps.min():
+            usual = np.quantile(steps, 0.5, method="lower")
+            gap = np.argmax(np.abs(steps - usual))
+            raise ValueError(
+                f"{what} is not evenly spaced: the gap between {show(labels[gap])} "
+                f"and {show(labels[gap + 1])} is {steps[gap] / usual:.3g} times the "
+                "usual step. If the day crosses midnight, count on from its start "
+                "(22, 23, 24, 25) or use an ordered categorical, and give the hours "
+                "after midnight to the day before. If an interval is missing on "
+                "every day, keep the part of the day on one side of it."
+            )
+        return cls(labels, None if ranked else values)
+
+    def encode(self, column: pd.Series) -> Ints:
+        """Return each row's interval, counted from 0."""
+        if self.values is None:
+            return match_labels(column, self.labels, "interval")
+        codes, labels = read_labels(column)
+        position = self._position(_values(labels, f"Column {show(column.name)}"))
+        nearest = np.rint(position)
+        unseen = ~(np.abs(position - nearest) < 1e-6)
+        refuse_unseen(column, labels[unseen], self.labels, "interval")
+        return nearest.astype(np.intp)[codes]
+
+    def locate(self, times: list[Any]) -> Floats:
+        """Return the place of any times of day on the scale 0, 1, 2, ..."""
+        if self.values is None:
+            named = {label: i for i, label in enumerate(self.labels)}
+            position = np.array([named.get(time, np.nan) for time in times], float)
+            # Categories that are times themselves also place the times between them.
+            hours = np.unwrap([as_hours(label) for label in self.labels], period=24)
+            between = np.isnan(position)
+            if between.any() and (np.diff(hours) > 0).all():
+                wanted = _values(np.array(times, dtype=object)[between], "times")
+                wanted += 24 * (wanted < hours[0])
+                position[between] = Intervals(self.labels, hours)._position(wanted)
+        else:
+            position = self._position(_values(times, "times"))
+        for outside in np.flatnonzero(np.isnan(position)):
+            raise ValueError(
+                f"The time {show(times[outside])} is not between the first interval, "
+                f"{show(self.labels[0])}, and the last, {show(self.labels[-1])}."
+            )
+        return position
+
+    def _position(self, values: Floats) -> Floats:
+        assert self.values is not None
+        slack = 1e-9 * np.ptp(self.values)
+        inside = (values >= self.values[0] - slack) & (
+            values <= self.values[-1] + slack
+        )
+        position = np.interp(values, self.values, np.arange(len(self.values)))
+        return np.where(inside, position, np.nan)

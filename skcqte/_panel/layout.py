@@ -1,0 +1,189 @@
+"""Which column plays which role, and what its labels mean."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcqte._panel.columns import find_column, match_labels, read_labels, read_numbers
+from skcqte._panel.intervals import Intervals
+from skcqte._typing import Floats, Ints, Labels
+from skcqte._validation import first_few, show, show_all
+
+MAX_REGIONS = 2000
+
+
+class Rows(NamedTuple):
+    """A table's rows as numbers, in the table's order."""
+
+    interval: Ints  # (n_rows,)
+    region: Ints  # (n_rows,)
+    treated: Floats  # (n_rows, 1), or (n_rows, 0) with no treatment
+    states: Floats  # (n_rows, n_states)
+    covariates: Floats  # (n_rows, n_covariates)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What `fit` learns about the table, so that later tables are read alike."""
+
+    names: tuple[Any, ...]
+    day: int | None
+    interval: int | None
+    region: int | None
+    treatment: int | None
+    states: tuple[int, ...]
+    covariates: tuple[int, ...]
+    intervals: Intervals
+    regions: Labels
+    arms: Labels  # control, then treated
+
+    @classmethod
+    def learn(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        day: Any,
+        interval: Any,
+        region: Any,
+        treatment: Any,
+        control: Any,
+        states: Any,
+        covariates: Any,
+    ) -> "Layout":
+        """Find the columns of each role, and the labels in them."""
+        roles: dict[int, str] = {}
+
+        def claim(key: Any, role: str) -> int:
+            position = find_column(frame, key, role)
+            if position in roles:
+                raise ValueError(
+                    f"Column {show(frame.columns[position])} is given twice, in "
+                    f"{roles[position]} and in {role}. Give each column one role."
+                )
+            roles[position] = role
+            return position
+
+        def claim_all(keys: Any, role: str) -> tuple[int, ...]:
+            keys = [] if keys is None else [keys] if np.isscalar(keys) else keys
+            return tuple(claim(key, role) for key in keys)
+
+        given = {"day": day, "interval": interval, "region": region}
+        day, interval, region, treatment = (
+            None if key is None else claim(key, role)
+            for role, key in {**given, "treatment": treatment}.items()
+        )
+        if day is None and (interval is not None or region is not None):
+            raise ValueError(
+                "With interval or region, also name the day column in day."
+            )
+        if treatment is None and control is not None:
+            raise ValueError("With control, also name the arm's column in treatment.")
+        covariates = claim_all(covariates, "covariates")
+        if states is None:
+            states = tuple(i for i in range(frame.shape[1]) if i not in roles)
+        else:
+            states = claim_all(states, "states")
+
+        only = np.zeros(1, dtype=np.int64)
+        return cls(
+            tuple(frame.columns),
+            day,
+            interval,
+            region,
+            treatment,
+            states,
+            covariates,
+            Intervals(only, np.zeros(1))
+            if interval is None
+            else Intervals.learn(frame.iloc[:, interval]),
+            only if region is None else _learn_regions(frame.iloc[:, region]),
+            only[:0]
+            if treatment is None
+            else learn_arms(frame.iloc[:, treatment], control),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of intervals and of regions."""
+        return len(self.intervals.labels), len(self.regions)
+
+    def read(self, frame: pd.DataFrame) -> Rows:
+        """Encode a table that has the columns seen in `fit`."""
+        if tuple(frame.columns) != self.names and set(frame.columns) == set(self.names):
+            frame = frame[list(self.names)]
+        interval = region = np.zeros(len(frame), dtype=np.intp)
+        treated = np.empty((len(frame), 0))
+        if self.interval is not None:
+            interval = self.intervals.encode(frame.iloc[:, self.interval])
+        if self.region is not None:
+            region = match_labels(frame.iloc[:, self.region], self.regions, "region")
+        if self.treatment is not None:
+            arm = match_labels(frame.iloc[:, self.treatment], self.arms, "arm")
+            treated = arm.astype(np.float64)[:, None]
+        states, covariates = (
+            np.reshape(
+                [read_numbers(frame.iloc[:, i]) for i in part], (-1, len(frame))
+            ).T
+            for part in (self.states, self.covariates)
+        )
+        return Rows(interval, region, treated, states, covariates)
+
+    def read_days(self, frame: pd.DataFrame) -> tuple[Ints, Labels]:
+        """Return each row's day, counted from 0, and the days' labels."""
+        if self.day is None:
+            return np.arange(len(frame)), np.arange(len(frame))
+        return read_labels(frame.iloc[:, self.day])
+
+    def name_cell(self, interval: int, region: int) -> str:
+        """Say which cell is meant."""
+        parts = []
+        if self.interval is not None:
+            parts.append(f"interval {show(self.intervals.labels[interval])}")
+        if self.region is not None:
+            parts.append(f"region {show(self.regions[region])}")
+        return " of ".join(parts) or "the only interval"
+
+    def name_cells(self, mask: Any) -> str:
+        """Name the first few cells of a mask of shape (n_intervals, n_regions)."""
+        cells = np.argwhere(mask)
+        return first_few((self.name_cell(*cell) for cell in cells[:5]), len(cells))
+
+
+def learn_arms(column: pd.Series, control: Any) -> Labels:
+    """Return the labels of the control arm and the treated arm."""
+    what, labels = f"Column {show(column.name)}", read_labels(column)[1]
+    if len(labels) != 2:
+        remedy = "Keep the rows of two arms, or merge labels that mean the same."
+        if len(labels) == 1:
+            remedy = "Add rows of the other arm, or set treatment=None for a baseline."
+        count = "one arm" if len(labels) == 1 else f"{len(labels)} arms"
+        raise ValueError(
+            f"{what} needs two arms but has {count}: {show_all(labels)}. {remedy}"
+        )
+    if control is None:
+        if labels.tolist() not in ([0, 1], [-1, 1]):
+            raise ValueError(
+                f"{what} has the arms {show(labels[0])} and {show(labels[1])}. Set "
+                "control to the label of the old policy, or code the arms 0/1. In a "
+                "pipeline, pass this column through unscaled."
+            )
+        return labels
+    if not np.isscalar(control) or control not in labels.tolist():
+        raise ValueError(
+            f"control is {show(control)}, but column {show(column.name)} has the arms "
+            f"{show(labels[0])} and {show(labels[1])}. Set it to one of them."
+        )
+    return labels if labels[0] == control else labels[::-1].copy()
+
+
+def _learn_regions(column: pd.Series) -> Labels:
+    labels = read_labels(column)[1]
+    if len(labels) > MAX_REGIONS:
+        raise ValueError(
+            f"Column {show(column.name)} has {len(labels):,} distinct values, and the "
+            f"limit is {MAX_REGIONS:,} regions. If these identify users or trips, "
+            "aggregate them to regions first."
+        )
+    return labels

@@ -1,0 +1,102 @@
+"""Checks of settings, and the wording that error messages share."""
+
+import difflib
+import math
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from skcqte._typing import Level, Seed
+
+
+def show(label: Any) -> str:
+    """Write a label as the user would: text in quotes, a date without midnight."""
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[s]").item()
+    if isinstance(label, str):
+        return repr(str(label))
+    return str(label).removesuffix(" 00:00:00")
+
+
+def first_few(items: Iterable[str], total: int | None = None, sep: str = ", ") -> str:
+    """Join the first five items and count the rest."""
+    items = list(items)
+    left = (len(items) if total is None else total) - 5
+    return sep.join(items[:5]) + (f" and {left} more" if left > 0 else "")
+
+
+def show_all(labels: Iterable[Any]) -> str:
+    """Write the first few of some labels."""
+    return first_few(map(show, labels))
+
+
+def suggest(name: Any, known: Iterable[Any]) -> str:
+    """Name the closest of the known names, or else list them."""
+    by_text = {str(label).casefold(): label for label in known}
+    for match in difflib.get_close_matches(str(name).casefold(), by_text, n=1):
+        return f"Did you mean {show(by_text[match])}?"
+    return f"Choose from {show_all(by_text.values())}."
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def check_fraction(value: Any, name: str) -> float:
+    """Require a number strictly between 0 and 1."""
+    if not (_is_real(value) and 0 < value < 1):
+        raise ValueError(
+            f"{name} must be a number strictly between 0 and 1, got {show(value)}."
+        )
+    return float(value)
+
+
+def check_level(value: Any, name: str = "quantile") -> Level:
+    """Require a quantile or the word "mean"."""
+    if isinstance(value, str) and value == "mean":
+        return "mean"
+    return check_fraction(value, name)
+
+
+def check_number(value: Any, name: str, minimum: float = -math.inf) -> float:
+    """Require a finite number of at least `minimum`."""
+    if not (_is_real(value) and math.isfinite(value) and value >= minimum):
+        bound = f" of at least {minimum:g}" if minimum > -math.inf else ""
+        raise ValueError(f"{name} must be a finite number{bound}, got {show(value)}.")
+    return float(value)
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Require a whole number of at least `minimum`."""
+    if not (_is_real(value) and isinstance(value, Integral) and int(value) >= minimum):
+        raise ValueError(
+            f"{name} must be a whole number of at least {minimum}, got {show(value)}."
+        )
+    return int(value)
+
+
+def check_option(value: Any, name: str, options: Sequence[Any]) -> None:
+    """Require one of a few words or flags."""
+    if not (np.isscalar(value) and value in options):
+        raise ValueError(
+            f"{name} must be one of {show_all(options)}, got {show(value)}."
+        )
+
+
+def check_grid(values: Any, name: str) -> list[Any]:
+    """Require one value, or several with no repeat, and return them as a list."""
+    grid = [values] if np.isscalar(values) or values is None else list(values)
+    if not grid or len(set(grid)) < len(grid):
+        raise ValueError(f"{name} needs at least one value and no repeats, got {grid}.")
+    return grid
+
+
+def resolve_seed(random_state: Seed) -> int:
+    """Turn any `random_state` into a number, without touching NumPy's global one."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**53))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**53, dtype=np.int64))
+    return check_count(random_state, "random_state (if not None or a generator)", 0)

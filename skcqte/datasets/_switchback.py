@@ -163,6 +163,7 @@ def make_switchback(
     )
     mixed = mix[0] * typical + mix[1] * panel.neighbors @ typical
     state_coef[..., 0] = typical[1:] - mixed[:-1] @ _PERSISTENCE.T
+    state_coef *= panel.applicable[:, None]
 
     def outcome_coef(rank: Floats) -> Floats:
         """Return coefficients (m, r, k, n_terms) that increase with the rank."""

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from skcqte._engine.jit import jit
-from skcqte._engine.least_squares import factorize, project_out, restore_units
+from skcqte._engine.least_squares import factorize, gather, project, restore_units
+from skcqte._engine.simd import row_of
 from skcqte._engine.simplex import solve
-from skcqte._engine.tableau import Tableau, allocate
+from skcqte._engine.tableau import allocate, make_tableau
 from skcqte._typing import Bools, Floats, Ints, Level
 from skcqte.exceptions import SolverError
 
@@ -24,7 +25,7 @@ def fit_cells(
     Parameters
     ----------
     design : ndarray of shape (n_replicates, n_intervals, n_regions, n_terms, n_days)
-        Term 0 is taken to be the intercept. Intervals past those of `targets`
+        Term 0 is the intercept, all ones. Intervals past those of `targets`
         are ignored.
     targets : ndarray of shape (n_replicates, n_intervals, n_regions, n_targets, n_days)
         The responses.
@@ -45,15 +46,11 @@ def fit_cells(
     use = np.broadcast_to(True if use is None else use, (*rows.shape[:2], n_terms))
     # Numba compiles once per layout, so always hand it the same one.
     arrays = [np.require(a, requirements="CWE") for a in (design, targets, rows, use)]
-    tableau = allocate(n_terms, n_days)
     solved = _fit_cells(
         *arrays,
         np.array([np.nan if level == "mean" else level for level in levels], float),
         coef,
-        tableau,
-        np.zeros((n_terms + 1, len(tableau.residual))),
-        np.empty((n_terms + 3, n_terms)),
-        np.empty((3, max(n_days, n_terms)), dtype=np.intp),
+        *allocate(n_terms, n_days),
     )
     if not solved:
         raise SolverError(
@@ -82,42 +79,41 @@ def _fit_cells(
     use: Bools,
     levels: Floats,
     coef: Floats,
-    s: Tableau,
-    by_day: Floats,
-    by_term: Floats,
+    q: Floats,
+    lines: Floats,
+    per_term: Floats,
     indices: Ints,
 ) -> bool:
-    q, y = by_day[1:], by_day[0]
-    loadings, noise, fit, side = by_term[3:], by_term[0], by_term[1], by_term[2]
-    days, kept, start = indices[0], indices[1], indices[2]
+    s, n_terms = make_tableau(lines, per_term, indices), len(q)
+    loadings, noise, fit = (
+        per_term,
+        row_of(per_term, n_terms),
+        row_of(per_term, n_terms + 1),
+    )
+    days, kept = row_of(indices, 0), row_of(indices, 1)
     for t in range(targets.shape[1]):
         for r in range(targets.shape[2]):
             n = np.intp(0)
             for day in range(rows.shape[2]):
                 days[n] = day
                 n += rows[t, r, day]
-            for b in range(targets.shape[0] if n else 0):
+            for b in range(len(targets) if n else 0):
+                usable = use[t, r]
                 k = factorize(
-                    design[b, t, r], days, n, use[t, r], q, loadings, kept, noise
+                    design[b, t, r], days, n, usable, q, loadings, kept, noise, fit
                 )
                 if k < 0:
                     return False
                 for j in range(len(levels)):
-                    target = targets[b, t, r, j]
-                    origin = target[days[0]]
-                    for i in range(n):
-                        y[i] = target[days[i]]
-                        s.residual[i] = y[i] - origin
-                    for c in range(k):
-                        fit[c] = 0.0
-                    project_out(q, k, n, s.residual, fit)
-                    fit[0] += origin
-                    tau = levels[j]
-                    if not (
-                        np.isnan(tau) or solve(s, q, y, k, n, tau, fit, side, start)
-                    ):
+                    y, out = row_of(targets[b, t, r], j), row_of(coef[b, t, r], j)
+                    origin, tau = y[days[0]], levels[j]
+                    gather(y, days, n, origin, s.residual)
+                    project(q, k, n, s.residual, fit)
+                    if np.isnan(tau):
+                        fit[0] += origin
+                    elif not solve(s, q, y, days, k, n, tau, fit):
                         return False
-                    restore_units(loadings, kept, k, fit, coef[b, t, r, j])
-                    if not np.isfinite(coef[b, t, r, j, 0]):
+                    restore_units(loadings, kept, k, fit, out)
+                    if not np.isfinite(out[0]):
                         return False
     return True

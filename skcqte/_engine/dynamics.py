@@ -1,77 +1,151 @@
-"""The forward pass of the states, and the effects that follow from it."""
+"""The forward pass through a day, and the effects that follow from it."""
 
 import numpy as np
 
-from skcqte._engine.jit import jit
+from skcqte._engine.jit import jit, jit_inline
+from skcqte._engine.simd import LANES, load, row_of, store, where
 from skcqte._panel.arrays import Panel
-from skcqte._typing import Bools, Floats
+from skcqte._typing import Bools, Floats, Ints
+
+
+def or_zero(coef: Floats) -> Floats:
+    """Return coefficients with 0 for each term that was left out."""
+    return np.where(np.isnan(coef), 0.0, coef)
 
 
 def evaluate(design: Floats, coef: Floats) -> Floats:
     """Return fitted values (..., n_targets, n_days). A NaN coefficient is no term."""
-    return np.einsum("...jp,...pn->...jn", np.nan_to_num(coef), design)
+    return np.einsum("...jp,...pn->...jn", or_zero(coef), design)
+
+
+def join_models(coef: Floats, state_coef: Floats) -> Floats:
+    """Stack outcome and state arrays, (..., interval, region, target, any), by target.
+
+    The state model has no last interval, and gets zeros there.
+    """
+    shape = list(coef.shape)
+    shape[-2] += state_coef.shape[-2]
+    joined = np.zeros(shape)
+    joined[..., : coef.shape[-2], :] = coef
+    joined[..., :-1, :, coef.shape[-2] :, :] = state_coef
+    joined[np.isnan(joined)] = 0.0
+    return joined
 
 
 def roll_forward(
-    design: Floats, state_coef: Floats, panel: Panel, linked: Bools | None = None
+    design: Floats,
+    targets: Floats,
+    coef: Floats,
+    panel: Panel,
+    noise: Floats | None = None,
+    donors: Ints | None = None,
+    linked: Bools | None = None,
 ) -> None:
-    """Run the state model through the day, in place.
+    """Run both models through the day, in place.
+
+    In each interval, every target is the model's fit plus noise. The last targets
+    are the states of the next interval.
 
     Parameters
     ----------
     design : ndarray of shape (n_replicates, n_intervals, n_regions, n_terms, n_days)
-        On entry the states hold their shocks, and on return their values.
-    state_coef : ndarray of shape (n_replicates or 1, n_intervals - 1, n_regions, \
-            n_states, n_terms)
-        The state model.
+        The states after the first interval are overwritten.
+    targets : ndarray of shape (n_replicates, n_intervals, n_regions, n_targets, n_days)
+        Overwritten.
+    coef : ndarray of shape (n_replicates or 1, n_intervals, n_regions, n_targets, \
+            n_terms)
+        From `join_models`.
     panel : Panel
         Supplies the terms and the neighbours.
+    noise : ndarray of shape (n_intervals, n_regions, n_targets, n_donors), optional
+        By default there is none.
+    donors : ndarray of shape (n_replicates or 1, n_intervals or 1, n_regions or 1, \
+            2, n_days), optional
+        Whose noise each day takes, for the outcomes and for the states.
     linked : ndarray of shape (n_intervals - 1, n_regions, n_days), optional
-        Where this is False, the next state stays as it is on entry.
+        Where this is False, the next state stays as it is.
     """
-    if linked is None:
-        linked = np.ones((*state_coef.shape[1:3], design.shape[-1]), dtype=bool)
-    terms = panel.terms
+    _, m, r, n_targets, n = targets.shape
+    arrays = (
+        coef,
+        np.zeros((m, r, n_targets, 1)) if noise is None else noise,
+        np.zeros((1, 1, 1, 2, n), np.intp) if donors is None else donors,
+        np.ones((m - 1, r, n)) if linked is None else linked.astype(np.float64),
+        panel.neighbors,
+    )
     _roll_forward(
         design,
-        np.ascontiguousarray(np.nan_to_num(state_coef)),
-        linked.astype(np.float64),
-        np.require(panel.neighbors, requirements="CWE"),
-        terms.states.start,
-        terms.has_neighbor_states,
+        targets,
+        *(np.require(array, requirements="CWE") for array in arrays),
+        panel.terms.states.start,
+        panel.terms.n_states,
+        panel.terms.has_neighbor_states,
     )
 
 
 @jit
 def _roll_forward(
     design: Floats,
+    targets: Floats,
     coef: Floats,
+    noise: Floats,
+    donors: Ints,
     linked: Floats,
     neighbors: Floats,
     first: int,
+    n_states: int,
     has_neighbor_states: bool,
 ) -> None:
-    n_replicates, n_intervals, n_regions, n_terms, n_days = design.shape
-    n_states = coef.shape[3]
+    n_replicates, n_intervals, n_regions, n_targets, n_days = targets.shape
     for b in range(n_replicates):
-        for t in range(n_intervals - 1):
-            now, after, step = design[b, t], design[b, t + 1], coef[b % len(coef), t]
+        models, lenders = coef[min(b, len(coef) - 1)], donors[min(b, len(donors) - 1)]
+        for t in range(n_intervals):
+            last = t == n_intervals - 1
             for r in range(n_regions):
-                for j in range(n_states):
-                    for term in range(n_terms):
-                        weight = step[r, j, term]
-                        for i in range(n_days):
-                            after[r, first + j, i] += (
-                                weight * now[r, term, i] * linked[t, r, i]
-                            )
-            for r in range(n_regions if has_neighbor_states else 0):
-                for own in range(first, first + n_states):
+                lender = lenders[min(t, len(lenders) - 1), min(r, lenders.shape[1] - 1)]
+                for j in range(n_targets):
+                    state = j - (n_targets - n_states)
+                    value, shock = row_of(targets[b, t, r], j), row_of(noise[t, r], j)
+                    donor = row_of(lender, np.intp(state >= 0))
                     for i in range(n_days):
-                        after[r, own + n_states, i] = 0.0
+                        value[i] = shock[donor[i]]
+                    _add_fit(value, row_of(models[t, r], j), design[b, t, r])
+                    if state >= 0 and not last:
+                        after = row_of(design[b, t + 1, r], first + state)
+                        _copy_where(after, value, row_of(linked[t], r), n_days)
+            for r in range(n_regions if has_neighbor_states and not last else 0):
+                for own in range(first, first + n_states):
+                    mean = row_of(design[b, t + 1, r], own + n_states)
+                    for i in range(n_days):
+                        mean[i] = 0.0
                     for other in range(n_regions):
-                        weight = neighbors[r, other]
+                        weight, source = neighbors[r, other], design[b, t + 1, other]
                         for i in range(n_days if weight else 0):
-                            after[r, own + n_states, i] += weight * after[other, own, i]
+                            mean[i] += weight * row_of(source, own)[i]
+
+
+@jit_inline
+def _add_fit(values: Floats, coef: Floats, design: Floats) -> None:
+    """Add ``coef @ design`` to `values`. These rows have no padding."""
+    n_terms, n = design.shape
+    for i in range(0, n & -LANES, LANES):
+        block = load(values, i)
+        for term in range(n_terms):
+            block = block + coef[term] * load(row_of(design, term), i)
+        store(values, i, block)
+    for i in range(n & -LANES, n):
+        value = values[i]
+        for term in range(n_terms):
+            value += coef[term] * row_of(design, term)[i]
+        values[i] = value
+
+
+@jit_inline
+def _copy_where(out: Floats, values: Floats, mask: Floats, n: int) -> None:
+    for i in range(0, n & -LANES, LANES):
+        store(out, i, where(load(mask, i) > 0.0, load(values, i), load(out, i)))
+    for i in range(n & -LANES, n):
+        out[i] = values[i] if mask[i] else out[i]
 
 
 def policy_shift(state_coef: Floats, treatments: Floats, panel: Panel) -> Floats:
@@ -82,10 +156,12 @@ def policy_shift(state_coef: Floats, treatments: Floats, panel: Panel) -> Floats
     ``x(1) = 0``. With neighbours' states, ``Phi_2(t)`` times the neighbours' mean
     of ``x(t)`` is added. `treatments` broadcasts to the treatment terms.
     """
-    shape = (len(state_coef), *panel.design.shape[:3], treatments.shape[-1])
-    shift = np.zeros(shape)
+    cells = (len(state_coef), *panel.design.shape[:2])
+    n_terms, n_days = panel.terms.size, treatments.shape[-1]
+    shift = np.zeros((*cells, n_terms, n_days))
     shift[..., panel.terms.treatments, :] = treatments
-    roll_forward(shift, state_coef, panel)
+    coef = join_models(np.empty((*cells, 0, n_terms)), state_coef)
+    roll_forward(shift, np.empty((*coef.shape[:-1], n_days)), coef, panel)
     return shift
 
 
@@ -95,10 +171,9 @@ def cell_effects(coef: Floats, state_coef: Floats, panel: Panel) -> Floats:
     The result has shape (n_replicates, n_intervals, n_regions, n_targets, 3), with
     the total, direct and indirect effect on the last axis.
     """
-    parts = (
-        np.nan_to_num(coef)
-        * policy_shift(state_coef, np.ones(1), panel)[..., None, :, 0]
+    shift, split = policy_shift(state_coef, np.ones(1), panel), panel.terms.states.start
+    direct, indirect = (
+        evaluate(shift[..., part, :], coef[..., part])[..., 0]
+        for part in (slice(split), slice(split, None))
     )
-    split = panel.terms.treatments.stop
-    direct, indirect = parts[..., :split].sum(axis=-1), parts[..., split:].sum(axis=-1)
     return np.stack([direct + indirect, direct, indirect], axis=-1)

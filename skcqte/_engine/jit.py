@@ -14,8 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
-    # Sums may be reordered, which lets them vectorise. NaN keeps its meaning.
-    "fastmath": {"reassoc", "contract"},
+    "fastmath": {"contract"},  # fused multiply-add only: NaN keeps its meaning
     # Callers supply all memory, so arrays need no atomic reference counts.
     "_nrt": False,
     "no_cfunc_wrapper": True,
@@ -31,14 +30,15 @@ def jit(function: F) -> F:
 
 
 def jit_helper(function: F) -> F:
-    """Compile a loop that only other compiled loops may call."""
+    """Compile a loop that only other compiled loops call, and copy it into each."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def jit_rare(function: F) -> F:
+    """Compile a helper that is seldom reached, so is not worth a copy per caller."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def jit_inline(function: F) -> F:
-    """Paste a function into its compiled caller.
-
-    Each level of real calls optimises all the code below it once more, so a
-    function with one caller compiles faster this way.
-    """
+    """Paste a function into its caller before compiling: quicker if it has only one."""
     return numba.njit(inline="always", **_OPTIONS)(function)

@@ -7,6 +7,7 @@ of unit mean square. That is what frees them from the units of the data.
 import numpy as np
 
 from skcqte._engine.jit import jit_helper
+from skcqte._engine.simd import LANES, fill, load, row_of, store, total
 from skcqte._typing import Bools, Floats, Ints
 
 # A term is redundant when the earlier terms explain all but this share of its
@@ -16,22 +17,40 @@ _ROUNDING = 4e-15
 
 
 @jit_helper
-def dot(a: Floats, b: Floats, n: int) -> float:
-    """Return the inner product of the first `n` entries."""
-    total = 0.0
-    for i in range(n):
-        total += a[i] * b[i]
-    return total
+def gather(values: Floats, days: Ints, n: int, origin: float, out: Floats) -> None:
+    """Write ``values[days[:n]] - origin`` to `out`, and pad it with zeros."""
+    # Where no day is skipped, whole blocks can be copied.
+    copied = n & -LANES if days[n - 1] == n - 1 else 0
+    for i in range(0, n, LANES):
+        store(out, i, load(values, i) - origin if i < copied else fill(0.0))
+    for i in range(copied, n):
+        out[i] = values[days[i]] - origin
 
 
 @jit_helper
-def project_out(q: Floats, k: int, n: int, values: Floats, coef: Floats) -> None:
-    """Replace `values` by its residual on ``q[:k]``, adding the fit to `coef`."""
+def mean_product(a: Floats, b: Floats, n: int) -> float:
+    """Return the mean of ``a * b`` over two padded rows of `n` entries."""
+    products = fill(0.0)
+    for i in range(0, n, LANES):
+        products = products + load(a, i) * load(b, i)
+    return total(products) * (1.0 / n)
+
+
+@jit_helper
+def subtract_fit(q: Floats, k: int, n: int, values: Floats, coef: Floats) -> None:
+    """Take ``coef @ q[:k]`` from `values`."""
+    for i in range(0, n, LANES):
+        left = load(values, i)
+        for j in range(k):
+            left = left - coef[j] * load(row_of(q, j), i)
+        store(values, i, left)
+
+
+@jit_helper
+def project(q: Floats, k: int, n: int, values: Floats, coef: Floats) -> None:
+    """Write the least squares fit of `values` on ``q[:k]`` to `coef`."""
     for j in range(k):
-        weight = dot(q[j], values, n) / n
-        coef[j] += weight
-        for i in range(n):
-            values[i] -= weight * q[j, i]
+        coef[j] = mean_product(row_of(q, j), values, n)
 
 
 @jit_helper
@@ -44,44 +63,47 @@ def factorize(
     loadings: Floats,
     kept: Ints,
     noise: Floats,
+    spare: Floats,
 ) -> int:
     """Write ``design[kept[:k]][:, rows[:n]] = loadings @ q`` and return k.
 
-    Term 0 is the intercept. A term that the earlier ones explain is not kept.
+    Term 0 is the intercept, all ones. A term that the earlier ones explain is not kept.
     The result is -1 if the squares of the values overflow.
     """
-    for i in range(n):
-        q[0, i] = 1.0
-    loadings[0, 0] = 1.0
+    gather(row_of(design, 0), rows, n, 0.0, row_of(q, 0))
+    row_of(loadings, 0)[0] = 1.0
     kept[0] = 0
     noise[0] = 0.0
     k = np.intp(1)
     for term in range(1, design.shape[0]):
         if not use[term]:
             continue
-        origin = design[term, rows[0]]
-        for i in range(n):
-            q[k, i] = design[term, rows[i]] - origin
+        origin, row = row_of(design, term)[rows[0]], row_of(q, k)
+        gather(row_of(design, term), rows, n, origin, row)
+        loading = row_of(loadings, k)
         for j in range(k):
-            loadings[k, j] = 0.0
-        spread = np.sqrt(dot(q[k], q[k], n) / n)
+            loading[j] = 0.0
+        spread = np.sqrt(mean_product(row, row, n))
         if not np.isfinite(spread):
             return -1
         for _ in range(2):  # a second pass restores what cancellation lost
-            project_out(q, k, n, q[k], loadings[k])
-            norm = np.sqrt(dot(q[k], q[k], n) / n)
-            if norm > 0.01 * spread:
+            project(q, k, n, row, spare)
+            subtract_fit(q, k, n, row, spare)
+            for j in range(k):
+                loading[j] += spare[j]
+            norm = np.sqrt(mean_product(row, row, n))
+            if norm > 0.1 * spread:
                 break
-        loadings[k, 0] += origin
+        loading[0] += origin
         rounding = _ROUNDING * (abs(origin) + spread)
         for j in range(k):
-            rounding += abs(loadings[k, j]) * noise[j]
+            rounding += abs(loading[j]) * noise[j]
         if norm <= _REDUNDANT * spread + rounding:
             continue
         scale = 1.0 / norm
-        for i in range(n):
-            q[k, i] *= scale
-        loadings[k, k] = norm
+        for i in range(0, n, LANES):
+            store(row, i, load(row, i) * scale)
+        loading[k] = norm
         noise[k] = rounding * scale
         kept[k] = term
         k += 1
@@ -96,5 +118,5 @@ def restore_units(
     for j in range(k - 1, -1, -1):
         value = coef[j]
         for later in range(j + 1, k):
-            value -= loadings[later, j] * out[kept[later]]
-        out[kept[j]] = value / loadings[j, j]
+            value -= row_of(loadings, later)[j] * out[kept[later]]
+        out[kept[j]] = value / row_of(loadings, j)[j]

@@ -1,12 +1,12 @@
 """The two-step estimator: fit every cell, then smooth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from skcqte._engine.cells import fit_cells, fit_location
-from skcqte._engine.dynamics import cell_effects, evaluate
+from skcqte._engine.dynamics import cell_effects, evaluate, or_zero
 from skcqte._engine.smoothing import Smoother, smooth
 from skcqte._engine.spillover import Confounding, find_confounding, separate
 from skcqte._panel.arrays import OWN, Panel
@@ -81,51 +81,65 @@ def _confounding(
     return find_confounding(raw, design, rows, panel.neighbors.any(axis=1))
 
 
+def _separated(raw: Floats, design: Floats, rows: Bools, panel: Panel) -> Floats:
+    confounding = _confounding(raw, design, rows, panel)
+    return separate(raw, confounding) if confounding else raw
+
+
+def _smoothed(raw: Floats, panel: Panel, time: Floats, space: Floats) -> Floats:
+    coef, applicable = smooth(raw, time, space), panel.applicable
+    return coef if applicable.all() else np.where(applicable[:, None], coef, np.nan)
+
+
 def smooth_cells(
     raw: Floats, design: Floats, rows: Bools, panel: Panel, time: Floats, space: Floats
 ) -> Floats:
     """Turn a batch of raw coefficients into the ones that the effects use."""
-    if confounding := _confounding(raw, design, rows, panel):
-        raw = separate(raw, confounding)
-    return np.where(panel.applicable[:, None], smooth(raw, time, space), np.nan)
+    return _smoothed(_separated(raw, design, rows, panel), panel, time, space)
 
 
-def estimate_effects(fits: Sequence[Fit], design: Floats, outcomes: Floats) -> Floats:
-    """Repeat the estimation behind `fits` on a batch of other data.
+def estimate_effects(
+    fits: Sequence[Fit], chunks: Iterable[tuple[Floats, Floats]]
+) -> Floats:
+    """Repeat the estimation behind `fits` on other data.
 
     Parameters
     ----------
     fits : sequence of Fit
-        Fits that differ in their level alone.
-    design : ndarray of shape (n_replicates, n_intervals, n_regions, n_terms, n_days)
-        The regressors.
-    outcomes : ndarray of shape (n_replicates, n_intervals, n_regions, n_fits, n_days)
-        The outcome for each fit.
+        Fits that differ in their level and outcome alone.
+    chunks : iterable of (design, targets)
+        Of shape (n_replicates, n_intervals, n_regions, n_terms or n_targets, n_days).
+        The targets are each fit's outcome, then the next interval's states.
 
     Returns
     -------
-    ndarray of shape (n_replicates, n_fits, 3)
+    ndarray of shape (n_replicates in all chunks, n_fits, 3)
     """
-    fit = fits[0]
+    fit, k = fits[0], len(fits)
     panel, smoother = fit.panel, fit.smoother
-    states = design[:, 1:, :, panel.terms.states]
-    coefs = []
-    for part, targets, rows, levels, time in (
-        (fit.outcome, outcomes, panel.present, [f.level for f in fits], smoother.time),
-        (
-            fit.state,
-            states,
-            panel.linked,
-            ["mean"] * states.shape[3],
-            smoother.state_time,
-        ),
-    ):
-        # A term that the data left out must not come back as rounding noise.
-        use = ~np.isnan(part.raw).any(axis=2)
-        use[..., panel.terms.treatments] = True
-        raw = fit_cells(design, targets, rows, levels, use)
-        coefs.append(smooth_cells(raw, design, rows, panel, time, smoother.space))
-    return sum_cells(cell_effects(coefs[0], coefs[1], panel))
+    present, linked = panel.present, panel.linked
+    levels = [one.level for one in fits] + ["mean"] * panel.terms.n_states
+    # A term that the data left out must not come back as rounding noise.
+    use, state_use = (~np.isnan(p.raw).any(axis=2) for p in (fit.outcome, fit.state))
+    use[..., panel.terms.treatments] = state_use[..., panel.terms.treatments] = True
+    same_cells = np.array_equal(present[:-1], linked) and (use[:-1] == state_use).all()
+
+    raws, state_raws = [], []
+    for design, targets in chunks:
+        if same_cells:  # so one factorisation serves both models
+            both = fit_cells(design, targets, present, levels, use)
+            raw, state_raw = both[..., :k, :], both[:, :-1, :, k:]
+        else:
+            raw = fit_cells(design, targets[..., :k, :], present, levels[:k], use)
+            states = targets[:, :-1, :, k:]
+            state_raw = fit_cells(design, states, linked, levels[k:], state_use)
+        raws.append(_separated(raw, design, present, panel))
+        state_raws.append(_separated(state_raw, design, linked, panel))
+    coef, state_coef = (
+        _smoothed(np.concatenate(parts), panel, time, smoother.space)
+        for parts, time in ((raws, smoother.time), (state_raws, smoother.state_time))
+    )
+    return sum_cells(cell_effects(coef, state_coef, panel))
 
 
 def fit_panel(panel: Panel, smoother: Smoother, level: Level) -> Fit:
@@ -137,8 +151,8 @@ def fit_panel(panel: Panel, smoother: Smoother, level: Level) -> Fit:
         coef = smooth_cells(raw, batch, rows, panel, time, smoother.space)[0]
         # A smoothed intercept would flatten the rush hour, so each cell refits its own.
         slopes, raw_slopes = (
-            np.nan_to_num(coef[..., 1:]),
-            np.nan_to_num(raw[0, ..., 1:]),
+            or_zero(coef[..., 1:]),
+            or_zero(raw[0, ..., 1:]),
         )
         rest = targets - evaluate(design[:, :, 1:], slopes)
         unchanged = (slopes == raw_slopes).all(axis=-1)

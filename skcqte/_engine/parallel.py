@@ -22,8 +22,11 @@ def run_tasks(
         parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
     except ValueError:  # a backend that can only return a list
         parallel = Parallel(n_jobs, prefer="threads")
-    with tqdm(total=sum(sizes), unit=f" {unit}", disable=not verbose) as bar:
-        results = parallel(delayed(function)(*task) for task in tasks)
+    results = parallel(delayed(function)(*task) for task in tasks)
+    if not verbose:
+        yield from results
+        return
+    with tqdm(total=sum(sizes), unit=f" {unit}") as bar:
         for result, size in zip(results, sizes, strict=True):
             bar.update(size)
             yield result

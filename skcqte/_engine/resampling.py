@@ -2,20 +2,22 @@
 
 import math
 import operator
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from skcqte._engine.dynamics import evaluate, roll_forward
+from skcqte._engine.dynamics import join_models, roll_forward
 from skcqte._engine.model import Fit, estimate_effects
 from skcqte._engine.parallel import run_tasks
-from skcqte._panel.build import observed_schedule
 from skcqte._panel.arrays import OWN
+from skcqte._panel.build import observed_schedule
 from skcqte._panel.schedule import complete_schedule
 from skcqte._typing import Bools, Floats, Ints
 
-_BATCH_VALUES = 2**19
+_CHUNK_VALUES = 2**17  # of design and targets at a time: they stay in cache
+_TASK_ROWS = 2**18  # regressed in one task: tens of milliseconds
 
 
 def uniforms(seed: int, stream: int, start: int, count: int, size: int) -> Floats:
@@ -29,78 +31,94 @@ def uniforms(seed: int, stream: int, start: int, count: int, size: int) -> Float
     return np.random.Generator(bits).random((count, size))
 
 
-def draw_residuals(residuals: Floats, rows: Bools, draws: Floats) -> Floats:
-    """Give each day the residuals of one donor day, in all cells and targets.
-
-    Parameters
-    ----------
-    residuals : ndarray of shape (n_intervals, n_regions, n_targets, n_donors)
-        The residuals to draw from.
-    rows : ndarray of shape (n_intervals, n_regions, n_donors)
-        Which of them exist.
-    draws : ndarray of shape (n_replicates, 2, n_days)
-        Uniform numbers. The first picks the donor. The second picks a substitute
-        in the cells that the donor lacks.
-
-    Returns
-    -------
-    ndarray of shape (n_replicates, n_intervals, n_regions, n_targets, n_days)
-    """
+def _pick_donors(rows: Bools, draws: Floats) -> Ints:
+    """Return each row's donor, of shape (n_replicates, n_intervals, n_regions, n_days)."""
     donors = (draws[:, 0] * rows.shape[2]).astype(np.intp)
-    drawn = residuals.take(donors, axis=3)
-    if not rows.all():
-        t, r, b, day = np.nonzero(~rows.take(donors, axis=2))
-        existing = np.argsort(~rows, axis=2, kind="stable")
-        rank = (draws[b, 1, day] * rows.sum(axis=2)[t, r]).astype(np.intp)
-        drawn[t, r, :, b, day] = residuals[t, r, :, existing[t, r, rank]]
-    return np.moveaxis(drawn, 3, 0)
+    picked = np.zeros((len(draws), *rows.shape[:2], 1), np.intp) + donors[:, None, None]
+    t, r, b, day = np.nonzero(~rows.take(donors, axis=2))
+    existing = np.argsort(~rows, axis=2, kind="stable")
+    rank = (draws[b, 1, day] * rows.sum(axis=2)[t, r]).astype(np.intp)
+    picked[b, t, r, day] = existing[t, r, rank]
+    return picked
 
 
-def bootstrap_batch(fits: Sequence[Fit], seed: int, start: int, count: int) -> Floats:
-    """Return the effects (count, n_fits, 3) of some bootstrap replicates.
+def _chunk_size(fits: Sequence[Fit], count: int) -> int:
+    panel = fits[0].panel
+    per_row = panel.terms.size + panel.terms.n_states + len(fits)
+    return min(count, max(1, _CHUNK_VALUES // (panel.present.size * per_row)))
 
-    Each day keeps its first state, covariates and schedule, and takes the outcome
-    and state residuals of one donor day. After an absent row it restarts from its
-    observed state.
+
+def regenerate(
+    fits: Sequence[Fit], draws: Floats, days: Ints | slice = slice(None)
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield new days as chunks for `estimate_effects`, in memory that is reused.
+
+    Each of `days` keeps its first state, covariates and schedule, and takes the
+    outcome and state residuals of one donor day, in all cells. After an absent row
+    it restarts from its observed state.
+
+    `draws` are uniform numbers of shape (n_replicates, 2, n_days). The first picks
+    the donor, and the second a substitute in the cells that the donor lacks.
     """
     panel, state = fits[0].panel, fits[0].state
-    n_days, linked = panel.present.shape[2], panel.linked
-    draws = uniforms(seed, 0, start, count, 2 * n_days).reshape(count, 2, n_days)
-
-    design = np.repeat(panel.design[None], count, axis=0)
-    shocks = draw_residuals(state.residuals, linked, draws)
-    np.copyto(design[:, 1:, :, panel.terms.states], shocks, where=linked[:, :, None])
-    roll_forward(design, state.coef[None], panel, linked)
-
-    coef = np.concatenate([fit.outcome.coef for fit in fits], axis=2)
-    residuals = np.concatenate([fit.outcome.residuals for fit in fits], axis=2)
-    outcomes = evaluate(design, coef)
-    outcomes += draw_residuals(residuals, panel.present, draws)
-    return estimate_effects(fits, design, outcomes)
-
-
-def permutation_batch(
-    fits: Sequence[Fit],
-    schedule: Floats,
-    strata: Ints,
-    seed: int,
-    start: int,
-    count: int,
-) -> Floats:
-    """Return the effects (count, n_fits, 3) with schedules moved within strata."""
-    panel = fits[0].panel
-    donors = np.empty((count, len(strata)), dtype=np.intp)
-    keys = strata + uniforms(seed, 1, start, count, len(strata))
-    donors[:, np.argsort(strata, kind="stable")] = np.argsort(keys, axis=1)
-
-    design = np.repeat(panel.design[None], count, axis=0)
-    design[..., panel.terms.treatments, :] = np.moveaxis(
-        schedule.take(donors, axis=3), 3, 0
+    outcomes = [fit.outcome for fit in fits]
+    coef = join_models(np.concatenate([o.coef for o in outcomes], axis=2), state.coef)
+    noise = join_models(
+        np.concatenate([o.residuals for o in outcomes], axis=2), state.residuals
     )
-    shape = (*design.shape[:3], len(fits), len(strata))
-    return estimate_effects(
-        fits, design, np.broadcast_to(panel.outcome[:, :, None], shape)
+    linked = panel.linked
+    masks = [panel.present, np.concatenate([linked, panel.present[-1:]])]
+    if panel.present.all():  # then one cell stands for all
+        masks = [mask[:1, :1] for mask in masks]
+    donors = np.stack([_pick_donors(mask, draws) for mask in masks], axis=3)
+
+    size = _chunk_size(fits, len(draws))
+    design = np.repeat(panel.design[None, ..., days], size, axis=0)
+    targets = np.empty((size, *noise.shape[:3], draws.shape[2]))
+    for start in range(0, len(draws), size):
+        part = donors[start : start + size]
+        chunk = design[: len(part)], targets[: len(part)]
+        roll_forward(*chunk, coef[None], panel, noise, part, linked[..., days])
+        yield chunk
+
+
+def _permute(
+    fits: Sequence[Fit], strata: Ints, draws: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the observed days with their schedules moved within strata."""
+    panel, schedule = fits[0].panel, full_schedule(fits[0])
+    donors = np.empty(draws.shape, dtype=np.intp)
+    donors[:, np.argsort(strata, kind="stable")] = np.argsort(strata + draws, axis=1)
+
+    size = _chunk_size(fits, len(draws))
+    outcomes = np.stack([fit.panel.outcome for fit in fits], axis=2)
+    observed = join_models(outcomes, panel.design[1:, :, panel.terms.states])
+    design, targets = (
+        np.repeat(a[None], size, axis=0) for a in (panel.design, observed)
     )
+    for start in range(0, len(draws), size):
+        moved = np.moveaxis(schedule[..., donors[start : start + size]], 3, 0)
+        design[: len(moved), :, :, panel.terms.treatments] = moved
+        yield design[: len(moved)], targets[: len(moved)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicator:
+    """What a worker needs to compute any stretch of the replicates."""
+
+    fits: Sequence[Fit]
+    seed: int
+    strata: Ints | None
+
+    def __call__(self, start: int, count: int) -> Floats:
+        n_days = self.fits[0].panel.present.shape[2]
+        if self.strata is None:
+            draws = uniforms(self.seed, 0, start, count, 2 * n_days)
+            chunks = regenerate(self.fits, draws.reshape(count, 2, n_days))
+        else:
+            draws = uniforms(self.seed, 1, start, count, n_days)
+            chunks = _permute(self.fits, self.strata, draws)
+        return estimate_effects(self.fits, chunks)
 
 
 def full_schedule(fit: Fit) -> Floats:
@@ -111,8 +129,10 @@ def full_schedule(fit: Fit) -> Floats:
 
 
 def _interchangeable(a: Fit, b: Fit) -> bool:
-    def inputs(fit: Fit) -> list[Floats]:
-        return [*vars(fit.panel).values(), *vars(fit.smoother).values()]
+    def inputs(fit: Fit) -> list[Any]:
+        panel = fit.panel
+        shared = [panel.design, panel.present, panel.neighbors, panel.terms]
+        return [*shared, *vars(fit.smoother).values()]
 
     return all(map(np.array_equal, inputs(a), inputs(b)))
 
@@ -129,7 +149,7 @@ def resample(
     """Return replicates of shape (n_resamples, n_fits, 3), with the same draws for all.
 
     They are permutations if each day's stratum is given, and otherwise bootstrap
-    replicates. Fits that differ only in their level share the work on the states.
+    replicates. Fits with the same regressors share the work on the states.
     """
     groups: dict[int, list[int]] = {}
     for i, fit in enumerate(fits):
@@ -139,13 +159,8 @@ def resample(
     tasks, targets = [], []
     for members in groups.values():
         group = [fits[i] for i in members]
-        if strata is None:
-            batch = partial(bootstrap_batch, group, seed)
-        else:
-            batch = partial(
-                permutation_batch, group, full_schedule(group[0]), strata, seed
-            )
-        size = max(1, _BATCH_VALUES // group[0].panel.design.size)
+        batch = _Replicator(group, seed, strata)
+        size = max(1, _TASK_ROWS // (group[0].panel.present.size * len(group)))
         for start in range(0, n_resamples, size):
             count = min(size, n_resamples - start)
             tasks.append((batch, start, count))

@@ -10,11 +10,15 @@ when no pull exceeds 1/2 in size. Until then, the plane follows the steepest edg
 import numpy as np
 
 from skcqte._engine.jit import jit_helper, jit_inline
+from skcqte._engine.least_squares import mean_product, subtract_fit
+from skcqte._engine.simd import row_of
 from skcqte._engine.tableau import (
     FLAT,
     PARALLEL,
     Tableau,
-    place,
+    clear_coefficients,
+    closest_residual,
+    rebuild,
     reset,
     set_signs,
     step,
@@ -22,6 +26,8 @@ from skcqte._engine.tableau import (
 from skcqte._typing import Floats, Ints
 
 _TIE = 1e-14  # a relative residual below this is on the plane
+_CLEAR = 1e-8  # and one above this is on its side of it, whatever rounding did
+_LONGEST = 1e3  # an edge longer than this has cost digits
 _MAX_ROUNDS = 14
 _MAX_FORKS = 12
 
@@ -29,42 +35,44 @@ _MAX_FORKS = 12
 @jit_helper
 def _pull(s: Tableau, n: int, tau: float, slot: int) -> float:
     # All terms but the intercept are centred, so it alone gives the lifts a sum.
-    return s.pull[slot] + (tau - 0.5) * n * s.rows[slot, n]
+    return s.pull[slot] + (tau - 0.5) * n * row_of(s.rows, slot)[n]
 
 
 @jit_inline
-def _descend(s: Tableau, k: int, n: int, tau: float) -> int:
-    """Fill the basis, then pivot until no edge descends. Return the step count."""
-    limit = 50 * (k + 2)
+def _descend(s: Tableau, k: int, n: int, tau: float) -> tuple[int, float]:
+    """Fill the basis, then pivot until no edge descends.
+
+    Returns the number of steps, -1 on failure, and the longest edge on the way.
+    """
+    limit, longest = 50 * (k + 2), 0.0
     for n_steps in range(limit):
         slot, steepest = np.intp(-1), FLAT * n
         for j in range(k):
-            rate = (abs(_pull(s, n, tau, j)) - 0.5) / s.length[j]
+            longest = max(longest, s.length[j])
             if s.basis[j] < 0:
                 slot = j
                 break
+            rate = (abs(_pull(s, n, tau, j)) - 0.5) / s.length[j]
             if rate > steepest:
                 slot, steepest = j, rate
         if slot < 0:
-            return n_steps
+            return n_steps, longest
         pull = _pull(s, n, tau, slot)
         descent = abs(pull) - (0.5 if s.basis[slot] >= 0 else 0.0)
         if step(s, k, n, slot, 1.0 if pull > 0.0 else -1.0, descent) == 0.0:
-            return -1
-    return limit
+            return -1, longest
+    return limit, np.inf
 
 
 @jit_inline
-def _walk_to_corner(
-    s: Tableau, k: int, n: int, tau: float, side: Floats, route: int
-) -> int:
+def _walk_to_corner(s: Tableau, k: int, n: int, tau: float, route: int) -> int:
     """Among the optima, push each coefficient in turn to its least or its most.
 
     Bit f of `route` chooses at the f-th coefficient that can move. Returns the
     number of such forks, 0 for a unique optimum and -1 on failure.
     """
-    n_flat = 0
-    for j in range(k):  # the sense in which each edge is flat, or 0
+    side, n_flat = s.flat, 0
+    for j in range(k):
         pull = _pull(s, n, tau, j)
         flat = 0.5 - abs(pull) <= FLAT * n * s.length[j]
         side[j] = (1.0 if pull > 0.0 else -1.0) * flat
@@ -75,7 +83,10 @@ def _walk_to_corner(
         towards = 1.0 if (route >> min(forks, _MAX_FORKS)) & 1 else -1.0
         slot = np.intp(0)
         while slot < k:
-            if towards * side[slot] * s.rows[slot, column] > PARALLEL * s.length[slot]:
+            if (
+                towards * side[slot] * row_of(s.rows, slot)[column]
+                > PARALLEL * s.length[slot]
+            ):
                 side[slot] = -step(s, k, n, slot, side[slot], 0.0)
                 if side[slot] == 0.0 or steps_left == 0:
                     return -1
@@ -84,59 +95,65 @@ def _walk_to_corner(
                 slot += 1
         can_move = False
         for j in range(k):  # later coefficients may not undo this one
-            if abs(side[j] * s.rows[j, column]) > PARALLEL * s.length[j]:
+            if abs(side[j] * row_of(s.rows, j)[column]) > PARALLEL * s.length[j]:
                 side[j], can_move = 0.0, True
         forks += can_move
     return min(forks, _MAX_FORKS)
 
 
-@jit_helper
+@jit_inline
 def solve(
     s: Tableau,
     q: Floats,
     y: Floats,
+    days: Ints,
     k: int,
     n: int,
     tau: float,
     coef: Floats,
-    side: Floats,
-    start: Ints,
 ) -> bool:
-    """Write the fit of `y` on `q` to `coef`; return False on failure.
+    """Fit ``y[days[:n]]`` on `q`, and return False on failure.
 
-    The search starts from the plane whose residuals are in ``s.residual``.
-    `side` and `start` are working memory of length k.
+    On entry ``s.residual`` holds the outcomes less the first of them, and `coef` the
+    plane on that scale from which to start. On return `coef` is the fit.
     """
+    subtract_fit(q, k, n, s.residual, coef)
+    coef[0] += y[days[0]]
+    spread = np.sqrt(mean_product(s.residual, s.residual, n))
+    for j in range(1, k):
+        spread += abs(coef[j])
     reset(s, q, k, n)
-    for i in range(n, len(s.residual)):
-        s.residual[i] = 0.0
-    set_signs(s, k, n, 0.0)
+    clear_coefficients(s, k, n)
+    set_signs(s, q, k, n, 0.0)
 
-    # A basis is accepted only if it is optimal straight after `place`. Points a
-    # rounding error from the plane can be ties for one basis and not for the
-    # next, so later rounds count more of them as ties.
-    tie = _TIE
+    # Where rounding may have decided a sign, a basis is accepted only if it is
+    # optimal straight after `rebuild`. Points a rounding error from the plane can
+    # be ties for one basis and not for the next, so later rounds count more ties.
+    tie, clear = _TIE, False
     for attempt in range(_MAX_ROUNDS + 1):
-        n_steps = _descend(s, k, n, tau)
-        if n_steps == 0:
-            break
-        if n_steps < 0 or attempt == _MAX_ROUNDS:
+        n_steps, longest = _descend(s, k, n, tau)
+        if n_steps < 0 or (n_steps > 0 and attempt == _MAX_ROUNDS):
             return False
+        if attempt == 0 and longest < _LONGEST:
+            reach = 0.0
+            for j in range(k):
+                reach = max(reach, abs(y[days[s.basis[j]]] - y[days[s.basis[0]]]))
+            clear = min(closest_residual(s, n), reach / _LONGEST) > _CLEAR * spread
+        if clear or n_steps == 0:
+            break
         if attempt >= 3:
             tie *= 3.0
         for j in range(k):
-            start[j] = s.basis[j]
-        place(s, q, y, k, n, start, tie)
+            s.saved[j], coef[j] = s.basis[j], 0.0
+        rebuild(s, q, y, days, k, n, tie)
 
     # Coefficient 0 is the mean fitted value, so the optima where it is least and
     # most are those just below and just above tau. The answer is their midpoint.
     # With discrete regressors either can itself be a set, whose centre is found
     # in the same way from the next coefficient that varies.
-    for j in range(k):
-        coef[j] = 0.0
     route = np.intp(0)
     while True:
-        forks = _walk_to_corner(s, k, n, tau, side, route)
+        forks = _walk_to_corner(s, k, n, tau, route)
         if forks < 0:
             return False
         for j in range(k):
@@ -147,4 +164,5 @@ def solve(
         if fork < 0:
             return True
         route = route & ((1 << fork) - 1) | (1 << fork)
-        place(s, q, y, k, n, start, tie)
+        if not clear:
+            rebuild(s, q, y, days, k, n, tie)

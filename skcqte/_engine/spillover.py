@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcqte._engine.cells import fit_cells
+from skcqte._engine.dynamics import or_zero
 from skcqte._panel.arrays import OWN, SHARE
 from skcqte._typing import Bools, Floats
 
@@ -64,7 +65,7 @@ def separate(raw: Floats, confounding: Confounding) -> Floats:
 
     Where no interval reveals a spillover it stays NaN, and own holds the sum.
     """
-    effects = np.nan_to_num(raw[..., OWN : SHARE + 1])
+    effects = or_zero(raw[..., OWN : SHARE + 1])
     pooled = np.einsum("btrk,btrjk->btj", confounding.weights, effects)
     # An interval in which all regions switch together borrows from the others.
     known = confounding.pooled[..., None]
@@ -73,6 +74,6 @@ def separate(raw: Floats, confounding: Confounding) -> Floats:
     pooled = np.where(known, pooled, overall[:, None])[:, :, None]
 
     result = raw.copy()
-    result[..., OWN] -= confounding.slope[..., None] * np.nan_to_num(pooled)
+    result[..., OWN] -= confounding.slope[..., None] * or_zero(pooled)
     np.copyto(result[..., SHARE], pooled, where=confounding.tied[..., None])
     return result

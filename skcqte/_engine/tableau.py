@@ -3,7 +3,7 @@
 A basis is k of the n points, and defines the plane through them. Edge j is the
 change of coefficients that lifts the plane by 1 at basis point j and leaves it
 on the others. Row j of the tableau holds the lift at all n points, then the edge
-itself, then zeros up to a multiple of 8. The residuals are followed in the same
+itself, then zeros up to a whole block. The residuals are followed in the same
 way by minus the coefficients, so that every move is a few whole-row operations.
 
 A point outside the basis that lies on the plane gets a residual of the order of
@@ -11,17 +11,31 @@ A point outside the basis that lies on the plane gets a residual of the order of
 cannot make the method cycle.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._engine.jit import jit_helper, jit_inline
+from skcqte._engine.jit import jit_helper, jit_inline, jit_rare
+from skcqte._engine.least_squares import gather
+from skcqte._engine.simd import (
+    LANES,
+    fill,
+    largest,
+    load,
+    row_of,
+    store,
+    tag,
+    total,
+    where,
+)
 from skcqte._typing import Floats, Ints
 
 FLAT = 1e-12  # a slope below this, per point and unit of edge length, is zero
 PARALLEL = 1e-10  # a lift below this, per unit of edge length, is zero
 _NUDGE = 1e-150
-_SCAN = 12  # crossings tried one by one before the line search bisects
+_STEEPEST = 1e300
+_SCAN = 20  # crossings tried one by one before the line search bisects
 
 
 class Tableau(NamedTuple):
@@ -30,41 +44,67 @@ class Tableau(NamedTuple):
     rows: Floats  # (k, width)
     residual: Floats  # (width,)
     sign: Floats  # (width,) of the residual; 0 in the basis and past the points
+    keys: Floats  # (width,) the line search's order of the points
     nudge: Floats  # (width,) fixed numbers in (1, 2) with no pattern
-    keys: Ints  # (width,) the line search's order of the points
-    basis: Ints  # (k,) -1 while a slot is empty
     pull: Floats  # (k,) half the sum of sign times lift
     length: Floats  # (k,) of each edge
+    flat: Floats  # (k,) the sense in which an edge leaves the loss as it is, or 0
+    basis: Ints  # (k,) -1 while a slot is empty
+    saved: Ints  # (k,) the basis while the tableau is rebuilt
 
 
-def allocate(k: int, n: int) -> Tableau:
+class Memory(NamedTuple):
+    """The arrays behind a tableau and the factorisation that it starts from."""
+
+    q: Floats  # (k, width)
+    rows: Floats  # (k + 4, width)
+    per_term: Floats  # (k + 5, k)
+    indices: Ints  # (4, width)
+
+
+@lru_cache(maxsize=4)
+def _nudges(width: int) -> Floats:
+    return 1.0 + np.random.default_rng(0).random(width)
+
+
+def allocate(k: int, n: int) -> Memory:
     """Return working memory for cells of up to `k` terms and `n` points."""
-    width = n + k + 7
-    return Tableau(
-        rows=np.empty((k, width)),
-        residual=np.empty(width),
-        sign=np.empty(width),
-        nudge=1.0 + np.random.default_rng(0).random(width),
-        keys=np.empty(width, dtype=np.int64),
-        basis=np.empty(k, dtype=np.intp),
-        pull=np.empty(k),
-        length=np.empty(k),
+    width = (n + k + LANES - 1) & -LANES
+    floats = np.zeros((2 * k + 5) * width)
+    skip = -floats.ctypes.data // floats.itemsize % LANES  # to a cache line's start
+    rows = floats[skip : skip - width].reshape(-1, width)
+    rows[-1] = _nudges(width)
+    return Memory(
+        rows[:k], rows[k:], np.empty((k + 5, k)), np.empty((4, width), np.intp)
     )
 
 
-@jit_helper
-def _width(k: int, n: int) -> int:
-    return (n + k + 7) & -8
+@jit_inline
+def make_tableau(rows: Floats, per_term: Floats, indices: Ints) -> Tableau:
+    """Lay a tableau over `Memory`, leaving 2 rows of indices and k + 2 per term."""
+    k = per_term.shape[1]
+    return Tableau(
+        rows,
+        row_of(rows, k),
+        row_of(rows, k + 1),
+        row_of(rows, k + 2),
+        row_of(rows, k + 3),
+        row_of(per_term, k + 2),
+        row_of(per_term, k + 3),
+        row_of(per_term, k + 4),
+        row_of(indices, 2),
+        row_of(indices, 3),
+    )
 
 
 @jit_helper
 def reset(s: Tableau, q: Floats, k: int, n: int) -> None:
     """Empty the basis: each edge changes one coefficient of the design `q`."""
-    rows = s.rows
     for j in range(k):
-        for i in range(_width(k, n)):
-            rows[j, i] = q[j, i] if i < n else 0.0
-        rows[j, n + j] = 1.0
+        row = row_of(s.rows, j)
+        for i in range(0, n + k, LANES):
+            store(row, i, load(row_of(q, j), i) if i < n else fill(0.0))
+        row[n + j] = 1.0
         s.basis[j] = -1
 
 
@@ -74,67 +114,86 @@ def eliminate(s: Tableau, k: int, n: int, slot: int, point: int) -> None:
 
     With ``point=-1`` the edges are only measured.
     """
-    rows, sign = s.rows, s.sign
-    scale = 1.0 / rows[slot, point] if point >= 0 else 1.0
-    pivot = s.keys.view(np.float64)
-    for i in range(_width(k, n)):
-        pivot[i] = rows[slot, i] * scale
-    for j in range(k):
-        keep, lift = 1.0, rows[j, point] if point >= 0 else 0.0
-        if j == slot:
-            keep, lift = 0.0, -1.0
-        pull = square = 0.0
-        for i in range(_width(k, n)):
-            value = keep * rows[j, i] - lift * pivot[i]
-            rows[j, i] = value
-            pull += sign[i] * value
-            square += value * value
-        s.pull[j] = 0.5 * pull
-        s.length[j] = np.sqrt(square / (n + 1))
+    pivot, sign = row_of(s.rows, slot), s.sign
+    scale = 1.0 / pivot[point] if point >= 0 else 1.0
+    for later in range(slot + 1, slot + k + 1):  # the pivot's own row comes last
+        j = later - k * (later >= k)
+        row = row_of(s.rows, j)
+        lift = row[point] * scale if point >= 0 else 0.0
+        keep = 1.0
+        if later == slot + k:
+            keep, lift = scale, 0.0
+        pull = square = fill(0.0)
+        for i in range(0, n + k, LANES):
+            value = keep * load(row, i) - lift * load(pivot, i)
+            store(row, i, value)
+            pull, square = pull + load(sign, i) * value, square + value * value
+        s.pull[j] = 0.5 * total(pull)
+        s.length[j] = np.sqrt(total(square) * (1.0 / (n + 1)))
     if point >= 0:
         s.basis[slot] = point
 
 
-@jit_inline
-def _line_search(
-    s: Tableau, k: int, n: int, slot: int, sense: float, needed: float
-) -> int:
-    """Return the point by which the plane has crossed `needed` lift, or -1."""
-    rows, keys, width = s.rows, s.keys, _width(k, n)
-    # Positive floats sort as their bits do. A key is the rate at which a residual
-    # closes, with the point's number in its last bits: the largest comes first.
-    mask = 63
-    while mask < width:
-        mask = 2 * mask + 1
-    least = PARALLEL * s.length[slot]
-    for i in range(width):
-        lift = sense * rows[slot, i]
-        key = np.float64(lift / s.residual[i]).view(np.int64) & ~mask | i
-        keys[i] = key if lift * s.sign[i] > least else -1
+@jit_helper
+def _bits(value: float) -> int:
+    return np.float64(value).view(np.int64)
 
-    upper = np.iinfo(np.int64).max
-    for n_crossed in range(n):
-        lower = 0
-        while n_crossed == _SCAN and upper - lower > 1:
-            middle, passed, count = lower + (upper - lower) // 2, 0.0, 0
-            for i in range(width):
-                between = (keys[i] >= middle) & (keys[i] < upper)
-                passed += abs(rows[slot, i]) * between
-                count += between
-            if passed < needed:
-                upper, needed = middle, needed - passed
-            elif count > _SCAN:
-                lower = middle
-            else:
-                break
-        first = -1
-        for i in range(width):
-            first = max(first, keys[i] if keys[i] < upper else -1)
-        if first < 0:
+
+@jit_rare
+def _skip_ahead(
+    row: Floats, keys: Floats, n: int, upper: float, needed: float
+) -> tuple[float, float]:
+    """Pass the keys below `upper` in bulk, until the end of the search is near."""
+    lower = 0.0
+    while _bits(upper) - _bits(lower) > 1:
+        half = (_bits(upper) - _bits(lower)) // 2
+        middle = np.int64(_bits(lower) + half).view(np.float64)
+        passed = count = fill(0.0)
+        for i in range(0, n, LANES):
+            between = (load(keys, i) >= middle) & (load(keys, i) < upper)
+            passed = passed + where(between, abs(load(row, i)), 0.0)
+            count = count + where(between, 1.0, 0.0)
+        if total(passed) < needed:
+            upper, needed = middle, needed - total(passed)
+        elif total(count) > _SCAN:
+            lower = middle
+        else:
             break
-        upper, needed = first, needed - abs(rows[slot, first & mask])
+    return upper, needed
+
+
+@jit_inline
+def _line_search(s: Tableau, n: int, slot: int, sense: float, needed: float) -> int:
+    """Return the point by which the plane has crossed `needed` lift, or -1."""
+    row, keys = row_of(s.rows, slot), s.keys
+    # A key is the rate at which a residual closes, with the point's number in its
+    # last bits. The largest comes first.
+    mask = 63
+    while mask < n:
+        mask = 2 * mask + 1
+    least, first = PARALLEL * s.length[slot], fill(-1.0)
+    for i in range(0, n, LANES):
+        lift = sense * load(row, i)
+        rate = lift / load(s.residual, i)
+        key = tag(where(rate < _STEEPEST, rate, _STEEPEST), i, mask)
+        key = where(lift * load(s.sign, i) > least, key, -1.0)
+        store(keys, i, key)
+        first = where(key > first, key, first)
+
+    for n_crossed in range(n):
+        upper = largest(first)
+        if upper < 0.0:
+            break
+        point = _bits(upper) & mask
+        needed -= abs(row[point])
         if needed <= 0.0:
-            return first & mask
+            return point
+        if n_crossed == _SCAN:
+            upper, needed = _skip_ahead(row, keys, n, upper, needed)
+        first = fill(-1.0)
+        for i in range(0, n, LANES):
+            key = where(load(keys, i) < upper, load(keys, i), -1.0)
+            first = where(key > first, key, first)
     return -1
 
 
@@ -146,18 +205,18 @@ def step(s: Tableau, k: int, n: int, slot: int, sense: float, descent: float) ->
     takes its lift off that rate. The point that ends the descent, a weighted
     median, enters the basis. Returns the sign that it had, or 0 if there is none.
     """
-    rows, residual, sign = s.rows, s.residual, s.sign
-    point = _line_search(s, k, n, slot, sense, descent - FLAT * n * s.length[slot])
+    row, residual, sign = row_of(s.rows, slot), s.residual, s.sign
+    point = _line_search(s, n, slot, sense, descent - FLAT * n * s.length[slot])
     if point < 0:
         return 0.0
-    move, entering_sign = residual[point] / rows[slot, point], sign[point]
+    move, entering_sign = residual[point] / row[point], sign[point]
     crossed = -1.0 if descent > 0.0 else 1.0  # a flat step crosses no point
-    for i in range(_width(k, n)):
-        left = residual[i] - move * rows[slot, i]
-        side = sign[i] * (crossed if left * sign[i] < 0.0 else 1.0)
-        nudged = side * _NUDGE * s.nudge[i]
-        residual[i] = left if (left * side > 0.0) | (side == 0.0) else nudged
-        sign[i] = side
+    for i in range(0, n + k, LANES):
+        left, side = load(residual, i) - move * load(row, i), load(sign, i)
+        side = where(left * side < 0.0, crossed * side, side)
+        nudged = side * _NUDGE * load(s.nudge, i)
+        store(residual, i, where((left * side > 0.0) | (side == 0.0), left, nudged))
+        store(sign, i, side)
     if s.basis[slot] >= 0:
         residual[s.basis[slot]], sign[s.basis[slot]] = -move, -sense
     sign[point] = 0.0
@@ -166,56 +225,65 @@ def step(s: Tableau, k: int, n: int, slot: int, sense: float, descent: float) ->
 
 
 @jit_helper
-def place(
-    s: Tableau, q: Floats, y: Floats, k: int, n: int, start: Ints, tie: float
-) -> None:
-    """Compute the tableau anew from the basis `start`, free of past rounding.
-
-    Residuals below `tie`, relative to the basis outcomes, count as on the plane.
-    """
-    rows, residual, sign = s.rows, s.residual, s.sign
-    reset(s, q, k, n)
-    # Measured from a basis point, neither an offset nor an outlier costs digits.
-    origin = y[start[0]]
-    for i in range(_width(k, n)):
-        residual[i] = y[i] - origin if i < n else 0.0
-    for point in start[:k]:
-        slot, largest = np.intp(0), -1.0
-        for j in range(k):
-            if s.basis[j] < 0 and abs(rows[j, point]) > largest:
-                slot, largest = j, abs(rows[j, point])
-        eliminate(s, k, n, slot, point)
-    size = 0.0
-    for j in range(k):
-        move = y[s.basis[j]] - origin
-        size += abs(move) * s.length[j]
-        for i in range(_width(k, n)):
-            residual[i] -= move * rows[j, i]
-    residual[n] -= origin
-    set_signs(s, k, n, tie * size)
-
-
-@jit_helper
-def set_signs(s: Tableau, k: int, n: int, tie: float) -> None:
+def set_signs(s: Tableau, q: Floats, k: int, n: int, tie: float) -> None:
     """Give every point outside the basis a side, nudging those within `tie`."""
     residual, sign = s.residual, s.sign
-    n_ties = 0
-    for j in range(k):
-        if s.basis[j] >= 0:
-            residual[s.basis[j]] = 0.0
-            n_ties -= 1
-    for i in range(n):
-        n_ties += abs(residual[i]) <= tie
-    for i in range(n if n_ties else 0):
-        if abs(residual[i]) <= tie:
-            nudge = s.nudge[i]
-            for j in range(k):
-                if s.basis[j] >= 0:
-                    nudge -= s.nudge[s.basis[j]] * s.rows[j, i]
-            residual[i] = _NUDGE * nudge
-    for i in range(_width(k, n)):
-        sign[i] = (1.0 if residual[i] > 0.0 else -1.0) * (i < n)
+    for i in range(0, n + k, LANES):
+        is_point = load(row_of(q, 0), i) if i < n else fill(0.0)
+        value, nudge = load(residual, i), load(s.nudge, i)
+        for j in range(k):
+            if s.basis[j] >= 0:
+                nudge = nudge - s.nudge[s.basis[j]] * load(row_of(s.rows, j), i)
+        value = where((abs(value) <= tie) & (is_point > 0.0), _NUDGE * nudge, value)
+        store(residual, i, value)
+        store(sign, i, where(value > 0.0, 1.0, -1.0) * is_point)
     for j in range(k):
         if s.basis[j] >= 0:
             sign[s.basis[j]] = 0.0
     eliminate(s, k, n, np.intp(0), np.intp(-1))
+
+
+@jit_rare
+def rebuild(
+    s: Tableau, q: Floats, y: Floats, days: Ints, k: int, n: int, tie: float
+) -> None:
+    """Compute the tableau anew from the basis ``s.saved``, free of past rounding.
+
+    Residuals below `tie`, relative to the basis outcomes, count as on the plane.
+    """
+    residual = s.residual
+    reset(s, q, k, n)
+    for entry in range(k):
+        point, slot, highest = s.saved[entry], np.intp(0), -1.0
+        for j in range(k):
+            if s.basis[j] < 0 and abs(row_of(s.rows, j)[point]) > highest:
+                slot, highest = j, abs(row_of(s.rows, j)[point])
+        eliminate(s, k, n, slot, point)
+    # Measured from a basis point, neither an offset nor an outlier costs digits.
+    origin, size = y[days[s.saved[0]]], 0.0
+    gather(y, days, n, origin, residual)
+    clear_coefficients(s, k, n)
+    for j in range(k):
+        move = y[days[s.basis[j]]] - origin
+        size += abs(move) * s.length[j]
+        for i in range(0, n + k, LANES):
+            store(residual, i, load(residual, i) - move * load(row_of(s.rows, j), i))
+    residual[n] -= origin
+    set_signs(s, q, k, n, tie * size)
+
+
+@jit_helper
+def clear_coefficients(s: Tableau, k: int, n: int) -> None:
+    """Set to zero the whole blocks that follow the padded residuals."""
+    for i in range((n + LANES - 1) & -LANES, n + k, LANES):
+        store(s.residual, i, 0.0)
+
+
+@jit_helper
+def closest_residual(s: Tableau, n: int) -> float:
+    """Return the least distance from the plane of a point outside the basis."""
+    best = fill(-np.inf)
+    for i in range(0, n, LANES):
+        distance = 0.0 - abs(load(s.residual, i))
+        best = where((distance > best) & (abs(load(s.sign, i)) > 0.0), distance, best)
+    return -largest(best)

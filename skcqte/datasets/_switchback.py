@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 from sklearn.utils import Bunch
 
-from skcqte._engine.dynamics import cell_effects, roll_forward
+from skcqte._engine.dynamics import cell_effects, join_models, roll_forward
 from skcqte._engine.model import sum_cells
 from skcqte._estimators.results import effect_table
 from skcqte._estimators.sweep import DECILES
@@ -183,12 +183,17 @@ def make_switchback(
     terms = panel.design
     terms[:, :, 0] = 1.0
     terms[:, :, OWN] = np.moveaxis(table["treatment"].to_numpy().reshape(n, m, r), 0, 2)
-    terms[:, :, _TERMS.states] = (
-        0.04 * typical[..., None] * rng.standard_t(5, (m, r, 2, n))
-    )
-    terms[0, :, _TERMS.states] += typical[0, ..., None]
+    shocks = 0.04 * typical[..., None] * rng.standard_t(5, (m, r, 2, n))
+    terms[0, :, _TERMS.states] = typical[0, ..., None] + shocks[0]
     add_neighbor_terms(panel)
-    roll_forward(terms[None], state_coef[None], panel)
+    roll_forward(
+        terms[None],
+        np.empty((1, m, r, 2, n)),
+        join_models(np.empty((1, m, r, 0, _TERMS.size)), state_coef[None]),
+        panel,
+        noise=np.roll(shocks, -1, axis=0),
+        donors=np.broadcast_to(np.arange(n), (1, 1, 1, 2, n)),
+    )
     score = np.sqrt(rank_correlation) * rng.normal(size=n)
     score = score + np.sqrt(1 - rank_correlation) * rng.normal(size=shape)
     income = np.einsum("trnp,trpn->ntr", outcome_coef(ndtr(score)), terms)

@@ -1,6 +1,6 @@
 """Quantile treatment effects in switchback experiments."""
 
-from skcqte import datasets, design, exceptions, metrics, model_selection
+from skcqte import datasets, design, exceptions, metrics, model_selection, simulation
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.sweep import QuantileSweep
@@ -18,4 +18,5 @@ __all__ = [
     "exceptions",
     "metrics",
     "model_selection",
+    "simulation",
 ]

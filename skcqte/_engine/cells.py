@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcqte._engine.jit import jit
+from skcqte._engine.jit import jit, plain
 from skcqte._engine.least_squares import factorize, gather, project, restore_units
 from skcqte._engine.simd import row_of
 from skcqte._engine.simplex import solve
@@ -44,10 +44,8 @@ def fit_cells(
     n_terms, n_days = design.shape[-2:]
     coef = np.full((*targets.shape[:-1], n_terms), np.nan)
     use = np.broadcast_to(True if use is None else use, (*rows.shape[:2], n_terms))
-    # Numba compiles once per layout, so always hand it the same one.
-    arrays = [np.require(a, requirements="CWE") for a in (design, targets, rows, use)]
     solved = _fit_cells(
-        *arrays,
+        *map(plain, (design, targets, rows, use)),
         np.array([np.nan if level == "mean" else level for level in levels], float),
         coef,
         *allocate(n_terms, n_days),

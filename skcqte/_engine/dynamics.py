@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcqte._engine.jit import jit, jit_inline
+from skcqte._engine.jit import jit, jit_inline, plain
 from skcqte._engine.simd import LANES, load, row_of, store, where
 from skcqte._panel.arrays import Panel
 from skcqte._typing import Bools, Floats, Ints
@@ -76,7 +76,7 @@ def roll_forward(
     _roll_forward(
         design,
         targets,
-        *(np.require(array, requirements="CWE") for array in arrays),
+        *map(plain, arrays),
         panel.terms.states.start,
         panel.terms.n_states,
         panel.terms.has_neighbor_states,

@@ -5,11 +5,13 @@ that is passed on starts at ``np.intp(0)`` and not at ``0``.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
 import numba
+import numpy as np
 
-F = TypeVar("F", bound=Callable[..., Any])
+# Numba checks the types of calls between compiled functions itself.
+Function: TypeAlias = Callable[..., Any]
 
 _OPTIONS = {
     "nogil": True,
@@ -21,7 +23,12 @@ _OPTIONS = {
 }
 
 
-def jit(function: F) -> F:
+def plain(array: Any) -> Any:
+    """Return an array in the one layout for which the loops are compiled."""
+    return np.require(array, requirements=["C", "W"])
+
+
+def jit(function: Function) -> Function:
     """Compile a loop that Python calls, and cache it where a folder is writable."""
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
@@ -29,16 +36,16 @@ def jit(function: F) -> F:
         return numba.njit(**_OPTIONS)(function)
 
 
-def jit_helper(function: F) -> F:
+def jit_helper(function: Function) -> Function:
     """Compile a loop that only other compiled loops call, and copy it into each."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def jit_rare(function: F) -> F:
+def jit_rare(function: Function) -> Function:
     """Compile a helper that is seldom reached, so is not worth a copy per caller."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def jit_inline(function: F) -> F:
+def jit_inline(function: Function) -> Function:
     """Paste a function into its caller before compiling: quicker if it has only one."""
     return numba.njit(inline="always", **_OPTIONS)(function)

@@ -74,7 +74,7 @@ def factorize(
     row_of(loadings, 0)[0] = 1.0
     kept[0] = 0
     noise[0] = 0.0
-    k = np.intp(1)
+    k = int(np.intp(1))
     for term in range(1, design.shape[0]):
         if not use[term]:
             continue

@@ -49,7 +49,9 @@ class Fit:
 
     def baseline(self) -> float:
         """Return the sum over cells of the outcome's quantile in control rows."""
-        control = self.panel.present & (self.panel.design[:, :, OWN] == 0)
+        control = self.panel.present
+        if self.panel.terms.n_treatments:
+            control = control & (self.panel.design[:, :, OWN] == 0)
         return float(
             fit_location(self.panel.outcome[:, :, None], control, self.level).sum()
         )
@@ -78,7 +80,7 @@ def _confounding(
 ) -> Confounding | None:
     if panel.terms.n_treatments < 2:
         return None
-    return find_confounding(raw, design, rows, panel.neighbors.any(axis=1))
+    return find_confounding(raw, design, rows, panel.neighbors.sum(axis=1) > 0)
 
 
 def _separated(raw: Floats, design: Floats, rows: Bools, panel: Panel) -> Floats:
@@ -120,7 +122,9 @@ def estimate_effects(
     present, linked = panel.present, panel.linked
     levels = [one.level for one in fits] + ["mean"] * panel.terms.n_states
     # A term that the data left out must not come back as rounding noise.
-    use, state_use = (~np.isnan(p.raw).any(axis=2) for p in (fit.outcome, fit.state))
+    use, state_use = (
+        np.isnan(p.raw).sum(axis=2) == 0 for p in (fit.outcome, fit.state)
+    )
     use[..., panel.terms.treatments] = state_use[..., panel.terms.treatments] = True
     same_cells = np.array_equal(present[:-1], linked) and (use[:-1] == state_use).all()
 

@@ -1,5 +1,6 @@
 """Tasks run through joblib, in order, with a progress bar."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -18,11 +19,14 @@ def run_tasks(
 ) -> Iterator[Any]:
     """Yield ``function(*task)`` for each task; the bar advances by its size."""
     # The loops release the GIL, so threads serve unless the user picks a backend.
-    try:
-        parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
-    except ValueError:  # a backend that can only return a list
-        parallel = Parallel(n_jobs, prefer="threads")
-    results = parallel(delayed(function)(*task) for task in tasks)
+    if n_jobs == 1 or len(tasks) == 1:
+        results = (function(*task) for task in tasks)
+    else:
+        try:
+            parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+        except ValueError:  # a backend that can only return a list
+            parallel = Parallel(n_jobs, prefer="threads")
+        results = parallel(delayed(operator.call)(function, *task) for task in tasks)
     if not verbose:
         yield from results
         return

@@ -1,7 +1,6 @@
 """Replicates of the effects: the bootstrap over whole days, and permutations."""
 
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +31,7 @@ def uniforms(seed: int, stream: int, start: int, count: int, size: int) -> Float
 
 
 def _pick_donors(rows: Bools, draws: Floats) -> Ints:
-    """Return each row's donor, of shape (n_replicates, n_intervals, n_regions, n_days)."""
+    """Return each row's donor: (n_replicates, n_intervals, n_regions, n_days)."""
     donors = (draws[:, 0] * rows.shape[2]).astype(np.intp)
     picked = np.zeros((len(draws), *rows.shape[:2], 1), np.intp) + donors[:, None, None]
     t, r, b, day = np.nonzero(~rows.take(donors, axis=2))
@@ -156,25 +155,25 @@ def resample(
         first = next((j for j in groups if _interchangeable(fits[j], fit)), i)
         groups.setdefault(first, []).append(i)
 
-    tasks, targets = [], []
-    for members in groups.values():
-        group = [fits[i] for i in members]
-        batch = _Replicator(group, seed, strata)
-        size = max(1, _TASK_ROWS // (group[0].panel.present.size * len(group)))
-        for start in range(0, n_resamples, size):
-            count = min(size, n_resamples - start)
-            tasks.append((batch, start, count))
-            targets.append((slice(start, start + count), members))
-
     result = np.empty((n_resamples, len(fits), 3))
-    sizes = [
-        task[2] * len(target[1]) for task, target in zip(tasks, targets, strict=True)
-    ]
-    batches = run_tasks(
-        operator.call, tasks, sizes, n_jobs=n_jobs, verbose=verbose, unit="resamples"
-    )
-    for effects, target in zip(batches, targets, strict=True):
-        result[target] = effects
+    for members in groups.values():
+        size = max(
+            1, _TASK_ROWS // (fits[members[0]].panel.present.size * len(members))
+        )
+        tasks = [
+            (start, min(size, n_resamples - start))
+            for start in range(0, n_resamples, size)
+        ]
+        batches = run_tasks(
+            _Replicator([fits[i] for i in members], seed, strata),
+            tasks,
+            [count for _, count in tasks],
+            n_jobs=n_jobs,
+            verbose=verbose,
+            unit="resamples",
+        )
+        for effects, (start, count) in zip(batches, tasks, strict=True):
+            result[start : start + count, members] = effects
     return result
 
 

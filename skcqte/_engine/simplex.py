@@ -46,7 +46,7 @@ def _descend(s: Tableau, k: int, n: int, tau: float) -> tuple[int, float]:
     """
     limit, longest = 50 * (k + 2), 0.0
     for n_steps in range(limit):
-        slot, steepest = np.intp(-1), FLAT * n
+        slot, steepest = int(np.intp(-1)), FLAT * n
         for j in range(k):
             longest = max(longest, s.length[j])
             if s.basis[j] < 0:

@@ -28,7 +28,7 @@ class Confounding(NamedTuple):
     @property
     def pooled(self) -> Bools:
         """Per replicate and interval: whether the regions reveal a spillover."""
-        return ~np.isnan(self.weights).any(axis=(2, 3))
+        return np.isnan(self.weights).sum(axis=(2, 3)) == 0
 
     @property
     def hides_sum(self) -> Bools:

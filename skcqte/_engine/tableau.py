@@ -135,7 +135,7 @@ def eliminate(s: Tableau, k: int, n: int, slot: int, point: int) -> None:
 
 
 @jit_helper
-def _bits(value: float) -> int:
+def _bits(value: float) -> np.int64:
     return np.float64(value).view(np.int64)
 
 
@@ -254,7 +254,7 @@ def rebuild(
     residual = s.residual
     reset(s, q, k, n)
     for entry in range(k):
-        point, slot, highest = s.saved[entry], np.intp(0), -1.0
+        point, slot, highest = s.saved[entry], int(np.intp(0)), -1.0
         for j in range(k):
             if s.basis[j] < 0 and abs(row_of(s.rows, j)[point]) > highest:
                 slot, highest = j, abs(row_of(s.rows, j)[point])

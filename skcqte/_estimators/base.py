@@ -121,7 +121,10 @@ class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
         panel = build_panel(layout, terms, neighbors, rows, places, outcome)
         if terms.n_states:
             support.check_cells(
-                layout, support.count_transitions(panel), n_terms, transitions=True
+                layout,
+                support.count_arms(panel, panel.linked),
+                n_terms,
+                transitions=True,
             )
 
         fit = fit_panel(panel, smoother, level)

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine import inference
 from skcqte._engine.inference import EFFECTS, Inference
-from skcqte._engine.resampling import count_schedules, resample
 from skcqte._estimators.base import BaseVCDP, emit
+from skcqte._estimators.procedure import Procedure
 from skcqte._estimators.results import NO_EFFECT, effect_table
 from skcqte._estimators.wrappers import (
     copy_input_attributes,
@@ -23,7 +23,7 @@ from skcqte._estimators.wrappers import (
 from skcqte._panel import support
 from skcqte._panel.strata import read_strata
 from skcqte._typing import Floats, Seed
-from skcqte._validation import check_count, check_fraction, check_option, resolve_seed
+from skcqte._validation import resolve_seed
 from skcqte.exceptions import NoEffectError
 
 
@@ -134,14 +134,15 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _check_settings(self) -> None:
+    def _procedure(self) -> Procedure:
         unfitted_model(self.estimator)
-        check_option(self.method, "method", inference.METHODS)
-        check_option(self.alternative, "alternative", inference.ALTERNATIVES)
-        check_count(self.n_resamples, "n_resamples", 2)
-        check_fraction(self.confidence_level, "confidence_level")
-        if self.strata is not None and self.method != "permutation":
-            raise ValueError("strata applies only with method='permutation'.")
+        return Procedure.checked(
+            self.method,
+            self.strata,
+            self.n_resamples,
+            self.alternative,
+            self.confidence_level,
+        )
 
     def fit(self, X: Any, y: ArrayLike, **params: Any) -> Self:
         """Fit the estimator, and resample its final model.
@@ -160,7 +161,7 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
         self : object
             The fitted test.
         """
-        self._check_settings()
+        self._procedure()
         seed = resolve_seed(self.random_state)
         with held_warnings():
             estimator = clone(self.estimator).fit(X, y, **params)
@@ -178,26 +179,18 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
     ) -> Inference | None:
         """Resample fitted estimators with shared draws, and store each in its test."""
         models = [fitted_model(estimator)[0] for estimator in estimators]
-        fits, notes = [model._fit for model in models], []
+        first, procedure = models[0], self._procedure()
         joint = bootstrap = permutations = None
-        if fits[0].panel.terms.n_treatments:
+        notes: list[str] = []
+        if first._fit.panel.terms.n_treatments:
             for model in models:
                 support.check_residuals(model._layout, model._fit.panel)
-            options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": self.verbose}
-            if self.method == "permutation":
-                strata = read_strata(
-                    X, self.strata, models[0]._places.day, models[0].days_
-                )
-                notes = self._note_few_schedules(count_schedules(fits[0], strata))
-                permutations = resample(fits, self.n_resamples, seed, strata, **options)
-            bootstrap = resample(fits, self.n_resamples, seed, **options)
-            joint = inference.infer(
-                fits,
-                bootstrap,
-                permutations,
-                method=self.method,
-                alternative=self.alternative,
-                confidence_level=self.confidence_level,
+            joint, bootstrap, permutations, notes = procedure.run(
+                [model._fit for model in models],
+                seed,
+                read_strata(X, self.strata, first._places.day, first.days_),
+                n_jobs=n_jobs,
+                verbose=self.verbose,
             )
 
         for i, (test, estimator, model) in enumerate(
@@ -211,28 +204,17 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
                 for draws in (bootstrap, permutations)
             )
             test._inference = joint and Inference(*(part[i] for part in joint))
-            test._confidence_level = self.confidence_level
+            test._settings = procedure
         return joint
 
     _inference: Inference | None
     _bootstrap: Floats | None
     _permutations: Floats | None
-    _confidence_level: float
+    _settings: Procedure
     estimator_: Any
     model_: BaseVCDP
     seed_: int
     warnings_: list[str]
-
-    def _note_few_schedules(self, count: int) -> list[str]:
-        smallest = min((1 + (self.alternative == "two-sided")) / count, 1.0)
-        level = inference.significance_level(self.confidence_level)
-        if smallest <= level:
-            return []
-        return [
-            f"The strata allow only {count} distinct assignments of schedules to "
-            f"days, so an exact p-value cannot fall below {smallest:.3g}, which is "
-            f"above the level {level:g}. Use fewer strata or more days."
-        ]
 
     def _result(self) -> Inference:
         check_is_fitted(self)
@@ -261,7 +243,9 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
     @property
     def reject_(self) -> pd.Series:
         """For each effect, whether the null is rejected."""
-        decision = inference.rejects(self._result().p_value, self._confidence_level)
+        decision = inference.rejects(
+            self._result().p_value, self._settings.confidence_level
+        )
         return pd.Series(decision, pd.Index(EFFECTS, name="effect"), name="reject")
 
     def _draws(self, name: str) -> pd.DataFrame | None:

@@ -61,7 +61,7 @@ def check_spillover(layout: Layout, fit: Fit) -> list[str]:
         return []
     return [
         "Own and neighbour treatment are collinear in the regions "
-        f"{show_all(layout.regions[assumed.any(axis=0)])} ({assumed.sum()} cells). "
+        f"{show_all(layout.regions[assumed.sum(axis=0) > 0])} ({assumed.sum()} cells). "
         "The spillover there is taken from the slope across regions, which assumes "
         f"that both effects are alike in all regions. {_BETTER}"
     ]
@@ -73,10 +73,11 @@ def note_absent_neighbors(layout: Layout, fit: Fit) -> list[str]:
     guessed = ~panel.present & panel.neighbors.any(axis=0)[:, None]
     if not panel.terms.has_neighbor_states:
         guessed &= panel.terms.n_treatments == 2 and panel.design[:, :, OWN] % 1 != 0
+    cells = guessed.any(axis=2)
     if not guessed.any():
         return []
     return [
-        f"{guessed.sum()} absent rows, in {layout.name_cells(guessed.any(axis=2))}, "
+        f"{guessed.sum()} absent rows, in {layout.name_cells(cells)}, "
         "enter their neighbours' terms with the average of other days, as the table "
         "does not show their arm or state. Supply the rows to avoid this."
     ]

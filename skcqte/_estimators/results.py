@@ -10,9 +10,9 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine.inference import EFFECTS
+from skcqte._engine.interpolation import coef_between
 from skcqte._engine.model import Fit
 from skcqte._engine.smoothing import Kernel, time_weights
-from skcqte._engine.interpolation import coef_between
 from skcqte._panel.arrays import Terms
 from skcqte._panel.build import Places
 from skcqte._panel.layout import Layout

@@ -129,7 +129,7 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
         inner = self.estimator if test is None else test.estimator
         unfitted_model(inner)
         if test is not None:
-            test._check_settings()
+            test._procedure()
             seed = resolve_seed(test.random_state)
 
         with held_warnings():

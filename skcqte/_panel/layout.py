@@ -109,6 +109,15 @@ class Layout:
         """The number of intervals and of regions."""
         return len(self.intervals.labels), len(self.regions)
 
+    def roles(self) -> dict[str, Any]:
+        """Return the settings that pick the same columns from a wider table."""
+        keys = {"day": self.day, "interval": self.interval, "region": self.region}
+        return {
+            **{role: self.names[i] for role, i in keys.items() if i is not None},
+            "states": [self.names[i] for i in self.states],
+            "covariates": [self.names[i] for i in self.covariates],
+        }
+
     def read(self, frame: pd.DataFrame) -> Rows:
         """Encode a table that has the columns seen in `fit`."""
         if tuple(frame.columns) != self.names and set(frame.columns) == set(self.names):

@@ -33,8 +33,9 @@ def _matrix_pairs(matrix: Any, rows: list[Any], columns: list[Any]) -> list[Any]
     matrix = np.asarray(matrix, dtype=float)
     if matrix.shape != (len(rows), len(columns)):
         raise ValueError(
-            f"neighbors has shape {matrix.shape}, but the data has {len(rows)} regions: "
-            f"{show_all(rows)}. Give one row and one column to each, in sorted order."
+            f"neighbors has shape {matrix.shape}, but the data has {len(rows)} "
+            f"regions: {show_all(rows)}. Give one row and one column to each, in "
+            "sorted order."
         )
     for i, j in np.argwhere((matrix != 0) & (matrix != 1)):
         raise ValueError(

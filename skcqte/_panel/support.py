@@ -4,7 +4,7 @@ import numpy as np
 
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._panel.layout import Layout, Rows
-from skcqte._typing import Floats, Ints, Level
+from skcqte._typing import Bools, Floats, Ints, Level
 from skcqte._validation import show
 
 
@@ -16,12 +16,12 @@ def count_days(layout: Layout, rows: Rows) -> Ints:
     return np.bincount(index, minlength=np.prod(shape)).reshape(shape)
 
 
-def count_transitions(panel: Panel) -> Ints:
-    """Return the days in each arm that also have the next interval."""
+def count_arms(panel: Panel, rows: Bools) -> Ints:
+    """Return the same from a panel, among `rows`: those present or those linked."""
     if not panel.terms.n_treatments:
-        return panel.linked.sum(axis=2)[None]
-    arm = panel.design[:-1, :, OWN]
-    return np.stack([(panel.linked & (arm == a)).sum(axis=2) for a in (0, 1)])
+        return rows.sum(axis=2)[None]
+    arm = panel.design[: len(rows), :, OWN]
+    return np.stack([(rows & (arm == a)).sum(axis=2) for a in (0, 1)])
 
 
 def check_cells(layout: Layout, counts: Ints, n_terms: Ints, transitions: bool) -> None:
@@ -79,6 +79,15 @@ def note_outcome_as_regressor(layout: Layout, rows: Rows, y: Floats) -> list[str
     ]
 
 
+def check_panel(layout: Layout, panel: Panel) -> None:
+    """Require all that a test needs of a simulated panel."""
+    n_terms = panel.applicable.sum(axis=1)
+    check_cells(layout, count_arms(panel, panel.present), n_terms, transitions=False)
+    if panel.terms.n_states:
+        check_cells(layout, count_arms(panel, panel.linked), n_terms, transitions=True)
+    check_residuals(layout, panel)
+
+
 def check_residuals(layout: Layout, panel: Panel) -> None:
     """Require a day to spare in every regression, or its noise would pass for 0."""
     n_terms = panel.applicable.sum(axis=1)
@@ -87,7 +96,7 @@ def check_residuals(layout: Layout, panel: Panel) -> None:
         exact[:-1] |= panel.linked.sum(axis=2) <= n_terms
     if exact.any():
         raise ValueError(
-            f"There are only as many days as coefficients in {layout.name_cells(exact)}, "
-            "so the fit is exact and leaves no residuals to resample. Add days, or "
-            "use fewer states and covariates."
+            "There are only as many days as coefficients in "
+            f"{layout.name_cells(exact)}, so the fit is exact and leaves no residuals "
+            "to resample. Add days, or use fewer states and covariates."
         )

@@ -1,0 +1,6 @@
+"""Planning an experiment from a history that has none in it."""
+
+from skcqte.simulation._power import minimum_detectable_effect, power_analysis
+from skcqte.simulation._simulator import SwitchbackSimulator
+
+__all__ = ["SwitchbackSimulator", "minimum_detectable_effect", "power_analysis"]

@@ -1,0 +1,294 @@
+"""How often a test would find an effect of a given size."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skcqte._engine import inference
+from skcqte._engine.model import Fit, fit_panel
+from skcqte._engine.parallel import run_tasks
+from skcqte._engine.simulation import Scenario, simulate
+from skcqte._estimators import identification
+from skcqte._estimators.base import emit
+from skcqte._estimators.procedure import Procedure
+from skcqte._panel import support
+from skcqte._panel.layout import Layout
+from skcqte._panel.strata import read_strata
+from skcqte._typing import Floats, Ints, Seed
+from skcqte._validation import (
+    check_count,
+    check_fraction,
+    check_grid,
+    check_level,
+    check_number,
+    resolve_seed,
+)
+from skcqte.simulation._simulator import SwitchbackSimulator
+
+_GRID = ["n_days", "switch_length", "effect_size", "quantile", "effect"]
+_RUNS_PER_TASK = 10
+_TASK_ROWS = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """What a worker needs to simulate and test experiments."""
+
+    history: list[Fit]
+    layout: Layout
+    strata: Ints
+    procedure: Procedure
+    seed: int
+
+    def __call__(self, scenario: Scenario, runs: range) -> tuple[Floats, list[str]]:
+        """Return (n_runs, 5, n_fits, 3) measures, and the first run's warnings."""
+        results, notes = zip(*(self._run(scenario, run) for run in runs), strict=True)
+        return np.array(results), notes[0]
+
+    def _run(self, scenario: Scenario, run: int) -> tuple[list[Any], list[str]]:
+        # Scenarios share their days and draws, so that their differences are smooth.
+        rng = np.random.default_rng([self.seed, run])
+        seed = resolve_seed(rng)
+        panels, truth, sources = simulate(self.history, scenario, rng)
+        support.check_panel(self.layout, panels[0])
+        fits = [
+            fit_panel(panel, past.smoother, past.level)
+            for panel, past in zip(panels, self.history, strict=True)
+        ]
+        notes = identification.check_spillover(self.layout, fits[0])
+        counts = support.count_arms(panels[0], panels[0].present)
+        for fit in fits:
+            notes += support.note_few_days(self.layout, counts, fit.level)
+        outcome = self.procedure.run(fits, seed, self.strata[sources], n_jobs=1)
+        result = outcome.inference
+        measures = [
+            truth,
+            inference.rejects(result.p_value, self.procedure.confidence_level),
+            (result.ci_low <= truth) & (truth <= result.ci_high),
+            result.ci_high - result.ci_low,
+            result.estimate - truth,
+        ]
+        return measures, notes + outcome.notes
+
+
+def power_analysis(
+    simulator: SwitchbackSimulator,
+    *,
+    n_days: Any = (14, 28),
+    effect_sizes: Any = (0.0, 0.01, 0.02, 0.05),
+    switch_lengths: Any = 1,
+    quantiles: Any = None,
+    direct_weight: float = 1.0,
+    state_weight: float = 1.0,
+    spillover: float = 0.0,
+    design: str = "fresh",
+    method: str = "bootstrap",
+    strata: Any = None,
+    alternative: str = "greater",
+    confidence_level: float = 0.95,
+    n_resamples: int = 199,
+    n_runs: int = 200,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: int = 0,
+) -> pd.DataFrame:
+    """Simulate and test many experiments, over a grid of lengths and effects.
+
+    At an effect size of 0 this is an A/A check of the test on your own data.
+
+    Parameters
+    ----------
+    simulator : SwitchbackSimulator
+        Fitted to the history. Its model also analyses the experiments.
+    n_days : int or sequence of int, default=(14, 28)
+        The lengths of the experiment.
+    effect_sizes : float or sequence of float, default=(0, 0.01, 0.02, 0.05)
+        The values of δ. For a policy that lowers the outcome, give negative ones
+        and ``alternative="less"``.
+    switch_lengths : int or sequence of int, default=1
+        The numbers of intervals between switches.
+    quantiles : float, "mean" or a sequence of them, default=None
+        The levels at which to size and to test the effect. By default the model's.
+    direct_weight, state_weight : float, default=1.0
+        The simulator's `direct_effect` and `state_effect` are δ times these.
+    spillover, design : default=0.0, "fresh"
+        As in :meth:`SwitchbackSimulator.sample`.
+    method, strata, alternative, confidence_level, n_resamples
+        As in :class:`~skcqte.QuantileEffectTest`, but with 199 resamples by default.
+    n_runs : int, default=200
+        The number of experiments at each point of the grid.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the runs. A row of the result depends neither on `n_jobs` nor on the
+        rest of the grid.
+    verbose : int, default=0
+        If positive, show a progress bar on standard error.
+
+    Returns
+    -------
+    DataFrame of shape (3 * n_grid_points, 14)
+        One row for each `n_days`, `switch_length`, `effect_size`, `quantile` and
+        `effect`. `truth` is the true effect, and `relative_truth` its ratio to the
+        history's baseline. `rejection_rate` has the Monte Carlo standard error
+        `rejection_se`. `coverage` and `width` describe the intervals, `bias` and
+        `std_dev` the estimates, and `n_runs` is repeated.
+
+    See Also
+    --------
+    minimum_detectable_effect : Reads this table for a given power.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.datasets import load_flights
+    >>> from skcqte.simulation import SwitchbackSimulator, power_analysis
+    >>> model = TemporalVCDP(day="day", interval="hour", states=["backlog"])
+    >>> simulator = SwitchbackSimulator(model).fit(*load_flights(return_X_y=True))
+    >>> table = power_analysis(
+    ...     simulator, n_days=28, effect_sizes=[0, 0.5], n_runs=20, random_state=0
+    ... )
+    >>> table.query("effect == 'direct'")["rejection_rate"].round().tolist()
+    [0.0, 1.0]
+    """
+    if not isinstance(simulator, SwitchbackSimulator):
+        raise ValueError("simulator must be a fitted SwitchbackSimulator.")
+    check_is_fitted(simulator)
+    model = simulator.estimator_
+    procedure = Procedure.checked(
+        method, strata, n_resamples, alternative, confidence_level
+    )
+    n_runs = check_count(n_runs, "n_runs", 2)
+    grid = check_grid(model._fit.level if quantiles is None else quantiles, "quantiles")
+    levels = [check_level(level, "Each of the quantiles") for level in grid]
+    sizes = [
+        check_number(size, "Each of the effect_sizes")
+        for size in check_grid(effect_sizes, "effect_sizes")
+    ]
+    points = list(
+        itertools.product(
+            check_grid(n_days, "n_days"),
+            check_grid(switch_lengths, "switch_lengths"),
+            sizes,
+        )
+    )
+    scenarios = [
+        simulator._scenario(
+            days,
+            length,
+            design,
+            direct_effect=size * check_number(direct_weight, "direct_weight"),
+            state_effect=size * check_number(state_weight, "state_weight"),
+            spillover=spillover,
+        )
+        for days, length, size in points
+    ]
+    trial = _Trial(
+        [fit_panel(model._fit.panel, model._fit.smoother, level) for level in levels],
+        replace(model._layout, arms=np.arange(2)),
+        read_strata(simulator._history, strata, model._places.day, model.days_),
+        procedure,
+        resolve_seed(random_state),
+    )
+
+    rows = np.prod(model._layout.shape) * max(s.n_days for s in scenarios)
+    step = int(
+        np.clip(_TASK_ROWS // (rows * len(levels) * n_resamples), 1, _RUNS_PER_TASK)
+    )
+    stretches = [
+        range(n_runs)[start : start + step] for start in range(0, n_runs, step)
+    ]
+    tasks = list(itertools.product(scenarios, stretches))
+    measures, notes = zip(
+        *run_tasks(
+            trial,
+            tasks,
+            [len(runs) for _, runs in tasks],
+            n_jobs=n_jobs,
+            verbose=verbose,
+            unit="runs",
+        ),
+        strict=True,
+    )
+    emit(list(dict.fromkeys(itertools.chain(*notes[:: len(stretches)]))))
+
+    by_run = np.concatenate(measures).reshape(len(points), n_runs, 5, -1)
+    truth, reject, covered, width, error = by_run.transpose(2, 1, 0, 3).reshape(
+        5, n_runs, -1
+    )
+    keys = [
+        (*point, level, effect)
+        for point in points
+        for level in levels
+        for effect in inference.EFFECTS
+    ]
+    rate = reject.mean(axis=0)
+    baselines = [past.baseline() or np.nan for past in trial.history]
+    return pd.DataFrame(keys, columns=_GRID).assign(
+        truth=truth[0],
+        relative_truth=truth[0] / np.tile(np.repeat(baselines, 3), len(points)),
+        rejection_rate=rate,
+        rejection_se=np.sqrt(rate * (1 - rate) / n_runs),
+        coverage=covered.mean(axis=0),
+        width=width.mean(axis=0),
+        bias=error.mean(axis=0),
+        std_dev=error.std(axis=0, ddof=1),
+        n_runs=n_runs,
+    )
+
+
+def minimum_detectable_effect(table: pd.DataFrame, power: float = 0.8) -> pd.DataFrame:
+    """Return the smallest effects that a test finds with a given power.
+
+    Each is interpolated between two neighbouring effect sizes of the table, where
+    the rejection rate last rises through `power`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From :func:`power_analysis`, with effect sizes of one sign.
+    power : float, default=0.8
+        The rejection rate to reach.
+
+    Returns
+    -------
+    DataFrame of shape (n_groups, 3)
+        Indexed by `n_days`, `switch_length`, `quantile` and `effect`. The columns
+        are δ as `effect_size`, and the `truth` and `relative_truth` that it gives.
+        They are NaN unless the table has sizes on both sides of the answer.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP, simulation
+    >>> from skcqte.datasets import load_flights
+    >>> model = TemporalVCDP(day="day", interval="hour", states=["backlog"])
+    >>> simulator = simulation.SwitchbackSimulator(model)
+    >>> table = simulation.power_analysis(
+    ...     simulator.fit(*load_flights(return_X_y=True)),
+    ...     n_days=28, effect_sizes=[0, 0.1, 0.2, 0.4], n_runs=20, random_state=0,
+    ... )
+    >>> smallest = simulation.minimum_detectable_effect(table)
+    >>> bool(0 < smallest.loc[(28, 1, 0.5, "direct"), "effect_size"] < 0.2)
+    True
+    """
+    check_fraction(power, "power")
+    if table["effect_size"].min() < 0 < table["effect_size"].max():
+        raise ValueError("The table has effect sizes of both signs. Keep one sign.")
+    columns = ["effect_size", "truth", "relative_truth"]
+
+    def crossing(curve: pd.DataFrame) -> pd.Series:
+        curve = curve.sort_values("effect_size", key=np.abs)
+        rate, values = curve["rejection_rate"].to_numpy(), curve[columns].to_numpy()
+        below = np.flatnonzero(rate < power)
+        if not len(below) or below[-1] == len(rate) - 1:
+            return pd.Series(np.nan, columns)
+        i = below[-1]
+        share = (power - rate[i]) / (rate[i + 1] - rate[i])
+        return pd.Series(values[i] + share * (values[i + 1] - values[i]), columns)
+
+    groups = table.groupby([key for key in _GRID if key != "effect_size"], sort=False)
+    return groups[[*columns, "rejection_rate"]].apply(crossing)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import linprog
 
+from reference import highs
 from skcqte._engine.cells import fit_cells
 from skcqte.exceptions import SolverError
 
@@ -21,21 +21,6 @@ def solve(X, y, level):
 def loss(X, y, coef, tau):
     residual = y - X @ np.nan_to_num(coef)
     return np.maximum(tau * residual, (tau - 1) * residual).sum()
-
-
-def highs(X, y, tau):
-    n, p = X.shape
-    return linprog(
-        np.r_[np.zeros(p), np.full(n, tau), np.full(n, 1 - tau)],
-        A_eq=np.c_[X, np.eye(n), -np.eye(n)],
-        b_eq=y,
-        bounds=[(None, None)] * p + [(0, None)] * (2 * n),
-        method="highs-ds",
-        options={
-            "primal_feasibility_tolerance": 1e-10,
-            "dual_feasibility_tolerance": 1e-10,
-        },
-    ).x[:p]
 
 
 def problem(kind, rng):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skcqte._typing import Floats
+from skcqte._typing import Floats, Ints
 
 DESIGNS = ("fresh", "alternating", "one_draw")
 _MAX_TRIES = 1000
@@ -17,7 +17,7 @@ def draw_schedule(
 ) -> Floats:
     """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days)."""
     n_intervals, n_regions, n_days = shape
-    first = np.tile(np.arange(n_days) % 2, (n_regions, 1))
+    first = np.tile(np.arange(n_days) % 2.0, (n_regions, 1))
     if design == "fresh":
         first = _fresh(n_regions, n_days, neighbors, rng)
     elif design == "one_draw":
@@ -55,7 +55,7 @@ def _fresh(
 
 def _one_draw(
     n_regions: int, neighbors: Floats | None, rng: np.random.Generator
-) -> Floats:
+) -> Ints:
     """Draw each region's first arm, again if the slope across regions is lost."""
     for _ in range(_MAX_TRIES):
         arm = rng.integers(2, size=n_regions)

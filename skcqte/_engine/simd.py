@@ -24,7 +24,7 @@ from skcqte._typing import Floats
 LANES = 8
 
 
-def row_of(table: Any, index: int) -> Any:
+def row_of(table: Any, index: int | np.intp) -> Any:
     """Return a row of a C-ordered table, compiled as a bare pointer with no length."""
     return table[index]
 

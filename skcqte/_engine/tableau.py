@@ -135,8 +135,8 @@ def eliminate(s: Tableau, k: int, n: int, slot: int, point: int) -> None:
 
 
 @jit_helper
-def _bits(value: float) -> np.int64:
-    return np.float64(value).view(np.int64)
+def _bits(value: float) -> int:
+    return int(np.float64(value).view(np.int64))
 
 
 @jit_rare
@@ -221,7 +221,7 @@ def step(s: Tableau, k: int, n: int, slot: int, sense: float, descent: float) ->
         residual[s.basis[slot]], sign[s.basis[slot]] = -move, -sense
     sign[point] = 0.0
     eliminate(s, k, n, slot, point)
-    return entering_sign
+    return float(entering_sign)
 
 
 @jit_helper

@@ -70,14 +70,13 @@ def check_spillover(layout: Layout, fit: Fit) -> list[str]:
 def note_absent_neighbors(layout: Layout, fit: Fit) -> list[str]:
     """Say where a neighbour's absent row had to be replaced by an average."""
     panel = fit.panel
-    guessed = ~panel.present & panel.neighbors.any(axis=0)[:, None]
+    guessed = ~panel.present & panel.neighbors.T.any(axis=1, keepdims=True)
     if not panel.terms.has_neighbor_states:
         guessed &= panel.terms.n_treatments == 2 and panel.design[:, :, OWN] % 1 != 0
-    cells = guessed.any(axis=2)
     if not guessed.any():
         return []
     return [
-        f"{guessed.sum()} absent rows, in {layout.name_cells(cells)}, "
+        f"{guessed.sum()} absent rows, in {layout.name_cells(guessed.any(axis=2))}, "
         "enter their neighbours' terms with the average of other days, as the table "
         "does not show their arm or state. Supply the rows to avoid this."
     ]

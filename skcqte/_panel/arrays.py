@@ -61,7 +61,7 @@ class Terms:
 
     def applicable(self, neighbors: Floats) -> Bools:
         """Return which terms each region has, of shape (n_regions, n_terms)."""
-        return neighbors.any(axis=1)[:, None] | ~self.from_neighbors
+        return neighbors.any(axis=1, keepdims=True) | ~self.from_neighbors
 
 
 @dataclass(frozen=True, eq=False)

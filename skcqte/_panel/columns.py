@@ -25,7 +25,7 @@ def as_frame(X: Any) -> pd.DataFrame:
             raise ValueError(f"Two columns are named {show(name)}. Rename or drop one.")
         return X
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(object).filled(np.nan)
+        X = np.ma.filled(X.astype(object), np.nan)
     if isinstance(X, list | tuple):
         X = np.array(X, dtype=object)  # keeps numbers beside text as numbers
     return pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False), copy=False)
@@ -103,7 +103,7 @@ def read_outcome(y: Any, n_rows: int) -> Floats:
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
     if isinstance(y, np.ma.MaskedArray):
-        y = y.astype(object).filled(np.nan)
+        y = np.ma.filled(y.astype(object), np.nan)
     values = column_or_1d(np.asarray(y), warn=True)
     if len(values) != n_rows:
         raise ValueError(

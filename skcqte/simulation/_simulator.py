@@ -13,7 +13,7 @@ from skcqte._engine.inference import EFFECTS
 from skcqte._engine.schedules import DESIGNS
 from skcqte._engine.simulation import MODES, Scenario, simulate
 from skcqte._estimators.base import BaseVCDP, emit
-from skcqte._estimators.wrappers import held_warnings
+from skcqte._estimators.wrappers import copy_input_attributes, held_warnings
 from skcqte._panel.arrays import OWN
 from skcqte._panel.columns import as_frame
 from skcqte._typing import Seed
@@ -52,6 +52,10 @@ class SwitchbackSimulator(BaseEstimator):
     ----------
     estimator_ : TemporalVCDP or SpatioTemporalVCDP
         The model fitted to the history, with no treatment.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
 
     See Also
     --------
@@ -112,6 +116,7 @@ class SwitchbackSimulator(BaseEstimator):
         emit(baseline.warnings_)
         self.estimator_, self._history, self._arm = baseline, frame.copy(), arm
         self._outcome_name = getattr(y, "name", None) or "outcome"
+        copy_input_attributes(self, baseline)
         return self
 
     def _scenario(

@@ -1,6 +1,15 @@
 """Quantile treatment effects in switchback experiments."""
 
-from skcqte import datasets, design, exceptions, metrics, model_selection, simulation
+from skcqte import (
+    datasets,
+    design,
+    diagnostics,
+    exceptions,
+    metrics,
+    model_selection,
+    preprocessing,
+    simulation,
+)
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.sweep import QuantileSweep
@@ -15,8 +24,10 @@ __all__ = [
     "TemporalVCDP",
     "datasets",
     "design",
+    "diagnostics",
     "exceptions",
     "metrics",
     "model_selection",
+    "preprocessing",
     "simulation",
 ]

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +10,13 @@ from typing import Any
 import numpy as np
 
 from skcqte._typing import Level, Seed
+from skcqte.exceptions import DesignWarning
+
+
+def emit(notes: list[str]) -> None:
+    """Raise each note as a warning, at the user's line that led to it."""
+    for note in notes:
+        warnings.warn(note, DesignWarning, stacklevel=3)
 
 
 def show(label: Any) -> str:

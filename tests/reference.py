@@ -10,7 +10,7 @@ KERNELS = {
 }
 
 
-def highs(X, y, tau, tilt=0.0, tolerance=1e-10):
+def highs(X, y, tau, tilt=0.0):
     n, p = X.shape
     return linprog(
         np.r_[np.zeros(p) + tilt, np.full(n, tau), np.full(n, 1 - tau)],
@@ -19,8 +19,8 @@ def highs(X, y, tau, tilt=0.0, tolerance=1e-10):
         bounds=[(None, None)] * p + [(0, None)] * (2 * n),
         method="highs-ds",
         options={
-            "primal_feasibility_tolerance": tolerance,
-            "dual_feasibility_tolerance": tolerance,
+            "primal_feasibility_tolerance": 1e-10,
+            "dual_feasibility_tolerance": 1e-10,
         },
     ).x[:p]
 
@@ -61,11 +61,11 @@ def paper_effects(
             theta[t, r] = np.linalg.lstsq(Z, cell["income"])[0]
         else:
             # Discrete regressors can leave a segment of optima: take its middle.
-            tilt = 1e-5 * Z.columns.isin(arms) * np.sqrt(np.arange(Z.shape[1]) + 1)
-            problem = Z.to_numpy(), cell["income"].to_numpy(), quantile
-            theta[t, r] = (
-                highs(*problem, tilt, 1e-8) + highs(*problem, -tilt, 1e-8)
-            ) / 2
+            tilt = 1e-6 * Z.columns.isin(arms) * np.sqrt(np.arange(Z.shape[1]) + 1)
+            units, size = Z.abs().max().to_numpy(), cell["income"].std()
+            problem = Z.to_numpy() / units, cell["income"].to_numpy() / size, quantile
+            ends = highs(*problem, tilt), highs(*problem, -tilt)
+            theta[t, r] = np.mean(ends, axis=0) * size / units
         if t < m - 1:
             days = Z.index.intersection(cells[t + 1, r].index)
             after = cells[t + 1, r].loc[days, states]

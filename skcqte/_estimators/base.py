@@ -1,6 +1,5 @@
 """Fitting and prediction, shared by the temporal and the spatiotemporal model."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -13,21 +12,14 @@ from skcqte._engine.dynamics import evaluate
 from skcqte._engine.model import fit_panel
 from skcqte._engine.smoothing import KERNELS, Kernel, Smoother, time_weights
 from skcqte._estimators import identification
-from skcqte._estimators.results import ResultsMixin, term_names
+from skcqte._estimators.results import ResultsMixin
 from skcqte._panel import support
 from skcqte._panel.arrays import Terms
 from skcqte._panel.build import build_panel, place_rows, row_design
 from skcqte._panel.columns import as_frame, read_outcome
 from skcqte._panel.layout import Layout, Rows
 from skcqte._typing import Floats, Labels
-from skcqte._validation import check_level, check_number, check_option
-from skcqte.exceptions import DesignWarning
-
-
-def emit(notes: list[str]) -> None:
-    """Raise each note as a warning, at the line that called `fit`."""
-    for note in notes:
-        warnings.warn(note, DesignWarning, stacklevel=3)
+from skcqte._validation import check_level, check_number, check_option, emit
 
 
 class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
@@ -131,9 +123,7 @@ class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
         notes = [
             *support.note_few_days(layout, counts, level),
             *support.note_outcome_as_regressor(layout, rows, outcome),
-            *identification.note_left_out(layout, fit, term_names(layout, terms)),
-            *identification.check_spillover(layout, fit),
-            *identification.note_absent_neighbors(layout, fit),
+            *identification.review(layout, fit),
         ]
         emit(notes)
 

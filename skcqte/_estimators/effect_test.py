@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine import inference
 from skcqte._engine.inference import EFFECTS, Inference
-from skcqte._estimators.base import BaseVCDP, emit
+from skcqte._estimators.base import BaseVCDP
 from skcqte._estimators.procedure import Procedure
 from skcqte._estimators.results import NO_EFFECT, effect_table
 from skcqte._estimators.wrappers import (
@@ -23,7 +23,7 @@ from skcqte._estimators.wrappers import (
 from skcqte._panel import support
 from skcqte._panel.strata import read_strata
 from skcqte._typing import Floats, Seed
-from skcqte._validation import resolve_seed
+from skcqte._validation import emit, resolve_seed
 from skcqte.exceptions import NoEffectError
 
 

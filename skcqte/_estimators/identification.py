@@ -4,6 +4,7 @@ import numpy as np
 
 from skcqte._engine.cells import fit_cells
 from skcqte._engine.model import Fit
+from skcqte._estimators.results import term_names
 from skcqte._panel.arrays import OWN
 from skcqte._panel.layout import Layout
 from skcqte._validation import first_few, show, show_all
@@ -14,9 +15,29 @@ _BETTER = (
 )
 
 
-def note_left_out(layout: Layout, fit: Fit, names: list[str]) -> list[str]:
+def review(layout: Layout, fit: Fit) -> list[str]:
+    """Raise if the effects are not identified, and otherwise return the warnings."""
+    return [
+        *_note_left_out(layout, fit),
+        *check_spillover(layout, fit),
+        *_note_absent_neighbors(layout, fit),
+    ]
+
+
+def note_joint_switching(fit: Fit) -> list[str]:
+    """Say if own and spillover effects are identified only as their sum."""
+    if not any(found and not found.pooled.any() for found in fit.confounding()):
+        return []
+    return [
+        "All regions switch together, so own and spillover effects are identified "
+        f"only as their sum. {_BETTER}"
+    ]
+
+
+def _note_left_out(layout: Layout, fit: Fit) -> list[str]:
     """Name the states and covariates that some cells could not use."""
     panel, first = fit.panel, fit.panel.terms.states.start
+    names = term_names(layout, panel.terms)
     missing = np.isnan(fit.outcome.raw[:, :, 0]) & panel.applicable
     left_out = missing.copy()
     left_out[:-1] |= np.isnan(fit.state.raw).any(axis=2) & panel.applicable
@@ -67,7 +88,7 @@ def check_spillover(layout: Layout, fit: Fit) -> list[str]:
     ]
 
 
-def note_absent_neighbors(layout: Layout, fit: Fit) -> list[str]:
+def _note_absent_neighbors(layout: Layout, fit: Fit) -> list[str]:
     """Say where a neighbour's absent row had to be replaced by an average."""
     panel = fit.panel
     guessed = ~panel.present & panel.neighbors.T.any(axis=1, keepdims=True)

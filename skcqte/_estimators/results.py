@@ -46,6 +46,20 @@ def term_names(layout: Layout, terms: Terms) -> list[str]:
     ]
 
 
+def cell_index(
+    layout: Layout, intervals: Any = None, per_state: bool = False
+) -> pd.Index:
+    """Label the cells by interval, by region if there are any, and maybe by state."""
+    levels = {"interval": layout.intervals.labels if intervals is None else intervals}
+    if layout.region is not None:
+        levels["region"] = layout.regions
+    if per_state:
+        levels["state"] = _names(layout, layout.states)
+    if len(levels) == 1:
+        return pd.Index(levels["interval"], name="interval")
+    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+
+
 def effect_table(values: Floats, index: pd.Index) -> pd.DataFrame:
     """Label an array whose last axis holds the three effects."""
     columns = pd.Index(EFFECTS, name="effect")
@@ -69,22 +83,12 @@ class ResultsMixin:
             raise NoEffectError(NO_EFFECT)
         return self._fit
 
-    def _index(self, intervals: Any, per_state: bool = False) -> pd.Index:
-        levels = {"interval": intervals}
-        if self._layout.region is not None:
-            levels["region"] = self._layout.regions
-        if per_state:
-            levels["state"] = _names(self._layout, self._layout.states)
-        if len(levels) == 1:
-            return pd.Index(intervals, name="interval")
-        return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
-
     def _coef_table(
         self, coef: Floats, per_state: bool, at: Any = None
     ) -> pd.DataFrame:
         names = term_names(self._layout, self._fit.panel.terms)
-        index = self._index(
-            self.intervals_[: len(coef)] if at is None else at, per_state
+        index = cell_index(
+            self._layout, self.intervals_[: len(coef)] if at is None else at, per_state
         )
         return pd.DataFrame(coef.reshape(-1, len(names)), index, names, copy=True)
 

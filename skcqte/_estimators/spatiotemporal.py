@@ -7,7 +7,7 @@ import pandas as pd
 
 from skcqte._engine.smoothing import Kernel, space_weights
 from skcqte._estimators.base import BaseVCDP
-from skcqte._estimators.results import effect_table
+from skcqte._estimators.results import cell_index, effect_table
 from skcqte._panel.regions import read_coordinates, read_neighbors
 from skcqte._typing import Floats, Labels
 from skcqte._validation import check_number, check_option
@@ -173,9 +173,7 @@ class SpatioTemporalVCDP(BaseVCDP):
     @property
     def cell_effects_(self) -> pd.DataFrame:
         """The three effects on each interval's outcome in each region."""
-        return effect_table(
-            self._experiment().cell_effects(), self._index(self.intervals_)
-        )
+        return effect_table(self._experiment().cell_effects(), cell_index(self._layout))
 
     @property
     def source_effects_(self) -> pd.DataFrame:

@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._estimators.base import emit
 from skcqte._estimators.effect_test import QuantileEffectTest, estimate_table
 from skcqte._estimators.wrappers import (
     copy_input_attributes,
@@ -19,7 +18,7 @@ from skcqte._estimators.wrappers import (
     unfitted_model,
 )
 from skcqte._typing import Floats
-from skcqte._validation import check_fraction, check_grid, resolve_seed
+from skcqte._validation import check_fraction, check_grid, emit, resolve_seed
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 

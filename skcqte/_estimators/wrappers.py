@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import BaseVCDP
 from skcqte.exceptions import DesignWarning
@@ -42,6 +44,21 @@ def fitted_model(estimator: Any, X: Any = None) -> tuple[BaseVCDP, Any]:
         if hasattr(estimator, inner):
             return fitted_model(getattr(estimator, inner), X)
     return unfitted_model(estimator), X
+
+
+def unwrap(estimator: Any) -> BaseVCDP:
+    """Return the unfitted final model, looking also into tests and sweeps."""
+    while hasattr(estimator, "summary"):
+        estimator = estimator.estimator
+    return unfitted_model(estimator)
+
+
+def central_model(estimator: Any) -> BaseVCDP:
+    """Return the fitted final model, or a sweep's that is closest to the median."""
+    check_is_fitted(estimator)
+    if hasattr(estimator, "models_"):
+        return estimator.models_[np.argmin(np.abs(estimator.quantiles_ - 0.5))]
+    return fitted_model(estimator)[0]
 
 
 @contextmanager

@@ -67,7 +67,8 @@ def find_column(frame: pd.DataFrame, key: Any, role: str) -> int:
     raise ValueError(f"There is no column {show(key)} for {role}. {remedy}")
 
 
-def _refuse_missing(missing: Any, what: str, kind: str) -> None:
+def refuse_missing(missing: Any, what: str, kind: str) -> None:
+    """Raise if the mask `missing` marks any row."""
     if missing.any():
         raise ValueError(
             f"{what} has {kind} in {missing.sum()} of {len(missing)} rows, the first "
@@ -79,7 +80,7 @@ def _refuse_missing(missing: Any, what: str, kind: str) -> None:
 def read_numbers(column: pd.Series, what: str | None = None) -> Floats:
     """Return a column as finite floats."""
     what = what or f"Column {show(column.name)}"
-    _refuse_missing(column.isna().to_numpy(), what, "NaN or a missing value")
+    refuse_missing(column.isna().to_numpy(), what, "NaN or a missing value")
     remedy = "Encode it as numbers, or list in `states` only the columns to use."
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} must hold real numbers.")
@@ -94,7 +95,7 @@ def read_numbers(column: pd.Series, what: str | None = None) -> Floats:
         raise ValueError(
             f"{what} must hold numbers, but has {show(others.iloc[0])}. {remedy}"
         ) from None
-    _refuse_missing(~np.isfinite(values), what, "NaN or infinity")
+    refuse_missing(~np.isfinite(values), what, "NaN or infinity")
     return values
 
 
@@ -115,9 +116,9 @@ def read_outcome(y: Any, n_rows: int) -> Floats:
 def read_labels(column: pd.Series) -> tuple[Ints, Labels]:
     """Return each row's code and the distinct labels, in sorted order."""
     what = f"Column {show(column.name)}"
-    _refuse_missing(column.isna().to_numpy(), what, "NaN or a missing value")
+    refuse_missing(column.isna().to_numpy(), what, "NaN or a missing value")
     if column.dtype.kind == "f":
-        _refuse_missing(np.isinf(column.to_numpy(dtype=float)), what, "infinity")
+        refuse_missing(np.isinf(column.to_numpy(dtype=float)), what, "infinity")
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.cat.categories.dtype)
     codes, labels = pd.factorize(column, sort=True)

@@ -41,7 +41,7 @@ def _values(labels: Any, what: str) -> Floats:
         raise ValueError(
             f"{what} has {show(labels[bad])}, which is not a time of day. Intervals "
             "are numbers, clock times such as '7:30' or an ordered categorical. "
-            "Split a timestamp into a day and an interval first."
+            "Split timestamps with skcqte.preprocessing.make_panel first."
         )
     return values
 
@@ -62,7 +62,7 @@ class Intervals:
             raise ValueError(
                 f"{what} has {len(labels):,} distinct values, and a day can have at "
                 f"most {MAX_INTERVALS:,} intervals. If these are timestamps, split "
-                "them into a day and an interval first."
+                "them with skcqte.preprocessing.make_panel first."
             )
         ranked = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
         if ranked:

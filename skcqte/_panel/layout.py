@@ -98,7 +98,7 @@ class Layout:
             Intervals(only, np.zeros(1))
             if interval is None
             else Intervals.learn(frame.iloc[:, interval]),
-            only if region is None else _learn_regions(frame.iloc[:, region]),
+            only if region is None else learn_regions(frame.iloc[:, region])[1],
             only[:0]
             if treatment is None
             else learn_arms(frame.iloc[:, treatment], control),
@@ -187,12 +187,13 @@ def learn_arms(column: pd.Series, control: Any) -> Labels:
     return labels if labels[0] == control else labels[::-1].copy()
 
 
-def _learn_regions(column: pd.Series) -> Labels:
-    labels = read_labels(column)[1]
+def learn_regions(column: pd.Series) -> tuple[Ints, Labels]:
+    """Return each row's region and the regions' labels."""
+    codes, labels = read_labels(column)
     if len(labels) > MAX_REGIONS:
         raise ValueError(
             f"Column {show(column.name)} has {len(labels):,} distinct values, and the "
             f"limit is {MAX_REGIONS:,} regions. If these identify users or trips, "
             "aggregate them to regions first."
         )
-    return labels
+    return codes, labels

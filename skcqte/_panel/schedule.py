@@ -5,7 +5,9 @@ import numpy as np
 from skcqte._typing import Floats
 
 
-def complete_schedule(schedule: Floats, reference: Floats | None = None) -> Floats:
+def complete_schedule(
+    schedule: Floats, reference: Floats | None = None, fall_back: bool = True
+) -> Floats:
     """Replace each NaN by its mean over the days that follow the same pattern.
 
     A switchback repeats a few patterns, so this is usually exactly 0 or 1. Days
@@ -18,6 +20,8 @@ def complete_schedule(schedule: Floats, reference: Floats | None = None) -> Floa
         0 for control, 1 for treated and NaN where the row is absent.
     reference : ndarray of shape (n_intervals, n_regions, n_other_days), optional
         Further days to compare with.
+    fall_back : bool, default=True
+        Whether all days count in the end. If not, NaN can remain.
 
     Returns
     -------
@@ -32,6 +36,8 @@ def complete_schedule(schedule: Floats, reference: Floats | None = None) -> Floa
     for region in np.flatnonzero(np.isnan(result).any(axis=(0, 2))):
         own = _match(schedule[:, region], known[:, region])
         np.copyto(result[:, region], own, where=np.isnan(result[:, region]))
+    if not fall_back:
+        return result
     return np.where(np.isnan(result), np.nanmean(known, axis=2, keepdims=True), result)
 
 

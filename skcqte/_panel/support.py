@@ -25,16 +25,24 @@ def count_arms(panel: Panel, rows: Bools) -> Ints:
 
 
 def check_cells(layout: Layout, counts: Ints, n_terms: Ints, transitions: bool) -> None:
-    """Require both arms and a day for each coefficient, in every cell.
+    """Raise the first of the `cell_problems`."""
+    for problem in cell_problems(layout, counts, n_terms, transitions):
+        raise ValueError(problem)
+
+
+def cell_problems(
+    layout: Layout, counts: Ints, n_terms: Ints, transitions: bool
+) -> list[str]:
+    """Name the cells that lack an arm, or a day for each coefficient.
 
     `n_terms` has shape (n_regions,). With `transitions`, the counts are those of
     the state model.
     """
     among = " among the days that also have the next interval" if transitions else ""
-    n_days = counts.sum(axis=0)
+    n_days, problems = counts.sum(axis=0), []
     if (short := n_days < n_terms).any():
         t, r = np.argwhere(short)[0]
-        raise ValueError(
+        problems.append(
             f"There are fewer days than coefficients in {layout.name_cells(short)}"
             f"{among}: the first has n_samples={n_days[t, r]} days for {n_terms[r]} "
             "coefficients. Add days or use fewer states and covariates, and check "
@@ -42,13 +50,14 @@ def check_cells(layout: Layout, counts: Ints, n_terms: Ints, transitions: bool) 
         )
     if (one_arm := (counts == 0).any(axis=0)).any():
         t, r = np.argwhere(one_arm)[0]
-        raise ValueError(
+        problems.append(
             f"Only one arm ran in {layout.name_cells(one_arm)}{among}, so no effect "
             f"can be estimated there: the first has only "
             f"{show(layout.arms[np.argmax(counts[:, t, r])])}. Each cell needs days of "
             "both arms: vary the arm that starts the day, or drop those intervals or "
             "regions."
         )
+    return problems
 
 
 def note_few_days(layout: Layout, counts: Ints, level: Level) -> list[str]:
@@ -80,7 +89,7 @@ def note_outcome_as_regressor(layout: Layout, rows: Rows, y: Floats) -> list[str
 
 
 def check_panel(layout: Layout, panel: Panel) -> None:
-    """Require all that a test needs of a simulated panel."""
+    """Require all that a test needs of a panel."""
     n_terms = panel.applicable.sum(axis=1)
     check_cells(layout, count_arms(panel, panel.present), n_terms, transitions=False)
     if panel.terms.n_states:

@@ -13,7 +13,6 @@ from skcqte._engine.model import Fit, fit_panel
 from skcqte._engine.parallel import run_tasks
 from skcqte._engine.simulation import Scenario, simulate
 from skcqte._estimators import identification
-from skcqte._estimators.base import emit
 from skcqte._estimators.procedure import Procedure
 from skcqte._panel import support
 from skcqte._panel.layout import Layout
@@ -25,6 +24,7 @@ from skcqte._validation import (
     check_grid,
     check_level,
     check_number,
+    emit,
     resolve_seed,
 )
 from skcqte.simulation._simulator import SwitchbackSimulator

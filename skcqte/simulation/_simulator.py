@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._engine.inference import EFFECTS
 from skcqte._engine.schedules import DESIGNS
 from skcqte._engine.simulation import MODES, Scenario, simulate
-from skcqte._estimators.base import BaseVCDP, emit
+from skcqte._estimators.base import BaseVCDP
 from skcqte._estimators.wrappers import copy_input_attributes, held_warnings
 from skcqte._panel.arrays import OWN
 from skcqte._panel.columns import as_frame
@@ -21,6 +21,7 @@ from skcqte._validation import (
     check_count,
     check_number,
     check_option,
+    emit,
     resolve_seed,
     show,
 )

@@ -1,0 +1,191 @@
+"""Dates and timestamps from text, with day and month decided by the whole column."""
+
+import datetime
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._validation import show
+
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+_NUMERIC = (
+    r"^(?:[^\W\d]+\.?,? )?(\d{1,4}) ?[./-] ?(\d{1,2}) ?[./-] ?(\d{1,4})\.?(?!\d)(.*)$"
+)
+_OFFSET = (
+    r"(?i)\d:\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?"
+    r"(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$"
+)
+_NAMED_MONTH = (
+    r"(?i)^(?=.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))(?=.*\d\D+\d)"
+)
+
+
+def looks_like_dates(column: pd.Series) -> bool:
+    """Say whether a column's first value is a date, or is written as one."""
+    first = column.iloc[:1]
+    if isinstance(first.iloc[0], str):
+        return bool(
+            first.str.match(_NUMERIC).all() or first.str.match(_NAMED_MONTH).all()
+        )
+    return isinstance(first.iloc[0], datetime.date)
+
+
+def _dates_in_order(parts: pd.DataFrame, order: str) -> pd.Series:
+    """Read three numbers as dates. A year of four digits in front fixes the order."""
+    fields = dict(zip(order, parts.to_numpy(dtype=np.int64).T, strict=True))
+    first, second, third = parts.to_numpy(dtype=np.int64).T
+    year, month, day = np.where(
+        first > 99, [first, second, third], [fields[f] for f in "ymd"]
+    )
+    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
+    dates = pd.to_datetime({"year": year, "month": month, "day": day}, errors="coerce")
+    return dates.where((month <= 12) & (day <= 31)).set_axis(parts.index)
+
+
+def _choose_order(
+    parts: pd.DataFrame, text: pd.Series, what: str, order: str | None, option: str
+) -> pd.Series:
+    readings = {
+        one: _dates_in_order(parts, one) for one in ([order] if order else DATE_ORDERS)
+    }
+    valid = {one: dates for one, dates in readings.items() if dates.notna().all()}
+    if not valid:
+        closest = min(readings.values(), key=lambda dates: dates.isna().sum())
+        raise ValueError(
+            f"{what} has {show(text[closest.index[closest.isna()][0]])}, which is not "
+            f"a date in the order set by {option if order else 'the other rows'}. "
+            "Correct it, or write the dates as 2024-04-23."
+        )
+    # With years of two digits, reading a day as the year spreads weeks over decades.
+    span = {one: (dates.max() - dates.min()).days for one, dates in valid.items()}
+    valid = {
+        one: dates
+        for one, dates in valid.items()
+        if span[one] <= max(730, min(span.values()))
+    }
+    first, *others = valid.values()
+    for other in others:
+        for row in first.index[first != other]:
+            raise ValueError(
+                f"{what} is ambiguous: {show(text[row])} can be {first[row]:%d %B %Y} "
+                f"or {other[row]:%d %B %Y}, and no other date settles it. Set {option} "
+                f"to {' or '.join(valid)}."
+            )
+    return first
+
+
+def _from_text(text: pd.Series, what: str, order: str | None, option: str) -> pd.Series:
+    """Parse distinct strings. Those with an offset come back in UTC."""
+    text = text.str.strip().str.replace(r"\s+", " ", regex=True)
+    written = text.copy()
+    if not text.str.match(r"\d{4}-\d\d-\d\d").all():
+        parts = text.str.extract(_NUMERIC).dropna()
+        if len(parts):
+            dates = _choose_order(parts[[0, 1, 2]], text, what, order, option)
+            clock = (
+                parts[3]
+                .str.lstrip(" ,T")
+                .str.replace(r"^(\d\d?)\.(\d\d)\b", r"\1:\2", regex=True)
+            )
+            clock = clock.str.replace(r"^(\d\d?:\d\d)\.(\d\d)$", r"\1:\2", regex=True)
+            clock = clock.str.replace(r"^(\d):", r"0\1:", regex=True)
+            text[parts.index] = (dates.astype(str) + " " + clock).str.rstrip()
+
+    has_offset = text.str.contains(_OFFSET)
+    if has_offset.any() and not has_offset.all():
+        raise ValueError(
+            f"{what} mixes times with a UTC offset, such as "
+            f"{show(written[has_offset].iloc[0])}, and without, such as "
+            f"{show(written[~has_offset].iloc[0])}. Write all alike."
+        )
+    options: dict[str, Any] = {"errors": "coerce", "utc": bool(has_offset.any())}
+    times = pd.to_datetime(text, format="ISO8601", **options)
+    # The general parser invents what is missing, so it gets only whole dates.
+    rest = times.isna() & (
+        text.str.match(r"\d{4}-\d\d-\d\d") | text.str.match(_NAMED_MONTH)
+    )
+    if rest.any():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            loose = pd.to_datetime(
+                text[rest].str.replace(r"(UTC|GMT)(?=[+-])", "", regex=True),
+                format="mixed",
+                **options,
+            )
+        if loose.dtype.kind == "M" and loose.dt.tz == times.dt.tz:
+            times = times.dt.as_unit("us").fillna(
+                loose[loose.dt.year > 1900].dt.as_unit("us")
+            )
+    for bad in written[times.isna()]:
+        raise ValueError(
+            f"{what} has {show(bad)}, which is not a date or time. Correct or drop "
+            "that row, or write it as 2024-04-23 06:30."
+        )
+    return times
+
+
+def _from_numbers(values: pd.Series, what: str) -> pd.Series:
+    if values.between(19000101, 21001231).all():
+        return _from_text(values.astype(np.int64).astype(str), what, None, "")
+    if values.between(3e4, 8e4).all():  # a spreadsheet's count of days
+        return pd.to_datetime(values, unit="D", origin="1899-12-30").dt.round("s")
+    for unit, scale in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        if values.between(3e8 * scale, 5e9 * scale).all():
+            return pd.to_datetime(values, unit=unit, utc=True)
+    raise ValueError(
+        f"{what} holds numbers such as {values.iloc[0]}, which are neither Unix times "
+        "nor a spreadsheet's dates. Convert them to timestamps."
+    )
+
+
+def read_times(
+    column: pd.Series,
+    timezone: Any = None,
+    order: str | None = None,
+    option: str = "date_order",
+) -> pd.Series:
+    """Return a column with no missing value as timestamps.
+
+    Times with a zone or an offset are converted to `timezone`, if there is one.
+    `option` is how the user sets `order`.
+    """
+    what = f"Column {show(column.name)}"
+    if column.dtype.kind != "M":
+        codes, labels = pd.factorize(column)
+        values = pd.Series(np.asarray(labels))
+        if values.dtype.kind in "iuf":
+            times = _from_numbers(values, what)
+        elif values.dtype.kind == "M":
+            times = values
+        else:
+            text = values.astype(str)
+            if (
+                text.iloc[0].replace(".", "", 1).isdigit()
+                and text.str.fullmatch(r"\d+(\.\d+)?").all()
+            ):
+                times = _from_numbers(pd.to_numeric(text), what)
+            else:
+                times = _from_text(text, what, order, option)
+            if times.dt.tz is not None and timezone is None:
+                times = _in_own_offset(times, text, what)
+        column = times.iloc[codes].set_axis(column.index).rename(column.name)
+    if column.dt.tz is not None and timezone is not None:
+        return column.dt.tz_convert(timezone)
+    return column
+
+
+def _in_own_offset(times: pd.Series, text: pd.Series, what: str) -> pd.Series:
+    offsets = (
+        text.str.strip()
+        .str.extract(r"\d:\d\d\D*?(?:[.,]\d+)?\D*([+-]\d\d):?(\d\d)?$")
+        .drop_duplicates()
+    )
+    if len(offsets) > 1:
+        raise ValueError(
+            f"{what} has several UTC offsets, which do not tell when the clocks "
+            "change. Set timezone to the market's, such as 'Europe/Berlin'."
+        )
+    hours, minutes = offsets.iloc[0].fillna("00")
+    return times if hours == "00" else times.dt.tz_convert(f"{hours}:{minutes}")

@@ -1,0 +1,316 @@
+"""Checks of a design before any fit, and of a model's assumptions after one."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skcqte._engine.dynamics import or_zero
+from skcqte._engine.model import Fit, fit_panel
+from skcqte._estimators import identification
+from skcqte._estimators.base import BaseVCDP
+from skcqte._estimators.results import cell_index, term_names
+from skcqte._estimators.wrappers import central_model, unwrap
+from skcqte._panel import support
+from skcqte._panel.build import build_panel, place_rows
+from skcqte._panel.layout import Layout
+from skcqte._panel.strata import day_numbers
+from skcqte._typing import Bools, Floats, Ints
+from skcqte._validation import check_level, show
+
+__all__ = ["DesignReport", "FitReport", "check_design", "check_fit"]
+
+_LEVEL = 0.01
+_NEGLIGIBLE = 0.1
+
+
+def _listed(heading: str, items: list[str]) -> list[str]:
+    return [f"{heading}:", *(f"- {item}" for item in items)] if items else []
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DesignReport:
+    """What :func:`check_design` found. Print it for a summary.
+
+    Attributes
+    ----------
+    n_days, n_intervals, n_regions : int
+        The size of the experiment.
+    n_absent : int
+        The number of combinations of day, interval and region with no row.
+    balance : DataFrame of shape (n_intervals * n_regions, 3)
+        Each cell's days that are `control`, `treated` and `absent`.
+    problems : list of str
+        What stops a fit or a test.
+    warnings : list of str
+        What a fit can do only in part, or only under an assumption.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.design import make_schedule
+    >>> from skcqte.diagnostics import check_design
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> check_design(model, make_schedule(14)).balance.loc[0].to_dict()
+    {'control': 7, 'treated': 7, 'absent': 0}
+    """
+
+    n_days: int
+    n_intervals: int
+    n_regions: int
+    n_absent: int
+    balance: pd.DataFrame
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        def spread(arm: str) -> str:
+            low, high = self.balance[arm].min(), self.balance[arm].max()
+            return f"{low} {arm}" if low == high else f"{low} to {high} {arm}"
+
+        n_rows = self.n_days * self.n_intervals * self.n_regions
+        lines = [
+            f"Days: {self.n_days}. Intervals: {self.n_intervals}. "
+            f"Regions: {self.n_regions}.",
+            f"Absent rows: {self.n_absent:,} of {n_rows:,}.",
+            f"Days per cell: {spread('control')}, {spread('treated')}.",
+            *_listed("Problems", self.problems),
+            *_listed("Warnings", self.warnings),
+        ]
+        if not self.problems and not self.warnings:
+            lines.append(
+                "The schedule identifies the total, direct and indirect effect."
+            )
+        return "\n".join(lines)
+
+
+def check_design(estimator: Any, X: Any = None) -> DesignReport:
+    """Describe an experiment's table, and say what its schedule cannot identify.
+
+    It needs no outcomes, so it also checks a schedule that has not yet run.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A VCDP model, or a pipeline, search, test or sweep around one. The final
+        model's settings say how to read X.
+    X : data frame or array of shape (n_rows, n_columns), default=None
+        The table. With None, the estimator must be fitted, and its own is checked.
+
+    Returns
+    -------
+    DesignReport
+        The findings. Only a table that cannot be read raises an error.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.design import make_schedule
+    >>> from skcqte.diagnostics import check_design
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> check_design(model, make_schedule(14))
+    Days: 14. Intervals: 24. Regions: 1.
+    Absent rows: 0 of 336.
+    Days per cell: 7 control, 7 treated.
+    The schedule identifies the total, direct and indirect effect.
+    """
+    model = central_model(estimator) if X is None else unwrap(estimator)
+    if X is None:
+        layout, panel, smoother = model._layout, model._fit.panel, model._fit.smoother
+        counts, n_days = support.count_arms(panel, panel.present), len(model.days_)
+        problems = []
+    else:
+        frame, layout, rows, terms, neighbors, smoother = model._read(X)
+        places, days = place_rows(layout, frame, rows)
+        counts, n_days = support.count_days(layout, rows), len(days)
+        n_terms = terms.applicable(neighbors).sum(axis=1)
+        problems = support.cell_problems(layout, counts, n_terms, transitions=False)
+        if not problems:
+            panel = build_panel(
+                layout, terms, neighbors, rows, places, np.zeros(len(frame))
+            )
+    if layout.treatment is None:
+        raise ValueError("A design check needs the arm's column: set treatment.")
+
+    notes = support.note_few_days(layout, counts, check_level(model.quantile))
+    try:
+        if not problems:
+            support.check_panel(layout, panel)
+            fit = fit_panel(panel, smoother, "mean")
+            notes += identification.review(layout, fit)
+            notes += identification.note_joint_switching(fit)
+    except ValueError as error:
+        problems.append(str(error))
+    return DesignReport(
+        n_days, *layout.shape, *_balance(layout, counts, n_days), problems, notes
+    )
+
+
+def _balance(layout: Layout, counts: Ints, n_days: int) -> tuple[int, pd.DataFrame]:
+    control, treated = counts.reshape(2, -1)
+    table = {
+        "control": control,
+        "treated": treated,
+        "absent": n_days - control - treated,
+    }
+    return int(table["absent"].sum()), pd.DataFrame(table, cell_index(layout))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitReport:
+    """What :func:`check_fit` found. Print it for a summary.
+
+    Attributes
+    ----------
+    table : DataFrame of shape (n_checks, 3)
+        Indexed by the check, with its `value`, its `p_value` if it has one, and
+        whether it is `flagged`. NaN marks what the data is too short to check.
+    warnings : list of str
+        For each flagged check, what it means for the results and what to do.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> from skcqte.diagnostics import check_fit
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> check_fit(model.fit(*make_switchback(random_state=0, return_X_y=True))).warnings
+    []
+    """
+
+    table: pd.DataFrame
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        text = self.table.to_string(
+            float_format="{:.3f}".format, na_rep="", index_names=False
+        )
+        return "\n".join([text, *_listed("Warnings", self.warnings)])
+
+
+def _standardised(residuals: Floats, rows: Bools) -> Floats:
+    """Centre and scale each cell's residuals (m, r, n), with 0 where absent."""
+    centred = (residuals - residuals.mean(axis=2, where=rows, keepdims=True)) * rows
+    scale = centred.std(axis=2, where=rows, keepdims=True)
+    return centred / np.where(scale > 1e-9 * scale.max(initial=0), scale, np.inf)
+
+
+def _serial_correlation(residuals: Floats, rows: Bools) -> tuple[float, float]:
+    """Correlate consecutive intervals, and test with each day as one observation."""
+    z = _standardised(residuals, rows)
+    by_day, n_pairs = (z[1:] * z[:-1]).sum(axis=(0, 1)), (rows[1:] & rows[:-1]).sum()
+    if not by_day.std():
+        return np.nan, np.nan
+    return by_day.sum() / n_pairs, stats.ttest_1samp(by_day, 0).pvalue
+
+
+def _growth(fit: Fit) -> float:
+    """Return the spectral radius of the day's product of transitions, per step."""
+    terms, coef = fit.panel.terms, or_zero(fit.state.coef)
+    steps = coef[..., terms.states]
+    if terms.has_neighbor_states:  # for a shift that all regions share
+        steps = steps + coef[..., terms.neighbor_states]
+    product, log_size = np.eye(terms.n_states), 0.0
+    for step in steps:
+        product = step @ product
+        if not (size := np.abs(product).max()):
+            return 0.0
+        product, log_size = product / size, log_size + np.log(size)
+    radius = np.abs(np.linalg.eigvals(product)).max()
+    return float(radius ** (1 / len(steps)) * np.exp(log_size / len(steps)))
+
+
+def _day_correlation(model: BaseVCDP) -> tuple[float, float]:
+    """Rank-correlate each day's mean outcome residual with the next day's."""
+    fit, numbers = model._fit, day_numbers(model.days_)
+    z = _standardised(fit.outcome.residuals[:, :, 0], fit.panel.present)
+    by_day = z.mean(axis=(0, 1), where=fit.panel.present)
+    pairs = (
+        np.arange(len(by_day) - 1)
+        if numbers is None
+        else np.flatnonzero(np.diff(numbers) == 1)
+    )
+    if len(pairs) < 5 or not (by_day[pairs].std() and by_day[pairs + 1].std()):
+        return np.nan, np.nan
+    result = stats.spearmanr(by_day[pairs], by_day[pairs + 1])
+    return result.statistic, result.pvalue
+
+
+def check_fit(estimator: Any) -> FitReport:
+    """Check a fitted model against the assumptions that its effects rest on.
+
+    - State residuals should be uncorrelated from one interval to the next.
+    - A shift of the states should die out: its growth per interval, averaged over
+      the day, should be below 1 in every region.
+    - Consecutive days' outcome residuals should be uncorrelated.
+
+    A correlation is flagged if it is over 0.1 in size with a p-value under 0.01.
+    With few days much can go unflagged.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted VCDP model, or a pipeline, search, test or sweep around one. Of a
+        sweep, the quantile closest to the median is checked.
+
+    Returns
+    -------
+    FitReport
+        The findings.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> from skcqte.diagnostics import check_fit
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> model = model.fit(*make_switchback(random_state=0, return_X_y=True))
+    >>> list(check_fit(model).table.index)
+    ['serial correlation of demand', 'serial correlation of supply',
+     'growth per interval', 'correlation between days']
+    """
+    model = central_model(estimator)
+    fit, terms = model._fit, model._fit.panel.terms
+    checks, notes = {}, []
+
+    def correlated(name: str, value: float, p_value: float) -> bool:
+        checks[name] = (
+            value,
+            p_value,
+            bool(p_value < _LEVEL and abs(value) > _NEGLIGIBLE),
+        )
+        return checks[name][2]
+
+    for i, name in enumerate(term_names(model._layout, terms)[terms.states]):
+        value, p_value = _serial_correlation(
+            fit.state.residuals[:, :, i], fit.panel.linked
+        )
+        if correlated(f"serial correlation of {name}", value, p_value):
+            notes.append(
+                f"The residuals of {show(name)} are correlated ({value:.2f}) from one "
+                "interval to the next. Something that persists is not in the model, so "
+                "the indirect effect may be biased. Add it as a state or a covariate."
+            )
+    if terms.n_states and len(fit.state.coef):
+        growth = _growth(fit)
+        checks["growth per interval"] = growth, np.nan, growth > 1
+        if growth > 1:
+            notes.append(
+                "The fitted dynamics are unstable: a shift of the states grows by a "
+                f"factor of {growth:.2f} per interval, and the indirect effect's "
+                "errors grow with it. Add covariates for what differs between days, "
+                "or use fewer states."
+            )
+    value, p_value = _day_correlation(model)
+    if correlated("correlation between days", value, p_value):
+        notes.append(
+            f"Consecutive days' residuals are correlated ({value:.2f}), and the "
+            "bootstrap takes days to be independent. Add covariates for trend and "
+            "weekday, or use the permutation test on a schedule drawn afresh each day."
+        )
+    table = pd.DataFrame(
+        checks.values(), pd.Index(checks, name="check"), ["value", "p_value", "flagged"]
+    )
+    return FitReport(table, notes)

@@ -1,0 +1,5 @@
+"""From timestamped events or windows to the table that the models take."""
+
+from skcqte.preprocessing._make_panel import make_panel
+
+__all__ = ["make_panel"]

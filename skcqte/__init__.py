@@ -7,7 +7,9 @@ from skcqte import (
     exceptions,
     metrics,
     model_selection,
+    plot,
     preprocessing,
+    report,
     simulation,
 )
 from skcqte._estimators.effect_test import QuantileEffectTest
@@ -28,6 +30,8 @@ __all__ = [
     "exceptions",
     "metrics",
     "model_selection",
+    "plot",
     "preprocessing",
+    "report",
     "simulation",
 ]

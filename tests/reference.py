@@ -13,7 +13,7 @@ KERNELS = {
 def highs(X, y, tau, tilt=0.0):
     n, p = X.shape
     return linprog(
-        np.r_[np.zeros(p) + tilt, np.full(n, tau), np.full(n, 1 - tau)],
+        np.r_[np.zeros(p), np.full(n, tau + tilt), np.full(n, 1 - tau - tilt)],
         A_eq=np.c_[X, np.eye(n), -np.eye(n)],
         b_eq=y,
         bounds=[(None, None)] * p + [(0, None)] * (2 * n),
@@ -61,11 +61,9 @@ def paper_effects(
             theta[t, r] = np.linalg.lstsq(Z, cell["income"])[0]
         else:
             # Discrete regressors can leave a segment of optima: take its middle.
-            tilt = 1e-6 * Z.columns.isin(arms) * np.sqrt(np.arange(Z.shape[1]) + 1)
-            units, size = Z.abs().max().to_numpy(), cell["income"].std()
-            problem = Z.to_numpy() / units, cell["income"].to_numpy() / size, quantile
-            ends = highs(*problem, tilt), highs(*problem, -tilt)
-            theta[t, r] = np.mean(ends, axis=0) * size / units
+            tilt = 1e-6 * np.sin(np.arange(len(Z)))
+            problem = Z.to_numpy(), cell["income"].to_numpy(), quantile
+            theta[t, r] = (highs(*problem, tilt) + highs(*problem, -tilt)) / 2
         if t < m - 1:
             days = Z.index.intersection(cells[t + 1, r].index)
             after = cells[t + 1, r].loc[days, states]

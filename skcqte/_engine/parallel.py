@@ -19,6 +19,10 @@ def run_tasks(
 ) -> Iterator[Any]:
     """Yield ``function(*task)`` for each task; the bar advances by its size."""
     # The loops release the GIL, so threads serve unless the user picks a backend.
+    if n_jobs == 0:
+        raise ValueError(
+            "n_jobs cannot be 0. Give 1 for one worker, or -1 for all cores."
+        )
     if n_jobs == 1 or len(tasks) == 1:
         results = (function(*task) for task in tasks)
     else:

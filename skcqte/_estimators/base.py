@@ -132,6 +132,7 @@ class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
         self._layout, self._fit, self._places = layout, fit, places
         self._smoothing = (self.kernel, self.bandwidth, self.state_bandwidth)
         self.days_, self.warnings_ = days, notes
+        self.outcome_name_ = str(getattr(y, "name", None) or "outcome")
         return self
 
     def _design(self, X: Any) -> tuple[Any, Rows, Floats]:

@@ -68,6 +68,8 @@ class TemporalVCDP(BaseVCDP):
         The next state minus its prediction. NaN where there is no next row.
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
         The labels, in order.
+    outcome_name_ : str
+        The name of y, or "outcome". Figures and reports show it.
     warnings_ : list of str
         The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
     n_features_in_ : int

@@ -116,7 +116,6 @@ class SwitchbackSimulator(BaseEstimator):
             baseline.fit(X, y)
         emit(baseline.warnings_)
         self.estimator_, self._history, self._arm = baseline, frame.copy(), arm
-        self._outcome_name = getattr(y, "name", None) or "outcome"
         copy_input_attributes(self, baseline)
         return self
 
@@ -209,7 +208,7 @@ class SwitchbackSimulator(BaseEstimator):
         X[self._arm] = terms[:, OWN].astype(np.int64)
         return Bunch(
             data=X,
-            target=pd.Series(panel.outcome[t, r, day], name=self._outcome_name),
+            target=pd.Series(panel.outcome[t, r, day], name=baseline.outcome_name_),
             true_effects=pd.Series(truth[0], pd.Index(EFFECTS, name="effect")),
             model=clone(baseline).set_params(treatment=self._arm, **layout.roles()),
         )

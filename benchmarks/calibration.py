@@ -1,0 +1,109 @@
+"""Size of the tests and coverage of the intervals and bands. Run it again to resume."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from common import EFFECTS, QUANTILES, Study, histories, percent, spread
+from skcqte import QuantileEffectTest, QuantileSweep, TemporalVCDP
+from skcqte.datasets import make_switchback
+from skcqte.simulation import SwitchbackSimulator, power_analysis
+
+DAYS = (14, 20, 40)
+
+
+def size_table(study, name, model, X, y):
+    """Reject rates of A/A tests on real days."""
+    cases = {
+        "random": ("replay", "fresh", 1.0),
+        "random with absent rows": ("replay", "fresh", 0.95),
+        "consecutive": ("consecutive", "alternating", 1.0),
+    }
+    cells = []
+    for (case, (mode, design, kept)), method in itertools.product(
+        cases.items(), ["bootstrap", "permutation"]
+    ):
+        rows = X.sample(frac=kept, random_state=0)
+        cells.append(
+            study.cell(
+                {"history": name, "case": case, "method": method},
+                power_analysis,
+                SwitchbackSimulator(model, mode=mode).fit(rows, y[rows.index]),
+                n_days=DAYS,
+                effect_sizes=0,
+                quantiles=QUANTILES,
+                design=design,
+                method=method,
+                **study.settings,
+            )
+        )
+    table = pd.concat(cells).rename(columns={"n_days": "days"})
+    return table.pivot_table(
+        "rejection_rate", ["case", "method", "days"], "effect", spread, sort=False
+    )[EFFECTS]
+
+
+def coverage_table(study, name, model, X, y):
+    """Coverage of the pointwise intervals on replayed days."""
+    table = study.cell(
+        {"history": name, "case": "coverage"},
+        power_analysis,
+        SwitchbackSimulator(model).fit(X, y),
+        n_days=DAYS,
+        effect_sizes=(0, 0.01, 0.05),
+        quantiles=QUANTILES,
+        **study.settings,
+    ).rename(columns={"n_days": "days"})
+    return table.pivot_table("coverage", ["history", "days"], "effect", spread)[EFFECTS]
+
+
+def band_covers(simulator, days, seed, n_resamples):
+    """Say whether each effect's band holds the truth at all nine deciles."""
+    if simulator is None:
+        sample = make_switchback(
+            days, direct_effect=0.05, state_effect=0.05, random_state=seed
+        )
+        model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    else:
+        sample = simulator.sample(
+            days, direct_effect=0.05, state_effect=0.05, random_state=seed
+        )
+        model = sample.model
+    test = QuantileEffectTest(model, n_resamples=n_resamples, random_state=seed)
+    table = QuantileSweep(test).fit(sample.data, sample.target).summary()
+    low, high = (
+        table[edge].unstack()[EFFECTS].to_numpy() for edge in ("band_low", "band_high")
+    )
+    truth = np.asarray(sample.true_effects)
+    return ((low <= truth) & (truth <= high)).all(axis=0)
+
+
+def band_runs(study, simulator, days):
+    runs = (
+        delayed(band_covers)(simulator, days, seed, study.resamples)
+        for seed in range(study.runs)
+    )
+    return pd.DataFrame(Parallel(study.jobs, prefer="threads")(runs), columns=EFFECTS)
+
+
+def main():
+    study, pasts = Study("calibration", __doc__, runs=1000, resamples=199), histories()
+    study.publish("size", size_table(study, "flights", *pasts["flights"]).reset_index())
+    tables = [coverage_table(study, name, *past) for name, past in pasts.items()]
+    study.publish("intervals", pd.concat(tables).reset_index())
+
+    model, X, y = pasts["flights"]
+    sources = {"make_switchback": None, "flights": SwitchbackSimulator(model).fit(X, y)}
+    bands = pd.concat(
+        study.cell({"data": name, "days": days}, band_runs, study, simulator, days)
+        for (name, simulator), days in itertools.product(sources.items(), DAYS)
+    )
+    study.publish(
+        "bands", bands.groupby(["data", "days"]).mean().map(percent).reset_index()
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+"""Numbers and labels from a file's cells, however they are spelled."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._reading.files import Sheet, tidy
+from skcqte._validation import show
+
+_TRUTH = {
+    **dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], 1),
+    **dict.fromkeys(["false", "no", "falsch", "faux", "falso", "onwaar"], 0),
+}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n"}
+_NARROW = {0xFF01 + i: 0x21 + i for i in range(94)}  # from full-width characters
+_SYMBOLS = r"^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$|[$€£¥₹]"
+
+
+def refuse_empty(column: pd.Series) -> None:
+    """Raise if a cell has no value. Absent rows are allowed, empty cells are not."""
+    for row in column.index[column.isna()]:
+        raise ValueError(
+            f"Column {show(column.name)} is empty in row {row} ({column.isna().sum()} "
+            "rows in all). Fill in the values, or delete those rows."
+        )
+
+
+def _number_pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
+    whole = (
+        rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    )
+    return rf"[+-]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
+
+
+def _bare(text: pd.Series) -> pd.Series:
+    """Strip what dresses a number: spaces, currency, other ways to write minus."""
+    text = (
+        text.str.translate(_NARROW)
+        .str.replace(_SYMBOLS, "", regex=True)
+        .str.replace("[\xa0\u202f\u2009]", " ", regex=True)
+    )
+    text = (
+        text.str.strip()
+        .str.replace("\u2019", "'")
+        .str.replace("^[\u2212\u2013]", "-", regex=True)
+    )
+    text = text.str.replace(r"^\((.*)\)$|^([^-]+)-$", r"-\1\2", regex=True).str.replace(
+        r"^- ", "-", regex=True
+    )
+    return text.str.replace(r'^\'|^="|"$', "", regex=True)
+
+
+def _readings(column: pd.Series) -> dict[str, pd.Series]:
+    """Return a column's numbers under each decimal mark. What does not fit is NaN."""
+    if column.dtype.kind in "mM":
+        return dict.fromkeys(".,", pd.Series(np.nan, column.index))
+    if column.dtype.kind in "biuf":
+        return dict.fromkeys(".,", column.astype(float))
+    codes, cells = pd.factorize(column)
+    written = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
+    cells = pd.Series(np.asarray(cells, dtype=object))
+    text = _bare(cells[written].astype(str))
+    scale = np.where(text.str.endswith("%"), 0.01, 1.0)
+    text = text.str.rstrip("% ")
+    words, readings = text.str.casefold().map(_TRUTH).astype(float), {}
+    for decimal in ".,":
+        digits = text[text.str.fullmatch(_number_pattern(decimal))]
+        digits = digits.str.replace(rf"[^\deE+{decimal}-]", "", regex=True).str.replace(
+            ",", "."
+        )
+        values = pd.to_numeric(cells.mask(written), errors="coerce").astype(float)
+        values[written] = (digits.astype(float).reindex(text.index) * scale).fillna(
+            words
+        )
+        readings[decimal] = pd.Series(values.to_numpy()[codes], column.index)
+    return readings
+
+
+def has_numbers(column: pd.Series) -> bool:
+    """Say whether any of a column's first cells is a number."""
+    return any(v.notna().any() for v in _readings(column.dropna().head(1000)).values())
+
+
+def read_number_columns(
+    sheet: Sheet, names: Sequence[str], decimal: str | None = None
+) -> dict[str, pd.Series]:
+    """Return columns as floats. One that shows its decimal mark settles the others."""
+    fitting: dict[str, dict[str, pd.Series]] = {}
+    for name in names:
+        column = sheet.cells[name]
+        refuse_empty(column)
+        readings = {k: v for k, v in _readings(column).items() if decimal in (None, k)}
+        fitting[name] = {k: v for k, v in readings.items() if np.isfinite(v).all()}
+        if not fitting[name]:
+            closest = max(
+                readings.values(), key=lambda values: np.isfinite(values).sum()
+            )
+            row = closest.index[~np.isfinite(closest)][0]
+            remedy = "Correct it, or use other columns."
+            if tidy(column[row]).casefold() in _MISSING:
+                remedy = "Fill in the value, or delete the row."
+            raise ValueError(
+                f"Column {show(name)} has {show(column[row])} in row {row}, which is "
+                f"not a number like the others. {remedy}"
+            )
+
+    shown = {
+        mark for readings in fitting.values() if len(readings) == 1 for mark in readings
+    }
+    result = {}
+    for name, readings in fitting.items():
+        first, *other = readings.values()
+        if other and not first.equals(other[0]):
+            marks = shown or _marks_elsewhere(sheet, names)
+            if len(marks) != 1:
+                row = first.index[first != other[0]][0]
+                raise ValueError(
+                    f"Column {show(name)} is ambiguous: {show(sheet.cells[name][row])} "
+                    f"in row {row} can be {first[row]:g} or {other[0][row]:g}. Set "
+                    "--decimal to '.' or ','."
+                )
+            first = readings[next(iter(marks))]
+        result[name] = first
+    return result
+
+
+def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
+    """Return the decimal marks that the unused columns and the delimiter imply."""
+    marks = set()
+    for _, column in sheet.cells.drop(columns=list(names)).head(1000).items():
+        fits = [k for k, v in _readings(column.dropna()).items() if v.notna().all()]
+        marks |= set(fits) if len(fits) == 1 else set()
+    if not marks and sheet.delimiter == ",":
+        has_comma = sheet.cells[list(names)].apply(lambda c: c.str.contains(","))
+        return set() if has_comma.any(axis=None) else {"."}
+    return marks
+
+
+def label_key(label: Any) -> int | str:
+    """Return what all spellings of a label have in common: "TRUE" and "1.0" give 1."""
+    text = tidy(label).translate(_NARROW).casefold()
+    if whole := re.fullmatch(
+        r"([+-]?\d{1,15})(?:[.,]0{1,2})?", text.replace("\u2212", "-")
+    ):
+        return int(whole[1])
+    return _TRUTH.get(text, text)
+
+
+def read_label_column(column: pd.Series) -> tuple[pd.Series, dict[Any, Any]]:
+    """Give each label one spelling. Also return that spelling by `label_key`."""
+    refuse_empty(column)
+    cells = column.astype(object).value_counts().index
+    keys = {cell: label_key(cell) for cell in cells}
+    numbers = all(isinstance(key, int) for key in keys.values())
+    spelling: dict[Any, Any] = {}
+    for cell, key in keys.items():  # the most common comes first
+        spelling.setdefault(key, key if numbers else tidy(cell))
+    return column.astype(object).map(
+        {cell: spelling[key] for cell, key in keys.items()}
+    ), spelling

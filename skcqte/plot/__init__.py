@@ -1,0 +1,21 @@
+"""Figures in scikit-learn's manner. Drawing them needs the ``plot`` extra."""
+
+from skcqte.plot._day import (
+    AccumulatedEffectDisplay,
+    CoefficientDisplay,
+    ResidualDisplay,
+)
+from skcqte.plot._design import PowerDisplay, ScheduleDisplay
+from skcqte.plot._quantiles import PValueDisplay, QuantileEffectDisplay
+from skcqte.plot._regions import RegionEffectDisplay
+
+__all__ = [
+    "AccumulatedEffectDisplay",
+    "CoefficientDisplay",
+    "PValueDisplay",
+    "PowerDisplay",
+    "QuantileEffectDisplay",
+    "RegionEffectDisplay",
+    "ResidualDisplay",
+    "ScheduleDisplay",
+]

@@ -1,0 +1,111 @@
+"""What the displays share: axes, colours, and labels that stay as typed."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from skcqte._optional import require
+
+# From Okabe and Ito's palette. Lines also differ in their markers.
+BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
+COLORS = (BLUE, RED, GREEN, "#CC79A7", ORANGE, "#56B4E9", "#000000")
+MARKERS = "os^Dv<>"
+EFFECT_STYLES = {
+    effect: {"color": color, "marker": marker, "markersize": 4}
+    for effect, color, marker in zip(
+        ("total", "direct", "indirect"), COLORS, MARKERS, strict=False
+    )
+}
+
+
+def as_typed(label: Any, width: int = 36) -> dict[str, Any]:
+    """Return the arguments of `Text.set` that show a label literally, wrapped."""
+    text = textwrap.fill(str(label).removesuffix(" 00:00:00"), width)
+    return {"text": text, "parse_math": False, "usetex": False}
+
+
+def label_axes(ax: Any, x: Any = None, y: Any = None, title: Any = None) -> None:
+    """Set the labels of an axes, with no ``$`` read as mathematics."""
+    for artist, label in ((ax.xaxis.label, x), (ax.yaxis.label, y), (ax.title, title)):
+        if label is not None:
+            artist.set(**as_typed(label))
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def label_ticks(axis: Any, labels: Sequence[Any], most: int = 7) -> None:
+    """Mark a few of the positions 0, 1, 2, ... with their labels."""
+    texts = [
+        f"{label:.4g}"
+        if isinstance(label, float) and label % 1
+        else as_typed(label, 20)["text"]
+        for label in labels
+    ]
+    if axis.axis_name == "x" and max(map(len, texts)) > 4:
+        most = 4
+    step = -(-len(labels) // most)
+    axis.set_ticks(
+        range(0, len(labels), step), texts[::step], parse_math=False, usetex=False
+    )
+
+
+def zero_line(ax: Any) -> None:
+    """Draw the line of no effect."""
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+
+
+class Display:
+    """A figure that keeps what it shows in `table`.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes, or ndarray of them if there are several panels
+        Where it was drawn.
+    figure_ : matplotlib Figure
+        The figure that holds them.
+    """
+
+    _panel_size = (4.0, 3.2)
+    _max_columns = 3
+
+    def _n_panels(self) -> int:
+        return 1
+
+    def _draw(self, axes: list[Any]) -> None:
+        raise NotImplementedError
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or sequence of them, default=None
+            One for each panel, or one to divide among the panels. By default a
+            new figure is made.
+
+        Returns
+        -------
+        self : object
+            The display, with `ax_` and `figure_`.
+        """
+        count = self._n_panels()
+        n_rows = -(-count // self._max_columns)
+        n_columns = -(-count // n_rows)
+        if ax is None:
+            size = np.multiply(self._panel_size, (n_columns, n_rows))
+            ax = require("matplotlib.pyplot", "plot").subplots(
+                figsize=size, layout="constrained"
+            )[1]
+        axes = list(np.ravel(ax))
+        if len(axes) == 1 and count > 1:
+            whole = axes[0]
+            grid = whole.get_subplotspec().subgridspec(n_rows, n_columns)
+            axes = [whole.figure.add_subplot(grid[i]) for i in range(count)]
+            whole.remove()
+        if len(axes) != count:
+            raise ValueError(f"ax must be one axes or {count}, got {len(axes)}.")
+        self._draw(axes)
+        self.ax_ = axes[0] if count == 1 else np.array(axes)
+        self.figure_ = axes[0].figure
+        return self

@@ -1,0 +1,267 @@
+"""Coefficients, effects and residuals through the day."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skcqte._estimators.base import BaseVCDP
+from skcqte._estimators.wrappers import central_model
+from skcqte._validation import check_grid, show, suggest
+from skcqte.plot._base import (
+    BLUE,
+    EFFECT_STYLES,
+    GREY,
+    Display,
+    label_axes,
+    label_ticks,
+    zero_line,
+)
+
+
+def interval_name(model: BaseVCDP) -> Any:
+    """Return the name of a model's interval column."""
+    name = model._layout.roles().get("interval")
+    return name if isinstance(name, str) else "interval"
+
+
+def level_name(model: BaseVCDP) -> str:
+    """Say which level a model was fitted at."""
+    level = model._fit.level
+    return "the mean" if level == "mean" else f"quantile {level:g}"
+
+
+def _in_region(table: pd.DataFrame, region: Any) -> pd.DataFrame:
+    """Return one region's rows, or the mean over the regions."""
+    if region is None:
+        return table.groupby(level="interval", sort=False).mean()
+    known = table.index.unique("region") if "region" in table.index.names else []
+    if region not in known:
+        raise ValueError(
+            f"The model has no region {show(region)}. {suggest(region, known)}"
+        )
+    return table.xs(region, level="region")
+
+
+class CoefficientDisplay(Display):
+    """The outcome model's coefficients over the day, raw and smoothed.
+
+    Parameters
+    ----------
+    table, raw : DataFrame of shape (n_intervals, n_terms)
+        The smoothed and the raw coefficients. Each term gets a panel.
+    outcome : str, default="outcome"
+        The outcome's name. The intervals' is that of the index.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> from skcqte.plot import CoefficientDisplay
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> model = model.fit(*make_switchback(random_state=0, return_X_y=True))
+    >>> [ax.get_title() for ax in CoefficientDisplay.from_estimator(model).ax_]
+    ['treatment', 'demand', 'supply']
+    """
+
+    def __init__(
+        self, table: pd.DataFrame, raw: pd.DataFrame, *, outcome: str = "outcome"
+    ) -> None:
+        self.table = table
+        self.raw = raw
+        self.outcome = outcome
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, terms: Any = None, region: Any = None, ax: Any = None
+    ) -> Self:
+        """Plot a fitted model.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model, or a pipeline, search, test or sweep around one. Of a
+            sweep, the quantile closest to the median is shown.
+        terms : str or list of str, default=None
+            Columns of `coef_`. By default, all but the intercept.
+        region : scalar, default=None
+            The region to show. By default, the mean over the regions.
+        ax : matplotlib Axes or sequence of them, default=None
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        display : object
+            The drawn display.
+        """
+        model = central_model(estimator)
+        names = list(model.coef_.columns)
+        terms = (names[1:] or names) if terms is None else check_grid(terms, "terms")
+        for term in set(terms) - set(names):
+            raise ValueError(
+                f"The model has no term {show(term)}. {suggest(term, names)}"
+            )
+        tables = (
+            _in_region(coef[terms], region).rename_axis(interval_name(model))
+            for coef in (model.coef_, model.raw_coef_)
+        )
+        return cls(*tables, outcome=model.outcome_name_).plot(ax)
+
+    def _n_panels(self) -> int:
+        return self.table.shape[1]
+
+    def _draw(self, axes: list[Any]) -> None:
+        for i, (ax, term) in enumerate(zip(axes, self.table, strict=True)):
+            ax.plot(self.table.iloc[:, i].to_numpy(), color=BLUE, label="smoothed")
+            ax.plot(self.raw.iloc[:, i].to_numpy(), ".", color=GREY, label="raw")
+            zero_line(ax)
+            label_ticks(ax.xaxis, self.table.index)
+            label_axes(ax, self.table.index.name, f"{self.outcome} per unit", term)
+        axes[0].legend(fontsize="small")
+
+
+class _ModelDisplay(Display):
+    _panel_size = (6.0, 3.6)
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        outcome: str = "outcome",
+        level: str = "the quantile",
+    ) -> None:
+        self.table = table
+        self.outcome = outcome
+        self.level = level
+
+    @staticmethod
+    def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
+        raise NotImplementedError
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, region: Any = None, ax: Any = None
+    ) -> Self:
+        """Plot a fitted model.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model, or a pipeline, search, test or sweep around one. Of a
+            sweep, the quantile closest to the median is shown.
+        region : scalar, default=None
+            The region to show. By default effects are summed over the regions, and
+            residuals averaged.
+        ax : matplotlib Axes, default=None
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        display : object
+            The drawn display.
+        """
+        model = central_model(estimator)
+        table = cls._tabulate(model, region).rename_axis(interval_name(model))
+        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(ax)
+
+
+class AccumulatedEffectDisplay(_ModelDisplay):
+    """The three effects, added up from the start of the day.
+
+    Parameters
+    ----------
+    table : DataFrame of shape (n_intervals, 3)
+        The running sums, whose last row is the day's effects.
+    outcome, level : str
+        The outcome's name, and the level in words.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> from skcqte.plot import AccumulatedEffectDisplay
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> model = model.fit(*make_switchback(random_state=0, return_X_y=True))
+    >>> AccumulatedEffectDisplay.from_estimator(model).table.shape
+    (24, 3)
+    """
+
+    @staticmethod
+    def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
+        if region is None:
+            return model.interval_effects_.cumsum()
+        return _in_region(
+            getattr(model, "cell_effects_", model.interval_effects_), region
+        ).cumsum()
+
+    def _draw(self, axes: list[Any]) -> None:
+        (ax,) = axes
+        for effect, values in self.table.items():
+            ax.plot(
+                values.to_numpy(),
+                label=effect,
+                markevery=1 + len(values) // 30,
+                **EFFECT_STYLES[effect],
+            )
+        zero_line(ax)
+        label_ticks(ax.xaxis, self.table.index)
+        label_axes(
+            ax,
+            self.table.index.name,
+            f"Change in {self.outcome} so far",
+            f"Effect at {self.level}",
+        )
+        ax.legend(fontsize="small")
+
+
+class ResidualDisplay(_ModelDisplay):
+    """The outcome's residuals through the day, with a line for each day.
+
+    Parameters
+    ----------
+    table : DataFrame of shape (n_intervals, n_days)
+        The residuals, with NaN where a row is absent.
+    outcome, level : str
+        The outcome's name, and the level in words.
+
+    Examples
+    --------
+    >>> from skcqte import TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> from skcqte.plot import ResidualDisplay
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> model = model.fit(*make_switchback(random_state=0, return_X_y=True))
+    >>> ResidualDisplay.from_estimator(model).table.shape
+    (24, 40)
+    """
+
+    @staticmethod
+    def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
+        fit = model._fit
+        residuals = np.where(fit.panel.present, fit.outcome.residuals[:, :, 0], np.nan)
+        table = pd.DataFrame(
+            residuals.reshape(-1, len(model.days_)), model.coef_.index, model.days_
+        )
+        return _in_region(table, region)
+
+    def _draw(self, axes: list[Any]) -> None:
+        (ax,) = axes
+        lines = ax.plot(self.table.to_numpy(), color=GREY, alpha=0.35, linewidth=0.7)
+        furthest = np.argsort(-self.table.pow(2).mean().fillna(0).to_numpy())[:3]
+        for day, style in zip(furthest, EFFECT_STYLES.values(), strict=False):
+            name = str(self.table.columns[day]).removesuffix(" 00:00:00")
+            lines[day].set(
+                alpha=1, linewidth=1.2, zorder=3, label=f"day {name}", **style
+            )
+        for text in ax.legend(
+            title="Furthest from the fit", fontsize="small", title_fontsize="small"
+        ).get_texts():
+            text.set(parse_math=False, usetex=False)
+        zero_line(ax)
+        label_ticks(ax.xaxis, self.table.index)
+        label_axes(
+            ax,
+            self.table.index.name,
+            f"Residual of {self.outcome}",
+            f"Residuals at {self.level}",
+        )

@@ -1,6 +1,7 @@
 """Size of the tests and coverage of the intervals and bands. Run it again to resume."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from joblib import Parallel, delayed
 from common import EFFECTS, QUANTILES, Study, histories, percent, spread
 from skcqte import QuantileEffectTest, QuantileSweep, TemporalVCDP
 from skcqte.datasets import make_switchback
+from skcqte.exceptions import DesignWarning
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
 DAYS = (14, 20, 40)
@@ -72,7 +74,8 @@ def band_covers(simulator, days, seed, n_resamples):
         )
         model = sample.model
     test = QuantileEffectTest(model, n_resamples=n_resamples, random_state=seed)
-    table = QuantileSweep(test).fit(sample.data, sample.target).summary()
+    with warnings.catch_warnings(action="ignore", category=DesignWarning):
+        table = QuantileSweep(test).fit(sample.data, sample.target).summary()
     low, high = (
         table[edge].unstack()[EFFECTS].to_numpy() for edge in ("band_low", "band_high")
     )
@@ -85,7 +88,7 @@ def band_runs(study, simulator, days):
         delayed(band_covers)(simulator, days, seed, study.resamples)
         for seed in range(study.runs)
     )
-    return pd.DataFrame(Parallel(study.jobs, prefer="threads")(runs), columns=EFFECTS)
+    return pd.DataFrame(Parallel(study.jobs)(runs), columns=EFFECTS)
 
 
 def main():

@@ -300,7 +300,7 @@ def test_report_is_written_but_never_over_the_input(run, tmp_path):
     check(run(FORMS["total"](), f"{FLAGS} --report {tmp_path}/report.html"))
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "skipped as a footer" in page
-    assert "<td>--freq</td><td>30min</td>" in page
+    assert "--freq 30min" in page
 
 
 def test_demo_says_what_it_did_and_lands_near_its_truth(tmp_path):

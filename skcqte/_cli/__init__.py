@@ -1,5 +1,6 @@
 """The ``skcqte`` command."""
 
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,9 @@ from skcqte.exceptions import DesignWarning, SolverError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. A user's mistake is one message."""
+    argv = sys.argv[1:] if argv is None else argv
     options = make_parser().parse_args(argv)
+    options.command_line = shlex.join(["skcqte", *argv])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DesignWarning)  # the commands print them

@@ -120,17 +120,12 @@ def _run(
         print(json.dumps(result, indent=2, default=str, allow_nan=False))
 
     if options.report:
-        shown = {
-            f"--{k.replace('_', '-')}": v
-            for k, v in flags.items()
-            if k != "command" and v is not None and v is not False and v != []
-        }
         html_report(
             sweep,
             options.report,
             description=about,
             warnings=loaded.notes,
-            settings=shown,
+            settings={"command": options.command_line},
         )
         print(f"Wrote {options.report}", file=sys.stderr)
 

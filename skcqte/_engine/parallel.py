@@ -16,9 +16,13 @@ def run_tasks(
     n_jobs: int | None,
     verbose: int,
     unit: str,
+    prefer: str = "threads",
 ) -> Iterator[Any]:
-    """Yield ``function(*task)`` for each task; the bar advances by its size."""
-    # The loops release the GIL, so threads serve unless the user picks a backend.
+    """Yield ``function(*task)`` for each task; the bar advances by its size.
+
+    The compiled loops release the GIL, so threads serve where most of the time is
+    spent in them. A backend that the user has set always wins over `prefer`.
+    """
     if n_jobs == 0:
         raise ValueError(
             "n_jobs cannot be 0. Give 1 for one worker, or -1 for all cores."
@@ -27,9 +31,9 @@ def run_tasks(
         results = (function(*task) for task in tasks)
     else:
         try:
-            parallel = Parallel(n_jobs, prefer="threads", return_as="generator")
+            parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
         except ValueError:  # a backend that can only return a list
-            parallel = Parallel(n_jobs, prefer="threads")
+            parallel = Parallel(n_jobs, prefer=prefer)
         results = parallel(delayed(operator.call)(function, *task) for task in tasks)
     if not verbose:
         yield from results

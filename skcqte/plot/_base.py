@@ -50,6 +50,14 @@ def label_ticks(axis: Any, labels: Sequence[Any], most: int = 7) -> None:
     )
 
 
+def legend_below(ax: Any, **options: Any) -> None:
+    """Put the legend under an axes, where it hides nothing."""
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "columnspacing": 1}
+    legend = ax.legend(ncols=2, frameon=False, fontsize="small", **place, **options)
+    for text in legend.get_texts():
+        text.set(parse_math=False, usetex=False)
+
+
 def zero_line(ax: Any) -> None:
     """Draw the line of no effect."""
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)

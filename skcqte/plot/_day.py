@@ -15,6 +15,7 @@ from skcqte.plot._base import (
     Display,
     label_axes,
     label_ticks,
+    legend_below,
     zero_line,
 )
 
@@ -63,6 +64,8 @@ class CoefficientDisplay(Display):
     >>> [ax.get_title() for ax in CoefficientDisplay.from_estimator(model).ax_]
     ['treatment', 'demand', 'supply']
     """
+
+    _panel_size = (4.0, 3.4)
 
     def __init__(
         self, table: pd.DataFrame, raw: pd.DataFrame, *, outcome: str = "outcome"
@@ -117,7 +120,7 @@ class CoefficientDisplay(Display):
             zero_line(ax)
             label_ticks(ax.xaxis, self.table.index)
             label_axes(ax, self.table.index.name, f"{self.outcome} per unit", term)
-        axes[0].legend(fontsize="small")
+            legend_below(ax)
 
 
 class _ModelDisplay(Display):
@@ -253,10 +256,7 @@ class ResidualDisplay(_ModelDisplay):
             lines[day].set(
                 alpha=1, linewidth=1.2, zorder=3, label=f"day {name}", **style
             )
-        for text in ax.legend(
-            title="Furthest from the fit", fontsize="small", title_fontsize="small"
-        ).get_texts():
-            text.set(parse_math=False, usetex=False)
+        legend_below(ax, title="Furthest from the fit", title_fontsize="small")
         zero_line(ax)
         label_ticks(ax.xaxis, self.table.index)
         label_axes(

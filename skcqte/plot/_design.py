@@ -18,6 +18,7 @@ from skcqte.plot._base import (
     Display,
     label_axes,
     label_ticks,
+    legend_below,
 )
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -140,16 +141,7 @@ class ScheduleDisplay(Display):
             patches.Patch(facecolor=color, edgecolor=GREY, label=key)
             for key, color in keys.items()
         ]
-        legend = ax.legend(
-            handles=handles,
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.16),
-            ncols=2,
-            frameon=False,
-            fontsize="small",
-        )
-        for text in legend.get_texts():
-            text.set(parse_math=False, usetex=False)
+        legend_below(ax, handles=handles)
 
 
 def _pick_region(known: list[Any] | None, region: Any) -> tuple[int, str]:
@@ -187,6 +179,8 @@ class PowerDisplay(Display):
     >>> PowerDisplay.from_table(table).ax_.shape
     (3,)
     """
+
+    _panel_size = (4.0, 3.8)
 
     def __init__(self, table: pd.DataFrame, *, power: float = 0.8) -> None:
         self.table = table
@@ -249,8 +243,8 @@ class PowerDisplay(Display):
     def _draw(self, axes: list[Any]) -> None:
         words = {
             "n_days": "{} days",
-            "switch_length": "switch every {}",
-            "quantile": "quantile {}",
+            "switch_length": "switch {}",
+            "quantile": "τ {}",
         }
         keys = [key for key in words if self.table[key].nunique() > 1] or ["n_days"]
         for ax, (effect, part) in zip(
@@ -280,4 +274,4 @@ class PowerDisplay(Display):
             label_axes(
                 ax, name, "Share of runs that reject", f"{effect.capitalize()} effect"
             )
-        axes[0].legend(fontsize="small")
+        legend_below(axes[len(axes) // 2])

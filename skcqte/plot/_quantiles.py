@@ -8,7 +8,14 @@ from skcqte._engine.inference import EFFECTS, significance_level
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.wrappers import central_model
 from skcqte._validation import check_grid, check_option
-from skcqte.plot._base import EFFECT_STYLES, GREY, Display, label_axes, zero_line
+from skcqte.plot._base import (
+    EFFECT_STYLES,
+    GREY,
+    Display,
+    label_axes,
+    legend_below,
+    zero_line,
+)
 
 
 class _SweepDisplay(Display):
@@ -70,17 +77,6 @@ class _SweepDisplay(Display):
         return len(self._parts())
 
 
-def _legend_below(ax: Any) -> None:
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.2),
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-        columnspacing=1,
-    )
-
-
 class QuantileEffectDisplay(_SweepDisplay):
     """The effects against the quantile, with pointwise and simultaneous bands.
 
@@ -129,7 +125,7 @@ class QuantileEffectDisplay(_SweepDisplay):
                     linewidth=0,
                     label=f"{level} for all at once",
                 )
-                _legend_below(ax)
+                legend_below(ax)
             zero_line(ax)
             label_axes(
                 ax,
@@ -174,7 +170,7 @@ class PValueDisplay(_SweepDisplay):
 
     def _draw(self, axes: list[Any]) -> None:
         level = significance_level(self.confidence_level)
-        floor = 0.6 * min(level, max(self.table["p_value"].min(), 1e-6))
+        floor = 0.6 * min(level, 1e-3, max(self.table["p_value"].min(), 1e-6))
         for ax, (effect, part) in zip(axes, self._parts(), strict=True):
             style = EFFECT_STYLES[effect]
             # A p-value below the axis is drawn on its edge, not lost.
@@ -204,4 +200,4 @@ class PValueDisplay(_SweepDisplay):
                 f"p-value for {self.outcome}",
                 f"{effect.capitalize()} effect",
             )
-            _legend_below(ax)
+            legend_below(ax)

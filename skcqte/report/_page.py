@@ -200,12 +200,7 @@ def html_report(
         _tag("h1", title),
         _tag("p", description) if description else "",
         f'<p class="headline">{_tag("strong", headline)}</p>',
-        _tag(
-            "p",
-            f"Read this with the {len(notes)} warning{'s' * (len(notes) > 1)} below.",
-        )
-        if notes
-        else "",
+        _tag("p", "Read this with the warnings below.") if notes else "",
         _figures(
             "Low quantiles are days with a low outcome for their conditions, and "
             "high quantiles days with a high one.",

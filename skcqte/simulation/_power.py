@@ -122,7 +122,7 @@ def power_analysis(
     n_runs : int, default=200
         The number of experiments at each point of the grid.
     n_jobs : int, default=None
-        The number of joblib workers.
+        The number of joblib workers, processes unless a backend is set.
     random_state : int, Generator or RandomState, default=None
         Seeds the runs. A row of the result depends neither on `n_jobs` nor on the
         rest of the grid.
@@ -211,6 +211,7 @@ def power_analysis(
             n_jobs=n_jobs,
             verbose=verbose,
             unit="runs",
+            prefer="processes",
         ),
         strict=True,
     )

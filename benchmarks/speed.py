@@ -1,0 +1,309 @@
+"""Time skcqte beside its peers, on the same problems in the same run.
+
+Each figure is the best of several rounds, taken in turn with its peers' rounds, so
+that a busy machine slows all alike.
+"""
+
+import argparse
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from sklearn.linear_model import QuantileRegressor
+from threadpoolctl import threadpool_limits
+
+from skcqte import QuantileEffectTest, QuantileSweep, SpatioTemporalVCDP, TemporalVCDP
+from skcqte._engine.cells import fit_cells
+from skcqte._engine.resampling import regenerate
+from skcqte.datasets import make_switchback
+from skcqte.preprocessing import make_panel
+from skcqte.simulation import SwitchbackSimulator, power_analysis
+
+KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
+
+# boot.rq draws its own problems from a cell. boot.rq.xy, the compiled loop inside
+# it, takes rows by index, and so can be given exactly ours.
+R_SCRIPT = """
+suppressMessages(library(quantreg))
+data <- matrix(readBin("problems", "double", 5 * 40 * 24000), ncol = 5, byrow = TRUE)
+x <- data[, 1:4]; y <- data[, 5]; rows <- matrix(seq_along(y), 40)
+whole <- function() for (j in 1:24)
+  boot.rq(x[rows[, j], ], y[rows[, j]], 0.5, R = 1000, bsmethod = "xy")
+best <- function(f) min(replicate(3, system.time(f())[["elapsed"]]))
+writeBin(as.vector(t(boot.rq.xy(x, y, rows))), "coef")
+cat(best(whole), best(function() boot.rq.xy(x, y, rows)))
+"""
+
+
+def timed(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def best_of(rounds, jobs):
+    times = [{name: timed(job) for name, job in jobs.items()} for _ in range(rounds)]
+    return pd.DataFrame(times).min()
+
+
+def show(title, table):
+    print(
+        f"\n{title}\n{table.to_string(float_format='{:,.4g}'.format, na_rep='')}",
+        flush=True,
+    )
+
+
+def make_job(
+    days=40, intervals=24, regions=None, resamples=999, quantiles=(0.5,), n_jobs=1
+):
+    data = make_switchback(days, intervals, regions, random_state=0)
+    model = TemporalVCDP(**KEYS)
+    if regions:
+        places = {"neighbors": data.neighbors, "coordinates": data.coordinates}
+        model = SpatioTemporalVCDP(**KEYS, region="region", **places)
+    test = QuantileEffectTest(
+        model, n_resamples=resamples, n_jobs=n_jobs, random_state=0
+    )
+    estimator = QuantileSweep(test, quantiles) if len(quantiles) > 1 else test
+    return partial(estimator.fit, data.data, data.target)
+
+
+def bootstrap_problems():
+    """Return the 24,000 regressions of one test: X (24000, 40, 4) and y."""
+    model = TemporalVCDP(**KEYS).fit(*make_switchback(random_state=0, return_X_y=True))
+    draws = np.random.default_rng(0).random((1000, 2, 40))
+    chunks = [
+        np.concatenate([d, t[..., :1, :]], axis=3)
+        for d, t in regenerate([model._fit], draws)
+    ]
+    data = np.concatenate(chunks).reshape(-1, 5, 40).swapaxes(1, 2)
+    return data[..., :4], data[..., 4]
+
+
+def peers(rounds):
+    X, y = bootstrap_problems()
+    design, target = (
+        np.ascontiguousarray(a)[:, None, None] for a in (X.swapaxes(1, 2), y[:, None])
+    )
+
+    def ours():
+        return fit_cells(design, target, np.ones((1, 1, 40), bool), [0.5])[:, 0, 0, 0]
+
+    def scikit_learn():
+        fits = (QuantileRegressor(alpha=0).fit(X[i, :, 1:], y[i]) for i in range(96))
+        return np.array([[fit.intercept_, *fit.coef_] for fit in fits])
+
+    def statsmodels():
+        with warnings.catch_warnings(action="ignore"):
+            return np.array(
+                [sm.QuantReg(y[i], X[i]).fit(0.5).params for i in range(96)]
+            )
+
+    solvers = {
+        "skcqte, solver alone": ours,
+        "scikit-learn": scikit_learn,
+        "statsmodels": statsmodels,
+    }
+    coefs, test, times = (
+        {name: solve() for name, solve in solvers.items()},
+        make_job(),
+        [],
+    )
+    probe = ["Rscript", "-e", "library(quantreg)"]
+    has_r = (
+        shutil.which("Rscript")
+        and not subprocess.run(probe, capture_output=True).returncode
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        np.dstack([X, y]).tofile(Path(folder, "problems"))
+        Path(folder, "peer.R").write_text(R_SCRIPT)
+        for _ in range(rounds):
+            row = {"skcqte, whole test": min(timed(test) for _ in range(3)) / 24_000}
+            row |= {
+                name: timed(solve) / len(coefs[name]) for name, solve in solvers.items()
+            }
+            if has_r:
+                printed = subprocess.check_output(
+                    ["Rscript", "peer.R"], cwd=folder, text=True
+                )
+                row["boot.rq"], row["boot.rq's inner loop"] = (
+                    np.array(printed.split(), float) / 24_000
+                )
+                coefs["boot.rq's inner loop"] = np.fromfile(
+                    Path(folder, "coef")
+                ).reshape(-1, 4)
+            times.append(row)
+
+    def loss(coef):
+        return np.abs(
+            y[: len(coef)] - np.einsum("bnp,bp->bn", X[: len(coef)], coef)
+        ).sum(axis=1)
+
+    excess = {
+        name: loss(coef) / loss(coefs["skcqte, solver alone"][: len(coef)]) - 1
+        for name, coef in coefs.items()
+    }
+    if (
+        min(gaps.min() for gaps in excess.values()) < -1e-9
+        or excess["scikit-learn"].max() > 1e-6
+    ):
+        sys.exit("The objectives disagree.")
+    cost = pd.DataFrame(times).min()
+    table = {
+        "µs per regression": 1e6 * cost,
+        "times the whole test": cost / cost.iloc[0],
+        "worst excess loss": {name: gaps.max() for name, gaps in excess.items()},
+    }
+    show("Peers, on one core", pd.DataFrame(table, cost.index))
+    if not has_r:
+        print("R with quantreg was not found, so boot.rq is left out.")
+
+
+def jobs(rounds):
+    X, y = make_switchback(
+        68, direct_effect=0, state_effect=0, random_state=0, return_X_y=True
+    )
+    simulator = SwitchbackSimulator(TemporalVCDP(**KEYS)).fit(
+        X.drop(columns="treatment"), y
+    )
+    deciles = np.arange(1, 10) / 10
+
+    def power(n_jobs):
+        return partial(
+            power_analysis,
+            simulator,
+            n_days=40,
+            effect_sizes=[0, 0.01],
+            n_jobs=n_jobs,
+            random_state=0,
+        )
+
+    makers = {
+        "temporal test": (24 * 1000, make_job),
+        "nine-quantile sweep": (24 * 9000, partial(make_job, quantiles=deciles)),
+        "paper's spatial job": (
+            34 * 12 * 9 * 501,
+            partial(make_job, 24, 34, 12, 500, deciles),
+        ),
+        "power analysis, 400 runs": (24 * 200 * 400, power),
+    }
+    rows = {}
+    for name, (count, make) in makers.items():
+        one, two = best_of(rounds, {n: make(n_jobs=n) for n in (1, 2)})
+        rows[name] = {
+            "seconds": one,
+            "µs per regression": 1e6 * one / count,
+            "speed-up on 2 workers": one / two,
+        }
+    show("Whole jobs", pd.DataFrame(rows).T)
+
+
+def panel_job(n_events):
+    rng = np.random.default_rng(0)
+    seconds = rng.integers(70 * 86_400, size=n_events)
+    events = pd.DataFrame(
+        {
+            "timestamp": pd.Timestamp("2024-01-01", tz="UTC")
+            + pd.to_timedelta(seconds, "s"),
+            "region": rng.integers(20, size=n_events),
+            "arm": seconds // 3600 % 2,
+            "fare": rng.gamma(2, size=n_events),
+        }
+    )
+    rules = {"fare": "sum", "trips": "count"}
+    return partial(
+        make_panel,
+        events,
+        timezone="Europe/Berlin",
+        treatment="arm",
+        region="region",
+        aggregate=rules,
+    )
+
+
+def million_rows_job():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(10**6, 3))
+    return partial(TemporalVCDP().fit, X, X.sum(axis=1) + rng.standard_t(3, 10**6))
+
+
+def scaling(rounds):
+    base = {"days": 40, "intervals": 24, "regions": 4, "resamples": 199}
+    larger = {
+        f"10 times the {name}": make_job(**{**base, name: 10 * size})
+        for name, size in base.items()
+    }
+    times = best_of(rounds, {"base": make_job(**base), **larger})
+    show(f"Time relative to {base}", (times / times["base"]).iloc[1:])
+
+    rows = {}
+    for name, call in {
+        "test, 999 resamples": "make_job()",
+        "test, 99,999 resamples": "make_job(resamples=99_999)",
+        "test, 365 x 48 x 100, 39 resamples": "make_job(365, 48, 100, 39)",
+        "one fit on a million rows": "million_rows_job()",
+        "make_panel, 1 million events": "panel_job(10**6)",
+        "make_panel, 5 million events": "panel_job(5 * 10**6)",
+    }.items():
+        seconds, peak = in_new_process(
+            f"from speed import *; print(timed({call}), peak_memory())"
+        )
+        rows[name] = {"seconds": seconds, "peak MB": peak}
+    show("Each in a new process", pd.DataFrame(rows).T)
+
+
+def peak_memory():
+    """Return this process's peak resident megabytes. Only Linux reports its own."""
+    status = Path("/proc/self/status")
+    return (
+        int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+        if status.exists()
+        else np.nan
+    )
+
+
+def in_new_process(script, **environment):
+    options = {
+        "cwd": Path(__file__).parent,
+        "env": {**os.environ, **environment},
+        "text": True,
+    }
+    return map(
+        float,
+        subprocess.check_output([sys.executable, "-c", script], **options).split(),
+    )
+
+
+def startup(rounds):
+    script = "from speed import *; print(timed(lambda: make_job()()))"
+    with tempfile.TemporaryDirectory() as cache:
+        times = {
+            name: next(in_new_process(script, NUMBA_CACHE_DIR=cache))
+            for name in ("compiling", "from the cache")
+        }
+    show("Seconds for the first test of a process", pd.Series(times))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, jobs, scaling, startup)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    print(
+        platform.platform(),
+        f"{os.cpu_count()} cores, Python {platform.python_version()}",
+    )
+    with threadpool_limits(1):
+        for name in options.only:
+            parts[name](options.rounds)

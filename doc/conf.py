@@ -1,0 +1,27 @@
+"""Sphinx settings."""
+
+import skcqte
+
+project = "skcqte"
+copyright = "the skcqte developers"
+release = skcqte.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "matplotlib.sphinxext.plot_directive",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+default_role = "literal"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+plot_include_source = True
+plot_html_show_source_link = plot_html_show_formats = False
+plot_formats = [("png", 110)]
+
+html_theme = "pydata_sphinx_theme"
+html_title = "skcqte"
+html_show_sourcelink = False

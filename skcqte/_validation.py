@@ -40,6 +40,11 @@ def show_all(labels: Iterable[Any]) -> str:
     return first_few(map(show, labels))
 
 
+def bullets(heading: str, items: list[str]) -> list[str]:
+    """Return the lines of a list under a heading, or none if it is empty."""
+    return [f"{heading}:", *(f"- {item}" for item in items)] if items else []
+
+
 def suggest(name: Any, known: Iterable[Any]) -> str:
     """Name the closest of the known names, or else list them."""
     by_text = {str(label).casefold(): label for label in known}

@@ -35,6 +35,7 @@ def test_permutation_size_on_real_days(kept):
 
 
 def test_bootstrap_size_and_coverage_on_real_days():
+    """Shuffling residuals within days would take the total effect's size to 0."""
     table = power_analysis(
         flights(),
         n_days=20,
@@ -47,11 +48,10 @@ def test_bootstrap_size_and_coverage_on_real_days():
     assert (table["coverage"] >= 0.9).all()
 
 
-def test_standard_errors_where_days_and_states_move_together():
-    """Shuffling within days, or a draw for each state, inflates these severalfold.
+def test_standard_errors_where_states_move_together():
+    """A separate draw for each state would inflate these severalfold.
 
-    Outcome noise is mostly the day's, which alternation cancels. The states share
-    their shocks, and the outcome depends on their difference.
+    The states share most of their shocks, and the outcome takes their difference.
     """
     rng, (n, m), estimates, errors = np.random.default_rng(0), (40, 8), [], []
     for _ in range(150):

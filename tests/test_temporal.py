@@ -83,6 +83,7 @@ def test_state_predictions_are_least_squares(table):
     Z = now.assign(one=1)[["one", "treatment", "demand", "supply"]].to_numpy()
     expected = Z @ np.linalg.lstsq(Z, after)[0]
     assert_allclose(model.predict_states(now), expected)
+    assert_allclose(Z @ model.raw_state_coef_.loc[2].T.to_numpy(), expected)
     assert_allclose(model.state_residuals_[now.index], after - expected, atol=1e-8)
     assert np.isnan(model.predict_states(X[X["interval"] == 7])).all()
 

@@ -45,7 +45,11 @@ def _add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--timestamp", metavar="COLUMN")
     add("--freq", help="the length of an interval (default: 1h)")
     add("--day-start", metavar="TIME", help="when a day starts (default: 00:00)")
-    add("--timezone", help="the market's zone, such as Europe/Berlin")
+    add(
+        "--timezone",
+        help="the market's zone, such as Europe/Berlin; times with no offset are "
+        "taken to be in it",
+    )
     add("--between", nargs=2, metavar="TIME", help="keep only this part of the day")
     add(
         "--aggregate",

@@ -61,6 +61,8 @@ def _check_flags(o: Namespace) -> None:
             )
     if o.coordinates and len(o.coordinates) > 2:
         raise ValueError("--coordinates takes one file or two columns.")
+    if o.aggregate and o.strata not in (None, "weekday"):
+        raise ValueError("With --aggregate, --strata can only be weekday.")
     check_timezone(o.timezone)
 
 
@@ -263,7 +265,7 @@ def load(o: Namespace) -> Loaded:
     if strata in sheet.cells and strata not in used:
         columns[strata] = read_label_column(sheet.cells[strata])[0]
 
-    notes = list(sheet.notes)
+    notes = list(dict.fromkeys(sheet.notes))
     if stamp := keys.get("timestamp"):
         refuse_empty(sheet.cells[stamp])
         columns[stamp] = read_times(

@@ -130,9 +130,14 @@ def read_number_columns(
 
 def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
     """Return the decimal marks that the unused columns and the delimiter imply."""
-    marks = set()
+    marks: set[str] = set()
     for _, column in sheet.cells.drop(columns=list(names)).head(1000).items():
         fits = [k for k, v in _readings(column.dropna()).items() if v.notna().all()]
+        if len(fits) == 1 and not marks and sheet.delimiter != ",":
+            sheet.notes.append(
+                f"The decimal mark was taken to be {show(fits[0])}, as in column "
+                f"{show(column.name)}. If that is wrong, set --decimal."
+            )
         marks |= set(fits) if len(fits) == 1 else set()
     if not marks and sheet.delimiter == ",":
         has_comma = sheet.cells[list(names)].apply(lambda c: c.str.contains(","))

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from skcqte._estimators.base import BaseVCDP
 from skcqte._optional import require
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
@@ -56,6 +58,12 @@ def legend_below(ax: Any, **options: Any) -> None:
     legend = ax.legend(ncols=2, frameon=False, fontsize="small", **place, **options)
     for text in legend.get_texts():
         text.set(parse_math=False, usetex=False)
+
+
+def level_name(model: BaseVCDP) -> str:
+    """Say which level a model was fitted at."""
+    level = model._fit.level
+    return "the mean" if level == "mean" else f"quantile {level:g}"
 
 
 def zero_line(ax: Any) -> None:
@@ -117,3 +125,18 @@ class Display:
         self.ax_ = axes[0] if count == 1 else np.array(axes)
         self.figure_ = axes[0].figure
         return self
+
+
+class ModelDisplay(Display):
+    """A display of one model, which names its outcome and its level."""
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        *,
+        outcome: str = "outcome",
+        level: str = "the quantile",
+    ) -> None:
+        self.table = table
+        self.outcome = outcome
+        self.level = level

@@ -13,23 +13,19 @@ from skcqte.plot._base import (
     EFFECT_STYLES,
     GREY,
     Display,
+    ModelDisplay,
     label_axes,
     label_ticks,
     legend_below,
+    level_name,
     zero_line,
 )
 
 
-def interval_name(model: BaseVCDP) -> Any:
+def _interval_name(model: BaseVCDP) -> Any:
     """Return the name of a model's interval column."""
     name = model._layout.roles().get("interval")
     return name if isinstance(name, str) else "interval"
-
-
-def level_name(model: BaseVCDP) -> str:
-    """Say which level a model was fitted at."""
-    level = model._fit.level
-    return "the mean" if level == "mean" else f"quantile {level:g}"
 
 
 def _in_region(table: pd.DataFrame, region: Any) -> pd.DataFrame:
@@ -105,7 +101,7 @@ class CoefficientDisplay(Display):
                 f"The model has no term {show(term)}. {suggest(term, names)}"
             )
         tables = (
-            _in_region(coef[terms], region).rename_axis(interval_name(model))
+            _in_region(coef[terms], region).rename_axis(_interval_name(model))
             for coef in (model.coef_, model.raw_coef_)
         )
         return cls(*tables, outcome=model.outcome_name_).plot(ax)
@@ -123,19 +119,8 @@ class CoefficientDisplay(Display):
             legend_below(ax)
 
 
-class _ModelDisplay(Display):
-    _panel_size = (6.0, 3.6)
-
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        *,
-        outcome: str = "outcome",
-        level: str = "the quantile",
-    ) -> None:
-        self.table = table
-        self.outcome = outcome
-        self.level = level
+class _DayDisplay(ModelDisplay):
+    _panel_size = (6.0, 4.0)
 
     @staticmethod
     def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
@@ -164,11 +149,11 @@ class _ModelDisplay(Display):
             The drawn display.
         """
         model = central_model(estimator)
-        table = cls._tabulate(model, region).rename_axis(interval_name(model))
+        table = cls._tabulate(model, region).rename_axis(_interval_name(model))
         return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(ax)
 
 
-class AccumulatedEffectDisplay(_ModelDisplay):
+class AccumulatedEffectDisplay(_DayDisplay):
     """The three effects, added up from the start of the day.
 
     Parameters
@@ -217,7 +202,7 @@ class AccumulatedEffectDisplay(_ModelDisplay):
         ax.legend(fontsize="small")
 
 
-class ResidualDisplay(_ModelDisplay):
+class ResidualDisplay(_DayDisplay):
     """The outcome's residuals through the day, with a line for each day.
 
     Parameters

@@ -10,13 +10,12 @@ from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.wrappers import central_model
 from skcqte._panel.regions import read_coordinates
 from skcqte._validation import check_option
-from skcqte.plot._base import Display, as_typed, label_axes
-from skcqte.plot._day import level_name
+from skcqte.plot._base import ModelDisplay, as_typed, label_axes, level_name
 
 _MAX_NAMES = 40
 
 
-class RegionEffectDisplay(Display):
+class RegionEffectDisplay(ModelDisplay):
     """One effect in each region, drawn at the region's coordinates.
 
     Parameters
@@ -41,17 +40,6 @@ class RegionEffectDisplay(Display):
     """
 
     _panel_size = (6.0, 5.0)
-
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        *,
-        outcome: str = "outcome",
-        level: str = "the quantile",
-    ) -> None:
-        self.table = table
-        self.outcome = outcome
-        self.level = level
 
     @classmethod
     def from_estimator(

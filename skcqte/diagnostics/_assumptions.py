@@ -1,6 +1,6 @@
-"""Checks of a design before any fit, and of a model's assumptions after one."""
+"""Whether a fitted model bears out the assumptions behind its effects."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,154 +8,16 @@ import pandas as pd
 from scipy import stats
 
 from skcqte._engine.dynamics import or_zero
-from skcqte._engine.model import Fit, fit_panel
-from skcqte._estimators import identification
+from skcqte._engine.model import Fit
 from skcqte._estimators.base import BaseVCDP
-from skcqte._estimators.results import cell_index, term_names
-from skcqte._estimators.wrappers import central_model, unwrap
-from skcqte._panel import support
-from skcqte._panel.build import build_panel, place_rows
-from skcqte._panel.layout import Layout
+from skcqte._estimators.results import term_names
+from skcqte._estimators.wrappers import central_model
 from skcqte._panel.strata import day_numbers
-from skcqte._typing import Bools, Floats, Ints
-from skcqte._validation import check_level, show
-
-__all__ = ["DesignReport", "FitReport", "check_design", "check_fit"]
+from skcqte._typing import Bools, Floats
+from skcqte._validation import bullets, show
 
 _LEVEL = 0.01
 _NEGLIGIBLE = 0.1
-
-
-def _listed(heading: str, items: list[str]) -> list[str]:
-    return [f"{heading}:", *(f"- {item}" for item in items)] if items else []
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DesignReport:
-    """What :func:`check_design` found. Print it for a summary.
-
-    Attributes
-    ----------
-    n_days, n_intervals, n_regions : int
-        The size of the experiment.
-    n_absent : int
-        The number of combinations of day, interval and region with no row.
-    balance : DataFrame of shape (n_intervals * n_regions, 3)
-        Each cell's days that are `control`, `treated` and `absent`.
-    problems : list of str
-        What stops a fit or a test.
-    warnings : list of str
-        What a fit can do only in part, or only under an assumption.
-
-    Examples
-    --------
-    >>> from skcqte import TemporalVCDP
-    >>> from skcqte.design import make_schedule
-    >>> from skcqte.diagnostics import check_design
-    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
-    >>> check_design(model, make_schedule(14)).balance.loc[0].to_dict()
-    {'control': 7, 'treated': 7, 'absent': 0}
-    """
-
-    n_days: int
-    n_intervals: int
-    n_regions: int
-    n_absent: int
-    balance: pd.DataFrame
-    problems: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-    def __repr__(self) -> str:
-        def spread(arm: str) -> str:
-            low, high = self.balance[arm].min(), self.balance[arm].max()
-            return f"{low} {arm}" if low == high else f"{low} to {high} {arm}"
-
-        n_rows = self.n_days * self.n_intervals * self.n_regions
-        lines = [
-            f"Days: {self.n_days}. Intervals: {self.n_intervals}. "
-            f"Regions: {self.n_regions}.",
-            f"Absent rows: {self.n_absent:,} of {n_rows:,}.",
-            f"Days per cell: {spread('control')}, {spread('treated')}.",
-            *_listed("Problems", self.problems),
-            *_listed("Warnings", self.warnings),
-        ]
-        if not self.problems and not self.warnings:
-            lines.append(
-                "The schedule identifies the total, direct and indirect effect."
-            )
-        return "\n".join(lines)
-
-
-def check_design(estimator: Any, X: Any = None) -> DesignReport:
-    """Describe an experiment's table, and say what its schedule cannot identify.
-
-    It needs no outcomes, so it also checks a schedule that has not yet run.
-
-    Parameters
-    ----------
-    estimator : estimator
-        A VCDP model, or a pipeline, search, test or sweep around one. The final
-        model's settings say how to read X.
-    X : data frame or array of shape (n_rows, n_columns), default=None
-        The table. With None, the estimator must be fitted, and its own is checked.
-
-    Returns
-    -------
-    DesignReport
-        The findings. Only a table that cannot be read raises an error.
-
-    Examples
-    --------
-    >>> from skcqte import TemporalVCDP
-    >>> from skcqte.design import make_schedule
-    >>> from skcqte.diagnostics import check_design
-    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
-    >>> check_design(model, make_schedule(14))
-    Days: 14. Intervals: 24. Regions: 1.
-    Absent rows: 0 of 336.
-    Days per cell: 7 control, 7 treated.
-    The schedule identifies the total, direct and indirect effect.
-    """
-    model = central_model(estimator) if X is None else unwrap(estimator)
-    if X is None:
-        layout, panel, smoother = model._layout, model._fit.panel, model._fit.smoother
-        counts, n_days = support.count_arms(panel, panel.present), len(model.days_)
-        problems = []
-    else:
-        frame, layout, rows, terms, neighbors, smoother = model._read(X)
-        places, days = place_rows(layout, frame, rows)
-        counts, n_days = support.count_days(layout, rows), len(days)
-        n_terms = terms.applicable(neighbors).sum(axis=1)
-        problems = support.cell_problems(layout, counts, n_terms, transitions=False)
-        if not problems:
-            panel = build_panel(
-                layout, terms, neighbors, rows, places, np.zeros(len(frame))
-            )
-    if layout.treatment is None:
-        raise ValueError("A design check needs the arm's column: set treatment.")
-
-    notes = support.note_few_days(layout, counts, check_level(model.quantile))
-    try:
-        if not problems:
-            support.check_panel(layout, panel)
-            fit = fit_panel(panel, smoother, "mean")
-            notes += identification.review(layout, fit)
-            notes += identification.note_joint_switching(fit)
-    except ValueError as error:
-        problems.append(str(error))
-    return DesignReport(
-        n_days, *layout.shape, *_balance(layout, counts, n_days), problems, notes
-    )
-
-
-def _balance(layout: Layout, counts: Ints, n_days: int) -> tuple[int, pd.DataFrame]:
-    control, treated = counts.reshape(2, -1)
-    table = {
-        "control": control,
-        "treated": treated,
-        "absent": n_days - control - treated,
-    }
-    return int(table["absent"].sum()), pd.DataFrame(table, cell_index(layout))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -187,7 +49,7 @@ class FitReport:
         text = self.table.to_string(
             float_format="{:.3f}".format, na_rep="", index_names=False
         )
-        return "\n".join([text, *_listed("Warnings", self.warnings)])
+        return "\n".join([text, *bullets("Warnings", self.warnings)])
 
 
 def _standardised(residuals: Floats, rows: Bools) -> Floats:

@@ -91,7 +91,7 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
         The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if they are all text.
 
     See Also

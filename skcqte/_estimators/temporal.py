@@ -44,8 +44,8 @@ class TemporalVCDP(BaseVCDP):
         smoothing off.
     state_bandwidth : float, default=0.0
         The same for the state model. The paper sets it equal to `bandwidth`.
-    kernel : {"epanechnikov", "triangular", "gaussian"} or callable, \
-            default="epanechnikov"
+    kernel : str or callable, default="epanechnikov"
+        Also "triangular" or "gaussian".
         Interval j weighs ``K((j - t) / (n_intervals * h))`` at time t.
 
     Attributes
@@ -59,9 +59,9 @@ class TemporalVCDP(BaseVCDP):
     coef_, raw_coef_ : DataFrame of shape (n_intervals, n_terms)
         The outcome model after and before smoothing. The terms are the intercept,
         treatment, states and covariates. NaN marks a term that was left out.
-    state_coef_, raw_state_coef_ : DataFrame of shape \
-            ((n_intervals - 1) * n_states, n_terms)
-        The state model, indexed by the interval and the state that it predicts.
+    state_coef_, raw_state_coef_ : DataFrame of shape (n_steps * n_states, n_terms)
+        The state model, indexed by the interval, of all but the last, and by the
+        state that it predicts.
     residuals_ : ndarray of shape (n_rows,)
         The outcome minus its prediction, in the order of the training rows.
     state_residuals_ : ndarray of shape (n_rows, n_states)
@@ -74,7 +74,7 @@ class TemporalVCDP(BaseVCDP):
         The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if they are all text.
 
     See Also

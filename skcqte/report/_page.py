@@ -24,13 +24,13 @@ _HEADINGS = {
     "quantile": "Quantile",
     "estimate": "Estimate",
     "relative": "Relative",
-    "std_error": "Std. error",
-    "ci_low": "Interval from",
-    "ci_high": "to",
-    "p_value": "p-value",
+    "p_adjusted": "Adjusted p",
     "band_low": "Band from",
     "band_high": "to",
-    "p_adjusted": "Adjusted p",
+    "p_value": "p-value",
+    "ci_low": "Interval from",
+    "ci_high": "to",
+    "std_error": "Std. error",
 }
 _MAX_TERMS = 6
 
@@ -76,6 +76,7 @@ def _results(sweep: QuantileSweep) -> Iterator[str]:
         "The interval and the p-value hold at each quantile alone. The band and the "
         "adjusted p-value hold for all of them at once.",
     )
+    yield '<p class="narrow">Scroll the tables sideways for more columns.</p>'
     for effect in EFFECTS:
         yield _tag("h3", f"{effect.capitalize()} effect")
         yield _table(
@@ -127,7 +128,7 @@ def _checks(sweep: QuantileSweep, design: Any, fit: Any) -> Iterator[str]:
             "",
         ]
     )
-    yield _table(["Assumption", "Value", "p-value", ""], rows, "words")
+    yield _table(["Assumption", "Value", "p-value", ""], rows, "checks")
     displays = (plot.ScheduleDisplay, plot.ResidualDisplay)
     yield _figures(
         "The schedule, and each day's distance from the fit.",

@@ -55,7 +55,7 @@ class SwitchbackSimulator(BaseEstimator):
         The model fitted to the history, with no treatment.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if they are all text.
 
     See Also

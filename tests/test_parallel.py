@@ -89,7 +89,7 @@ def test_ctrl_c_abandons_the_remaining_work(table, monkeypatch, n_jobs):
     monkeypatch.setattr(resampling, "estimate_effects", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         QuantileEffectTest(temporal(), n_resamples=10**6, n_jobs=n_jobs).fit(*table)
-    assert len(calls) < 100  # of 733
+    assert len(calls) < 100  # of 367
 
 
 def test_runs_where_no_cache_can_be_written(tmp_path):

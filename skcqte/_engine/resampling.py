@@ -15,8 +15,8 @@ from skcqte._panel.build import observed_schedule
 from skcqte._panel.schedule import complete_schedule
 from skcqte._typing import Bools, Floats, Ints
 
-_CHUNK_VALUES = 2**17  # of design and targets at a time: they stay in cache
-_TASK_ROWS = 2**18  # regressed in one task: tens of milliseconds
+_CHUNK_VALUES = 2**18  # of design and targets at a time: they stay in cache
+_TASK_ROWS = 2**19  # regressed in one task: tens of milliseconds
 
 
 def uniforms(seed: int, stream: int, start: int, count: int, size: int) -> Floats:

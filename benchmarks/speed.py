@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from joblib import Parallel, delayed
 from sklearn.linear_model import QuantileRegressor
 from threadpoolctl import threadpool_limits
 
@@ -188,7 +189,15 @@ def jobs(rounds):
             random_state=0,
         )
 
+    def solver_alone(n_jobs):
+        """Work with no serial part, whose speed-up is all that the machine allows."""
+        X, y = bootstrap_problems()
+        cells = X.swapaxes(1, 2).copy()[:, None, None], y.copy()[:, None, None, None]
+        solve = delayed(fit_cells)(*cells, np.ones((1, 1, 40), bool), [0.5])
+        return partial(Parallel(n_jobs, prefer="threads"), [solve] * 40)
+
     makers = {
+        "solver alone": (40 * 24_000, solver_alone),
         "temporal test": (24 * 1000, make_job),
         "nine-quantile sweep": (24 * 9000, partial(make_job, quantiles=deciles)),
         "paper's spatial job": (
@@ -199,7 +208,7 @@ def jobs(rounds):
     }
     rows = {}
     for name, (count, make) in makers.items():
-        one, two = best_of(rounds, {n: make(n_jobs=n) for n in (1, 2)})
+        one, two = best_of(2 * rounds, {n: make(n_jobs=n) for n in (1, 2)})
         rows[name] = {
             "seconds": one,
             "µs per regression": 1e6 * one / count,
@@ -286,12 +295,14 @@ def in_new_process(script, **environment):
 
 def startup(rounds):
     script = "from speed import *; print(timed(lambda: make_job()()))"
-    with tempfile.TemporaryDirectory() as cache:
-        times = {
-            name: next(in_new_process(script, NUMBA_CACHE_DIR=cache))
-            for name in ("compiling", "from the cache")
-        }
-    show("Seconds for the first test of a process", pd.Series(times))
+    times = []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            times.append(
+                [next(in_new_process(script, NUMBA_CACHE_DIR=cache)) for _ in range(2)]
+            )
+    table = pd.DataFrame(times, columns=["compiling", "from the cache"])
+    show("Seconds for the first test of a process", table.agg(["min", "max"]).T)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ Numba compiles a function again for each literal that reaches it, so a counter
 that is passed on starts at ``np.intp(0)`` and not at ``0``.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numba
@@ -28,12 +30,27 @@ def plain(array: Any) -> Any:
     return np.require(array, requirements=["C", "W"])
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Spare the compiler's many small objects a second of garbage collection."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def jit(function: Function) -> Function:
     """Compile a loop that Python calls, and cache it where a folder is writable."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher.compile = _collector_paused()(dispatcher.compile)
+    return dispatcher
 
 
 def jit_helper(function: Function) -> Function:

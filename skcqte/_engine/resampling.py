@@ -110,6 +110,9 @@ class _Replicator:
     strata: Ints | None
 
     def __call__(self, start: int, count: int) -> Floats:
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse.
+        # Otherwise a new worker spends a third of its time on page faults.
+        np.empty(2**21)
         n_days = self.fits[0].panel.present.shape[2]
         if self.strata is None:
             draws = uniforms(self.seed, 0, start, count, 2 * n_days)

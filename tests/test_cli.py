@@ -274,6 +274,17 @@ def test_a_mistake_is_one_message(run, content, flags, message):
     assert message in err
 
 
+def test_dates_that_a_spreadsheet_half_converted(run):
+    cells = [
+        t.replace(month=t.day, day=t.month) if t.day <= 12 else f"{t:%d/%m/%Y %H:%M}"
+        for t in TIMES
+    ]
+    SAMPLE.assign(time=cells).to_excel(file := io.BytesIO(), index=False)
+    status, _, err = run(file.getvalue())
+    assert status == 2
+    assert "swapped day and month" in err
+
+
 def test_json_has_its_version_settings_and_warnings(run):
     _, out, err = run(CLEAN, f"{FLAGS} --quantiles 0.05 0.5", "json")
     result = json.loads(out)

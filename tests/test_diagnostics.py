@@ -75,6 +75,10 @@ def test_each_broken_assumption_is_flagged_alone(broken, expected):
     assert rates == pytest.approx(expected, abs=0.06)
 
 
+def test_a_zero_that_is_only_assumed_is_pointed_out(table):
+    assert "0 by assumption" in check_fit(temporal(states=[]).fit(*table)).warnings[0]
+
+
 def test_growth_is_the_slope_of_the_dynamics():
     growth = [
         checks(seed, 0.8).loc["growth per interval", "value"] for seed in range(9)

@@ -160,6 +160,7 @@ def read_times(
         elif values.dtype.kind == "M":
             times = values
         else:
+            _refuse_half_converted(values, what)
             text = values.astype(str)
             if (
                 text.iloc[0].replace(".", "", 1).isdigit()
@@ -174,6 +175,21 @@ def read_times(
     if column.dt.tz is not None and timezone is not None:
         return column.dt.tz_convert(timezone)
     return column
+
+
+def _refuse_half_converted(values: pd.Series, what: str) -> None:
+    """Raise if a spreadsheet took as dates only those that it could read backwards."""
+    if values.dtype != object:
+        return
+    is_date = np.array([isinstance(value, datetime.date) for value in values])
+    if is_date.any() and all(value.day <= 12 for value in values[is_date]):
+        text = values[~is_date].astype(str)
+        for left in text[text.str.match(r"\d\d?[./-]")]:
+            raise ValueError(
+                f"{what} mixes dates with text such as {show(left)}, so the "
+                "spreadsheet may have swapped day and month in the dates. Use the "
+                "original export."
+            )
 
 
 def _in_own_offset(times: pd.Series, text: pd.Series, what: str) -> pd.Series:

@@ -30,7 +30,8 @@ class FitReport:
         Indexed by the check, with its `value`, its `p_value` if it has one, and
         whether it is `flagged`. NaN marks what the data is too short to check.
     warnings : list of str
-        For each flagged check, what it means for the results and what to do.
+        For each flagged check, and for a model with no states, what it means for
+        the results and what to do.
 
     Examples
     --------
@@ -155,6 +156,12 @@ def check_fit(estimator: Any) -> FitReport:
                 "interval to the next. Something that persists is not in the model, so "
                 "the indirect effect may be biased. Add it as a state or a covariate."
             )
+    if not terms.n_states and len(fit.state.coef):
+        notes.append(
+            "The model has no states, so its indirect effect is 0 by assumption and "
+            "its total leaves out any carryover. Add what the policy can change as "
+            "states."
+        )
     if terms.n_states and len(fit.state.coef):
         growth = _growth(fit)
         checks["growth per interval"] = growth, np.nan, growth > 1

@@ -42,7 +42,11 @@ class Log:
         if kept.all():
             return self
         if not kept.any():
-            raise ValueError("No rows are left. Check between, burn_in and timezone.")
+            raise ValueError(
+                "No rows are left in whole intervals. Check freq, between and "
+                "burn_in, or set empty='zero' if windows in which nothing happened "
+                "are missing."
+            )
         fields = ("row", "key", "offset", "arm")
         return replace(self, **{name: getattr(self, name)[kept] for name in fields})
 

@@ -19,7 +19,8 @@ def _where(chosen: pd.Series) -> str:
     if chosen.all() and len(chosen) > 1:
         return f"at all {len(chosen)} quantiles"
     levels = [f"{level:g}" for level in chosen.index[chosen]]
-    return f"at quantile{'s' * (len(levels) > 1)} {', '.join(levels)}"
+    among = f" (of {len(chosen)} tested)" if len(chosen) > 1 else ""
+    return f"at quantile{'s' * (len(levels) > 1)} {', '.join(levels)}{among}"
 
 
 def _verdict(part: pd.DataFrame, test: Procedure) -> str:
@@ -72,6 +73,11 @@ def describe(
         "quantiles. Where it finds too little evidence, the policy may still matter: "
         "any value in the interval fits the data."
     )
+    if test.alternative != "two-sided":
+        notes += (
+            " The test is one-sided and the bands are two-sided, so it can find "
+            "evidence where a band just includes zero."
+        )
     if test.method == "permutation":
         notes += (
             " A permutation test asks whether the policy changes anything, so evidence "

@@ -57,7 +57,11 @@ def _figures(
         figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
         ax = draw(ax=figure.subplots()).ax_
         figure.savefig(
-            picture := io.BytesIO(), format="png", dpi=150, metadata={"Software": None}
+            picture := io.BytesIO(),
+            format="png",
+            dpi=150,
+            bbox_inches="tight",
+            metadata={"Software": None},
         )
         data, alt = (
             base64.b64encode(picture.getvalue()).decode(),

@@ -19,13 +19,18 @@ def emit(notes: list[str]) -> None:
         warnings.warn(note, DesignWarning, stacklevel=3)
 
 
+def as_text(label: Any) -> str:
+    """Write a label with no quotes, and a date without midnight."""
+    return str(label).removesuffix(" 00:00:00")
+
+
 def show(label: Any) -> str:
     """Write a label as the user would: text in quotes, a date without midnight."""
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[s]").item()
     if isinstance(label, str):
         return repr(str(label))
-    return str(label).removesuffix(" 00:00:00")
+    return as_text(label)
 
 
 def first_few(items: Iterable[str], total: int | None = None, sep: str = ", ") -> str:

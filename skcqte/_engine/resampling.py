@@ -82,10 +82,10 @@ def regenerate(
 
 
 def _permute(
-    fits: Sequence[Fit], strata: Ints, draws: Floats
+    fits: Sequence[Fit], schedule: Floats, strata: Ints, draws: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield the observed days with their schedules moved within strata."""
-    panel, schedule = fits[0].panel, full_schedule(fits[0])
+    panel = fits[0].panel
     donors = np.empty(draws.shape, dtype=np.intp)
     donors[:, np.argsort(strata, kind="stable")] = np.argsort(strata + draws, axis=1)
 
@@ -107,23 +107,23 @@ class _Replicator:
 
     fits: Sequence[Fit]
     seed: int
-    strata: Ints | None
+    to_permute: tuple[Floats, Ints] | None  # the schedule and the strata
 
     def __call__(self, start: int, count: int) -> Floats:
         # Once it has freed a block this large, glibc keeps smaller ones for reuse.
         # Otherwise a new worker spends a third of its time on page faults.
         np.empty(2**21)
         n_days = self.fits[0].panel.present.shape[2]
-        if self.strata is None:
+        if self.to_permute is None:
             draws = uniforms(self.seed, 0, start, count, 2 * n_days)
             chunks = regenerate(self.fits, draws.reshape(count, 2, n_days))
         else:
             draws = uniforms(self.seed, 1, start, count, n_days)
-            chunks = _permute(self.fits, self.strata, draws)
+            chunks = _permute(self.fits, *self.to_permute, draws)
         return estimate_effects(self.fits, chunks)
 
 
-def full_schedule(fit: Fit) -> Floats:
+def _full_schedule(fit: Fit) -> Floats:
     """Return the treatment terms of every day, also where its rows are absent."""
     schedule = fit.panel.design[:, :, fit.panel.terms.treatments].copy()
     schedule[:, :, OWN - 1] = complete_schedule(observed_schedule(fit.panel))
@@ -160,15 +160,15 @@ def resample(
 
     result = np.empty((n_resamples, len(fits), 3))
     for members in groups.values():
-        size = max(
-            1, _TASK_ROWS // (fits[members[0]].panel.present.size * len(members))
-        )
+        group = [fits[i] for i in members]
+        to_permute = None if strata is None else (_full_schedule(group[0]), strata)
+        size = max(1, _TASK_ROWS // (group[0].panel.present.size * len(group)))
         tasks = [
             (start, min(size, n_resamples - start))
             for start in range(0, n_resamples, size)
         ]
         batches = run_tasks(
-            _Replicator([fits[i] for i in members], seed, strata),
+            _Replicator(group, seed, to_permute),
             tasks,
             [count for _, count in tasks],
             n_jobs=n_jobs,
@@ -182,7 +182,7 @@ def resample(
 
 def count_schedules(fit: Fit, strata: Ints) -> int:
     """Return the number of distinct ways to move the schedules within strata."""
-    by_day = full_schedule(fit)[:, :, 0].reshape(-1, len(strata))
+    by_day = _full_schedule(fit)[:, :, 0].reshape(-1, len(strata))
     alike = np.unique(np.vstack([strata, by_day]), axis=1, return_counts=True)[1]
     ways = math.prod(map(math.factorial, np.bincount(strata)))
     return ways // math.prod(map(math.factorial, alike))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from skcqte._estimators.base import BaseVCDP
 from skcqte._optional import require
+from skcqte._validation import as_text
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
@@ -24,7 +25,7 @@ EFFECT_STYLES = {
 
 def as_typed(label: Any, width: int = 36) -> dict[str, Any]:
     """Return the arguments of `Text.set` that show a label literally, wrapped."""
-    text = textwrap.fill(str(label).removesuffix(" 00:00:00"), width)
+    text = textwrap.fill(as_text(label), width)
     return {"text": text, "parse_math": False, "usetex": False}
 
 

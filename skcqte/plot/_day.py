@@ -7,7 +7,7 @@ import pandas as pd
 
 from skcqte._estimators.base import BaseVCDP
 from skcqte._estimators.wrappers import central_model
-from skcqte._validation import check_grid, show, suggest
+from skcqte._validation import as_text, check_grid, show, suggest
 from skcqte.plot._base import (
     BLUE,
     EFFECT_STYLES,
@@ -237,7 +237,7 @@ class ResidualDisplay(_DayDisplay):
         lines = ax.plot(self.table.to_numpy(), color=GREY, alpha=0.35, linewidth=0.7)
         furthest = np.argsort(-self.table.pow(2).mean().fillna(0).to_numpy())[:3]
         for day, style in zip(furthest, EFFECT_STYLES.values(), strict=False):
-            name = str(self.table.columns[day]).removesuffix(" 00:00:00")
+            name = as_text(self.table.columns[day])
             lines[day].set(
                 alpha=1, linewidth=1.2, zorder=3, label=f"day {name}", **style
             )

@@ -226,10 +226,9 @@ def _whole_intervals(
     else:
         keys = short_of_windows(log, length)
         if empty == "zero":  # then only the ends of the log are unknown
-            ends = (log.slot.min(), log.slot.max())
-            seen = (np.unique(log.offset[log.slot == end]) for end in ends)
-            whole = [next(seen)[0] < length, next(seen)[-1] + length >= clock.step]
-            cut = np.array(ends)[~np.array(whole)]
+            ends = np.array([log.slot.min(), log.slot.max()])
+            first, last = (log.offset[log.slot == end] for end in ends)
+            cut = ends[[first.min() >= length, last.max() + length < clock.step]]
             keys = keys[np.isin(keys // log.n_regions, cut)]
         reason = f"Some windows of {length / MINUTE:g} minutes are missing from"
     if len(named := keys[in_part[keys // log.n_regions % clock.per_day]]):

@@ -24,8 +24,8 @@ from sklearn.linear_model import QuantileRegressor
 from threadpoolctl import threadpool_limits
 
 from skcqte import QuantileEffectTest, QuantileSweep, SpatioTemporalVCDP, TemporalVCDP
-from skcqte._engine.cells import fit_cells
-from skcqte._engine.resampling import regenerate
+from skcqte._solver.cells import fit_cells
+from skcqte._vcdp.replicates import regenerate
 from skcqte.datasets import make_switchback
 from skcqte.preprocessing import make_panel
 from skcqte.simulation import SwitchbackSimulator, power_analysis
@@ -85,7 +85,7 @@ def bootstrap_problems():
     draws = np.random.default_rng(0).random((1000, 2, 40))
     chunks = [
         np.concatenate([d, t[..., :1, :]], axis=3)
-        for d, t in regenerate([model._fit], draws)
+        for d, t in regenerate([model.fit_], draws)
     ]
     data = np.concatenate(chunks).reshape(-1, 5, 40).swapaxes(1, 2)
     return data[..., :4], data[..., 4]

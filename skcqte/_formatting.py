@@ -3,6 +3,7 @@
 import math
 import platform
 from collections.abc import Callable
+from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
@@ -65,7 +66,7 @@ def settings_of(sweep: QuantileSweep) -> dict[str, Any]:
         ):
             chosen = [getattr(model, name) for model in sweep.models_]
             settings[name] = chosen if len(set(chosen)) > 1 else chosen[0]
-    layout = first._layout
+    layout = first.experiment_.layout
     settings |= layout.roles()
     settings |= {
         "treatment": first.coef_.columns[1],
@@ -80,7 +81,7 @@ def settings_of(sweep: QuantileSweep) -> dict[str, Any]:
     return {
         **settings,
         "quantiles": sweep.quantiles_.tolist(),
-        **vars(test._settings),
+        **asdict(test.procedure_),
         "strata": test.strata,
         "random_state": test.seed_,
     }

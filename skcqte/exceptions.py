@@ -30,6 +30,13 @@ class NoEffectError(ValueError, AttributeError):
 class SolverError(ArithmeticError):
     """A regression could not be solved exactly, so no result is returned.
 
+    Parameters
+    ----------
+    message : str
+        What failed. From an estimator, it names the interval and the region.
+    cell : pair of int, default=None
+        Their positions, where the message does not name them yet.
+
     Examples
     --------
     >>> from skcqte import TemporalVCDP
@@ -37,3 +44,7 @@ class SolverError(ArithmeticError):
     Traceback (most recent call last):
     skcqte.exceptions.SolverError: ...
     """
+
+    def __init__(self, message: str = "", cell: tuple[int, int] | None = None) -> None:
+        super().__init__(message)
+        self.cell = cell

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import fitted_model
 
 __all__ = ["state_scorer"]
@@ -42,4 +43,8 @@ def state_scorer(estimator: Any, X: Any, y: Any = None) -> float:
     True
     """
     model, X = fitted_model(estimator, X)
+    if not isinstance(model, BaseVCDP):
+        raise ValueError(
+            "state_scorer needs a VCDP model, as no other predicts states."
+        )
     return model.score_states(X)

@@ -7,8 +7,9 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from skcqte._panel.columns import as_frame, find_column, read_labels
+from skcqte._text import show
 from skcqte._typing import Ints, Seed
-from skcqte._validation import check_count, resolve_seed, show
+from skcqte._validation import check_count, resolve_seed
 
 __all__ = ["DayKFold"]
 

@@ -29,6 +29,8 @@ def change(X, column, value):
             lambda X: X.assign(treatment=X.treatment * (X.interval != 3)),
             "Only one arm ran in interval 3",
         ),
+        (lambda X: X.set_index("day"), "no column 'day'.*reset_index"),
+        (lambda X: pd.concat({"a": X}, axis=1), "2 levels.*Flatten"),
         (lambda X: X[X.day < 3], "fewer days than coefficients in interval 0"),
         (lambda X: X.assign(interval=(X.interval + 20) % 24), "gap between 3 and 20"),
     ],
@@ -37,7 +39,7 @@ def test_bad_table(table, spoil, message):
     X = spoil(table[0])
     before = X.copy()
     with pytest.raises(ValueError, match=message):
-        temporal().fit(X, table[1][X.index])
+        temporal().fit(X, table[1].to_numpy()[: len(X)])
     pd.testing.assert_frame_equal(X, before)
 
 

@@ -1,23 +1,22 @@
 """Any workers give the same numbers, and pass on errors and Ctrl-C."""
 
 import _thread
-import os
-import shutil
-import subprocess
-import sys
 import threading
-from pathlib import Path
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 
-import skcqte
 from helpers import temporal
 from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._engine import resampling
 from skcqte._engine.parallel import run_tasks
+from skcqte._vcdp import model, replicates
 from skcqte.datasets import make_switchback
+from skcqte.exceptions import DesignWarning
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
 
@@ -72,13 +71,13 @@ def test_batching_changes_nothing(table, monkeypatch):
     test = QuantileEffectTest(temporal(), n_resamples=50, random_state=0)
     expected = test.fit(*table).bootstrap_distribution_
     monkeypatch.setattr(resampling, "_TASK_ROWS", 1400)
-    monkeypatch.setattr(resampling, "_CHUNK_VALUES", 4100)
+    monkeypatch.setattr(replicates, "_CHUNK_VALUES", 4100)
     assert_array_equal(test.fit(*table).bootstrap_distribution_, expected)
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_abandons_the_remaining_work(table, monkeypatch, n_jobs):
-    calls, estimate, once = [], resampling.estimate_effects, threading.Lock()
+    calls, estimate, once = [], model.estimate_effects, threading.Lock()
 
     def interrupt_once(*arguments):
         calls.append(None)
@@ -86,34 +85,21 @@ def test_ctrl_c_abandons_the_remaining_work(table, monkeypatch, n_jobs):
             _thread.interrupt_main()
         return estimate(*arguments)
 
-    monkeypatch.setattr(resampling, "estimate_effects", interrupt_once)
+    monkeypatch.setattr(model, "estimate_effects", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         QuantileEffectTest(temporal(), n_resamples=10**6, n_jobs=n_jobs).fit(*table)
     assert len(calls) < 100  # of 367
 
 
-def test_runs_where_no_cache_can_be_written(tmp_path):
-    # A file in place of each cache folder stops even root from writing there.
-    package = tmp_path / "skcqte"
-    shutil.copytree(
-        Path(skcqte.__file__).parent,
-        package,
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    blocked = package / "_engine" / "__pycache__"
-    blocked.touch()
-    homes = ("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR")
-    script = (
-        "import skcqte; model = skcqte.TemporalVCDP().fit([[0], [1], [2]], [1, 3, 5]);"
-        "print(skcqte.__file__, *model.predict([[3]]).round())"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", script],
-        cwd=tmp_path,
-        env={**os.environ, **dict.fromkeys(homes, str(blocked))},
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert done.stdout.strip() == f"{package / '__init__.py'} 7.0"
-    assert not list(tmp_path.rglob("*.nbi"))
+def test_fits_in_threads_leave_the_warning_filters_alone(table):
+    before = list(warnings.filters)
+    test = QuantileEffectTest(temporal(quantile=0.01), n_resamples=19)
+    with pytest.warns(DesignWarning, match="Too few days") as caught:  # noqa: PT031
+        inside = list(warnings.filters)
+        with ThreadPoolExecutor(4) as pool:
+            tests = list(pool.map(lambda _: clone(test).fit(*table), range(16)))
+        assert warnings.filters == inside
+    assert len(caught) == sum(len(one.warnings_) for one in tests)
+    assert warnings.filters == before
+    with pytest.warns(DesignWarning, match="Too few days"):
+        clone(tests[0].model_).fit(*table)

@@ -3,12 +3,22 @@
 import pickle
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.metrics import d2_pinball_score
-from sklearn.model_selection import GridSearchCV, GroupKFold, check_cv, cross_val_score
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    check_cv,
+    cross_val_score,
+    cross_validate,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -117,3 +127,35 @@ def test_clone_and_pickle(city):
         assert_array_equal(copy.summary(), sweep.summary())
         assert_array_equal(copy.predict(city.data), sweep.predict(city.data))
         assert effects(copy.models_[0]) == effects(sweep.models_[0])
+
+
+def test_metadata_reaches_a_search_and_a_score(table):
+    X, y = table
+    search = GridSearchCV(temporal(), {"bandwidth": [0, 0.2]}, cv=GroupKFold(3))
+    test = QuantileEffectTest(search, n_resamples=19, random_state=0)
+    sweep, weights = QuantileSweep(temporal(), (0.4, 0.6)), np.arange(len(y))
+    train, held_out = next(DayKFold(3).split(X))
+    expected = clone(test).fit(X.loc[train], y[train], groups=X["day"][train])
+    weighted = clone(sweep).fit(X, y).score(X, y, weights)
+    with config_context(enable_metadata_routing=True):
+        for estimator in (test, QuantileSweep(test, [0.5])):
+            result = cross_validate(
+                estimator, X, y, cv=[(train, held_out)], params={"groups": X["day"]}
+            )
+            assert result["test_score"] == expected.score(X.loc[held_out], y[held_out])
+        assert scaled(sweep).fit(X, y).score(X, y) == pytest.approx(
+            clone(sweep).fit(X, y).score(X, y)
+        )
+        pipeline = scaled(sweep.set_score_request(sample_weight=True)).fit(X, y)
+        assert pipeline.score(X, y, sample_weight=weights) == pytest.approx(weighted)
+
+
+@pytest.mark.parametrize("convert", [pa.table, lambda X: pl.from_pandas(X).lazy()])
+def test_tables_of_other_libraries(table, convert):
+    X, y = table
+    names = pd.Categorical.from_codes(X["interval"], list("hgfedcba"), ordered=True)
+    other = convert(X.assign(interval=names) if convert is pa.table else X)
+    assert_allclose(summary(temporal(), other, y), summary(temporal(), X, y))
+    assert_allclose(
+        temporal().fit(other, y).predict(other), temporal().fit(X, y).predict(X)
+    )

@@ -1,11 +1,15 @@
 """The batched regressions, against HiGHS, LAPACK and identities."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from helpers import effects, spatial, temporal
 from reference import highs
-from skcqte._engine.cells import fit_cells
+from skcqte import QuantileEffectTest, QuantileSweep
+from skcqte._solver.cells import fit_cells
+from skcqte.design import make_schedule
 from skcqte.exceptions import SolverError
 
 KINDS = ["heavy", "counts", "binary", "zeros", "duplicates", "collinear", "on_plane"]
@@ -157,3 +161,53 @@ def test_failure_is_an_error():
     X, y, _ = problems("heavy", 1)[0]
     with pytest.raises(SolverError):
         solve(X, np.sign(y) * 1.7e308, 0.5)
+
+
+def sparse_counts(rng):
+    n, p = rng.integers(8, 61), rng.integers(3, 6)
+    X = rng.poisson(10 ** rng.uniform(-2, 0), (n, p)).astype(float)
+    X[:, 0], X[:, 1] = 1, rng.integers(2, size=n)
+    y = rng.poisson(10 ** rng.uniform(-2, 0), n) * (rng.random(n) > rng.uniform(0.3, 1))
+    return X, 1.0 * y, rng.choice([0.1, 0.3, 0.5, 0.8, 0.9])
+
+
+def test_sparse_counts_equal_highs_at_any_level_and_size():
+    rng = np.random.default_rng(0)
+    for X, y, tau in (sparse_counts(rng) for _ in range(400)):
+        coef = solve(X, y, tau)
+        assert abs(loss(X, y, coef, tau) - loss(X, y, highs(X, y, tau), tau)) < 1e-9
+        assert_allclose(solve(X, y + 7, tau)[1:], coef[1:], atol=1e-9)
+        assert_allclose(solve(X, y * 1e-160, tau) * 1e160, coef, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")
+def test_a_constant_added_to_a_sparse_market_changes_no_effect_or_replicate():
+    rng = np.random.default_rng(0)
+    for mean in np.geomspace(0.01, 1, 12):
+        X = make_schedule(rng.integers(8, 61), 4, random_state=rng)
+        X["orders"], y = rng.poisson(mean, (2, len(X)))
+        test = QuantileEffectTest(
+            temporal(bandwidth=0.3), n_resamples=39, random_state=0
+        )
+        at_zero, at_five = (
+            QuantileSweep(test, (0.1, 0.5, 0.9))
+            .fit(X, y + c)
+            .summary()
+            .drop(columns="relative")
+            for c in (0, 5)
+        )
+        assert_allclose(at_zero, at_five, atol=1e-8)
+
+
+def test_no_outcome_at_all_has_no_effect():
+    arms = [1, 1, 1, 0, 0, 0, 0, 1, 0, 0, 1, 0, 1, 1]
+    X = pd.DataFrame({"day": range(14), "interval": 0, "treatment": arms})
+    X["orders"] = [0] * 10 + [1, 0, 1, 0]
+    assert effects(temporal().fit(X, [0] * 14)) == (0, 0, 0)
+
+
+def test_a_failure_names_its_cell(city):
+    X = city.data.copy()
+    X.loc[(X["interval"] == 0) & (X["region"] == 4), "demand"] *= 1e200
+    with pytest.raises(SolverError, match="In interval 0 of region 4: "):
+        spatial(city).fit(X, city.target)

@@ -1,5 +1,6 @@
 """What each release let users store still opens, with the same numbers."""
 
+import io
 import json
 import pickle
 import shlex
@@ -9,10 +10,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from helpers import spatial, temporal
+from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._cli import main
 from skcqte.diagnostics import check_design
+from skcqte.simulation import SwitchbackSimulator, power_analysis
 
-RELEASES = sorted((Path(__file__).parent / "stored").iterdir())
+STORED = Path(__file__).parent / "stored"
+RELEASES = sorted(path.parent for path in STORED.glob("*/fitted.pkl"))
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
@@ -41,3 +46,52 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
         assert {key: now[part][key] for key in stored[part]} == stored[part]
     before = pd.DataFrame(stored["summary"])
     pd.testing.assert_frame_equal(pd.DataFrame(now["summary"])[before.columns], before)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("again", [False, True])
+def test_spatial_test_search_and_simulator_of_format_1(again):
+    stored = pickle.loads((STORED / "0.1.0-spatial.pkl").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored)) if again else stored
+    test, simulator = stored["test"], stored["simulator"]
+    power = power_analysis(
+        simulator,
+        n_days=14,
+        effect_sizes=0.05,
+        n_runs=3,
+        n_resamples=19,
+        random_state=0,
+    )
+    now = {
+        "summary": test.summary(),
+        "permutations": test.permutation_distribution_,
+        "regions": test.model_.region_effects_,
+        "predictions": stored["search"].predict(stored["X"]),
+        "sample": simulator.sample(10, state_effect=0.1, random_state=0).target,
+        "power": power[["truth", "bias", "width"]],
+    }
+    for name, expected in stored["expected"].items():
+        assert_allclose(now[name], expected, rtol=1e-6)
+    assert stored["unfitted"].estimator.estimator.quantile == 0.3
+
+
+def test_a_pickle_names_only_public_classes(city):
+    class Listing(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    modules, test = set(), QuantileEffectTest(spatial(city), n_resamples=19)
+    fitted = [
+        QuantileSweep(test, [0.5]).fit(city.data, city.target),
+        SwitchbackSimulator(spatial(city)).fit(
+            city.data.drop(columns="treatment"), city.target
+        ),
+    ]
+    Listing(io.BytesIO(pickle.dumps(fitted))).load()
+    assert {m for m in modules if "skcqte" in m} == {"skcqte", "skcqte.simulation"}
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="Upgrade skcqte"):
+        temporal().__setstate__({"format_version": 99})

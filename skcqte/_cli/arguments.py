@@ -6,9 +6,9 @@ from typing import NoReturn
 
 import skcqte
 from skcqte._engine.inference import ALTERNATIVES, METHODS
-from skcqte._engine.smoothing import KERNELS
 from skcqte._estimators.sweep import DECILES
-from skcqte._reading.dates import DATE_ORDERS
+from skcqte._vcdp.smoothing import KERNELS
+from skcqte.preprocessing._dates import DATE_ORDERS
 
 
 class _Parser(argparse.ArgumentParser):

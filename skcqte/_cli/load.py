@@ -1,28 +1,27 @@
 """From the flags and the files that they name to a table and a model."""
 
-import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skcqte import SpatioTemporalVCDP, TemporalVCDP
-from skcqte._estimators.base import BaseVCDP
-from skcqte._panel.intervals import as_hours
-from skcqte._reading.dates import looks_like_dates, read_times
-from skcqte._reading.files import Sheet, name_key, read_sheet, tidy
-from skcqte._reading.values import (
-    has_numbers,
+from skcqte._cli.files import Sheet, read_file, tidy
+from skcqte._cli.geography import geography
+from skcqte._cli.roles import Roles, find_roles
+from skcqte._cli.values import (
     label_key,
     read_label_column,
     read_number_columns,
     refuse_empty,
 )
-from skcqte._validation import show, show_all
+from skcqte._estimators.base import EffectModel
+from skcqte._panel.intervals import as_hours
+from skcqte._text import show, show_all
 from skcqte.preprocessing import make_panel
 from skcqte.preprocessing._clock import check_timezone
+from skcqte.preprocessing._dates import looks_like_dates, read_times
 
 _KEYS = ("day", "interval", "timestamp", "region", "treatment")
 _PANEL_FLAGS = (
@@ -39,7 +38,7 @@ _PANEL_FLAGS = (
 class Loaded(NamedTuple):
     """What the library needs, and the warnings on the way to it."""
 
-    model: BaseVCDP
+    model: EffectModel
     X: pd.DataFrame
     y: pd.Series
     strata: str | None
@@ -64,16 +63,6 @@ def _check_flags(o: Namespace) -> None:
     if o.aggregate and o.strata not in (None, "weekday"):
         raise ValueError("With --aggregate, --strata can only be weekday.")
     check_timezone(o.timezone)
-
-
-def _read(
-    path: Path, wanted: list[str], o: Namespace, sheet: str | None = None
-) -> Sheet:
-    try:
-        data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-    except OSError as error:
-        raise ValueError(f"Cannot read {show(str(path))}: {error.strerror}.") from None
-    return read_sheet(data, wanted, o.encoding, sheet)
 
 
 def _without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
@@ -131,54 +120,59 @@ def _control(o: Namespace, arms: dict[Any, Any]) -> Any:
     return None
 
 
-def _geography(
-    o: Namespace, sheet: Sheet, region: pd.Series, spelling: dict[Any, Any]
-) -> dict[str, Any]:
-    """Return the spatial model's settings. Regions match in any spelling."""
-
-    def regions(column: pd.Series) -> list[Any]:
-        refuse_empty(column)
-        return [spelling.get(label_key(cell), tidy(cell)) for cell in column]
-
-    def side_table(path: Path, width: int, flag: str) -> Sheet:
-        table = _read(path, [], o)
-        if table.cells.shape[1] < width:
-            raise ValueError(f"The table for {flag} needs at least {width} columns.")
-        if label_key(table.cells.columns[0]) in spelling:
-            raise ValueError(
-                f"The table for {flag} needs a header. Add a first row of names."
-            )
-        return table
-
-    settings = {
-        "spatial_bandwidth": o.spatial_bandwidth,
-        "neighbor_states": o.neighbor_states,
-    }
-    if o.neighbors:
-        cells = side_table(o.neighbors, 2, "--neighbors").cells
-        settings["neighbors"] = list(
-            zip(regions(cells.iloc[:, 0]), regions(cells.iloc[:, 1]), strict=True)
-        )
-    if o.coordinates:
-        if len(o.coordinates) == 1:
-            sheet = side_table(Path(o.coordinates[0]), 3, "--coordinates")
-            names, region = (
-                list(sheet.cells.columns[-2:]),
-                regions(sheet.cells.iloc[:, 0]),
-            )
-        else:
-            names = [sheet.find(name, "--coordinates") for name in o.coordinates]
-        places = pd.DataFrame(read_number_columns(sheet, names, o.decimal))
-        places.insert(0, "", region)
-        settings["coordinates"] = places.drop_duplicates()
-    return settings
+def _read_values(o: Namespace, sheet: Sheet, roles: Roles) -> dict[str, pd.Series]:
+    """Return the columns of numbers, the counted ones, and any of strata."""
+    counted = [name for name in roles.values if roles.statistics[name] == "count"]
+    summed = [name for name in roles.values if name not in counted]
+    columns = read_number_columns(sheet, summed, o.decimal)
+    columns |= {name: sheet.cells[name] for name in counted if name in sheet.cells}
+    strata = roles.strata
+    if (
+        strata
+        and strata in sheet.cells
+        and strata not in [*roles.keys.values(), *columns]
+    ):
+        columns[strata] = read_label_column(sheet.cells[strata])[0]
+    return columns
 
 
-def _rules(o: Namespace) -> tuple[str | None, dict[str, str]]:
-    """Return --aggregate's statistic for all columns, and those for single ones."""
-    parts = [rule.rpartition("=") for rule in o.aggregate or []]
-    single = {name_key(name): statistic for name, _, statistic in parts if name}
-    return next((s for name, _, s in parts if not name), None), single
+def _to_panel(
+    o: Namespace, sheet: Sheet, roles: Roles, columns: dict[str, pd.Series]
+) -> pd.DataFrame:
+    """Add the keys of time to the columns, with one row for each interval."""
+    keys = roles.keys
+    if "timestamp" not in keys:
+        columns[keys["day"]] = _read_days(sheet.cells[keys["day"]], o)
+        columns[keys["interval"]] = _read_intervals(sheet, keys["interval"], o)
+        return pd.DataFrame(columns)
+    stamps = sheet.cells[keys["timestamp"]]
+    refuse_empty(stamps)
+    columns[stamps.name] = read_times(stamps, o.timezone, o.date_order, "--date-order")
+    flags = {name: getattr(o, name) for name in _PANEL_FLAGS if getattr(o, name)}
+    if o.aggregate:
+        flags["aggregate"] = roles.statistics
+    return make_panel(
+        pd.DataFrame(columns),
+        stamps.name,
+        treatment=keys["treatment"],
+        region=keys.get("region"),
+        **flags,
+    )
+
+
+def _make_model(o: Namespace, roles: Roles, **settings: Any) -> EffectModel:
+    kind = SpatioTemporalVCDP if "region" in settings else TemporalVCDP
+    return kind(
+        day=roles.keys.get("day", "day"),
+        interval=roles.keys.get("interval", "interval"),
+        treatment=roles.keys["treatment"],
+        states=roles.states,
+        covariates=roles.covariates,
+        bandwidth=o.bandwidth,
+        state_bandwidth=o.state_bandwidth,
+        kernel=o.kernel,
+        **settings,
+    )
 
 
 def load(o: Namespace) -> Loaded:
@@ -186,103 +180,18 @@ def load(o: Namespace) -> Loaded:
     _check_flags(o)
     given = {role: getattr(o, role) for role in _KEYS if getattr(o, role) is not None}
     named = [o.outcome, *(o.states or []), *o.covariates]
-    sheet = _read(o.file, [*given.values(), *named], o, o.sheet)
+    sheet = read_file(o.file, [*given.values(), *named], o, o.sheet)
     keys = {role: sheet.find(name, f"--{role}") for role, name in given.items()}
     sheet = _without_footer(sheet, list(keys.values()))
-    default, rules = _rules(o)
+    roles = find_roles(o, sheet, keys)
 
-    def find(name: str, flag: str) -> str:
-        in_file = name_key(name) in map(name_key, sheet.cells)
-        is_new = rules.get(name_key(name)) == "count" and not in_file
-        return name if is_new else sheet.find(name, flag)
-
-    outcome = find(o.outcome, "--outcome")
-    covariates = [find(name, "--covariates") for name in o.covariates]
-    strata = o.strata
-    if strata not in (None, "weekday") or strata in sheet.cells:
-        strata = sheet.find(strata, "--strata")
-    if o.states is None:
-        taken = [
-            *keys.values(),
-            outcome,
-            *covariates,
-            strata or "",
-            *(o.coordinates or []),
-        ]
-        states = [
-            sheet.find(name, "")
-            for name in sheet.cells
-            if name_key(name) not in map(name_key, taken)
-        ]
-        states = [name for name in states if has_numbers(sheet.cells[name])]
-        names = ", ".join(map(show, states)) or "none"
-        print(f"States: {names}. Set --states to choose.", file=sys.stderr)
-    else:
-        states = [find(name, "--states") for name in o.states]
-    values = [outcome, *states, *covariates]
-    for name in (used := pd.Index([*keys.values(), *values]))[used.duplicated()]:
-        raise ValueError(
-            f"Column {show(name)} is given twice. Give each column one role."
-        )
-    for name in rules.keys() - set(map(name_key, values)):
-        raise ValueError(
-            f"--aggregate names {show(name)}, which is not the outcome, a state or a "
-            "covariate."
-        )
-
-    for name in values if o.aggregate and not default else []:
-        if name_key(name) not in rules:
-            raise ValueError(
-                f"--aggregate has no rule for {show(name)}. Add one, or 'sum' or "
-                "'mean' for all other columns."
-            )
-
-    counted = [name for name in values if rules.get(name_key(name)) == "count"]
-    columns = read_number_columns(
-        sheet, [name for name in values if name not in counted], o.decimal
-    )
-    columns |= {name: sheet.cells[name] for name in counted if name in sheet.cells}
-    arm = keys["treatment"]
-    columns[arm], arms = read_label_column(sheet.cells[arm])
-    settings = {
-        "day": keys.get("day", "day"),
-        "interval": keys.get("interval", "interval"),
-        "treatment": arm,
-        "control": _control(o, arms),
-        "states": states,
-        "covariates": covariates,
-        **{
-            name: getattr(o, name)
-            for name in ("bandwidth", "state_bandwidth", "kernel")
-        },
-    }
+    columns = _read_values(o, sheet, roles)
+    columns[keys["treatment"]], arms = read_label_column(sheet.cells[keys["treatment"]])
+    settings = {"control": _control(o, arms)}
     if region := keys.get("region"):
         columns[region], spelling = read_label_column(sheet.cells[region])
-        settings |= {
-            "region": region,
-            **_geography(o, sheet, columns[region], spelling),
-        }
-    if strata in sheet.cells and strata not in used:
-        columns[strata] = read_label_column(sheet.cells[strata])[0]
-
-    notes = list(dict.fromkeys(sheet.notes))
-    if stamp := keys.get("timestamp"):
-        refuse_empty(sheet.cells[stamp])
-        columns[stamp] = read_times(
-            sheet.cells[stamp], o.timezone, o.date_order, "--date-order"
-        )
-        flags = {name: getattr(o, name) for name in _PANEL_FLAGS if getattr(o, name)}
-        if o.aggregate:
-            flags["aggregate"] = {
-                name: rules.get(name_key(name), default) for name in values
-            }
-        table = make_panel(
-            pd.DataFrame(columns), stamp, treatment=arm, region=region, **flags
-        )
-        notes += table.attrs["warnings"]
-    else:
-        columns[keys["day"]] = _read_days(sheet.cells[keys["day"]], o)
-        columns[keys["interval"]] = _read_intervals(sheet, keys["interval"], o)
-        table = pd.DataFrame(columns)
-    model = (SpatioTemporalVCDP if region else TemporalVCDP)(**settings)
-    return Loaded(model, table.drop(columns=outcome), table[outcome], strata, notes)
+        settings |= {"region": region, **geography(o, sheet, columns[region], spelling)}
+    table = _to_panel(o, sheet, roles, columns)
+    notes = [*dict.fromkeys(sheet.notes), *table.attrs.get("warnings", [])]
+    X, y = table.drop(columns=roles.outcome), table[roles.outcome]
+    return Loaded(_make_model(o, roles, **settings), X, y, roles.strata, notes)

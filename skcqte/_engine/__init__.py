@@ -1,1 +1,1 @@
-"""Plain functions of arrays: cell fits, smoothing, effects, resampling, summary."""
+"""What every model shares, on arrays: resampling, inference and schedules."""

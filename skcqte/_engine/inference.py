@@ -1,15 +1,16 @@
 """Intervals and p-values from replicates, for one quantile or a whole grid.
 
-Replicates have shape (n_resamples, n_fits, 3), and the results (n_fits, 3).
+Replicates have shape (n_resamples, n_rows, n_statistics), and the results lack the
+first axis. A row is one new arm in one fit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from skcqte._engine.model import Fit
+from skcqte._storage import record
 from skcqte._typing import Bools, Floats
 
 EFFECTS = ("total", "direct", "indirect")
@@ -17,6 +18,7 @@ METHODS = ("bootstrap", "normal", "permutation")
 ALTERNATIVES = ("greater", "less", "two-sided")
 
 
+@record("inference")
 class Inference(NamedTuple):
     """Pointwise results, then those that hold over all fits at once."""
 
@@ -57,7 +59,8 @@ def _upper(values: Floats, confidence_level: float) -> Floats:
 
 
 def infer(
-    fits: Sequence[Fit],
+    estimate: Floats,
+    sizes: Floats,
     bootstrap: Floats,
     permutations: Floats | None,
     *,
@@ -65,14 +68,15 @@ def infer(
     alternative: str,
     confidence_level: float,
 ) -> Inference:
-    """Summarise the replicates. Bands and adjusted p-values are max-t, per effect."""
-    estimate = np.array([fit.effects() for fit in fits])
+    """Summarise the replicates. Bands and adjusted p-values are max-t over the rows.
+
+    `sizes` has the size of each row's outcome.
+    """
     errors, std_error = bootstrap - estimate, bootstrap.std(axis=0, ddof=1)
     null = errors if permutations is None else permutations
 
     # Differences at the size of the outcome's rounding error are ties.
-    sizes = [np.median(np.abs(fit.panel.outcome), axis=2).sum() for fit in fits]
-    tie = 1e-13 * (np.array(sizes)[:, None] + np.abs(estimate)) + 1e-300
+    tie = 1e-13 * (sizes[:, None] + np.abs(estimate)) + 1e-300
     scale = np.maximum(std_error, tie)
     null_scale = np.maximum(null.std(axis=0, ddof=1), tie)
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._engine.cells import fit_location
-from skcqte._engine.dynamics import cell_effects, evaluate, policy_shift
-from skcqte._engine.model import Fit, sum_cells
-from skcqte._engine.resampling import regenerate
 from skcqte._engine.schedules import draw_schedule
 from skcqte._panel.arrays import OWN, Panel, neighbor_mean
+from skcqte._solver.cells import fit_location
 from skcqte._typing import Floats, Ints
+from skcqte._vcdp.dynamics import cell_effects, evaluate, policy_shift
+from skcqte._vcdp.model import VCDPFit, sum_cells
+from skcqte._vcdp.replicates import regenerate
 
 MODES = ("replay", "consecutive", "model")
 
@@ -43,7 +43,7 @@ class Experiment(NamedTuple):
 
 
 def _control_days(
-    fits: Sequence[Fit], scenario: Scenario, rng: np.random.Generator
+    fits: Sequence[VCDPFit], scenario: Scenario, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Ints]:
     """Return the design, the outcomes (m, r, n_fits, n) and the source days."""
     history, n = fits[0].panel, scenario.n_days
@@ -63,7 +63,7 @@ def _control_days(
 
 
 def simulate(
-    fits: Sequence[Fit], scenario: Scenario, rng: np.random.Generator
+    fits: Sequence[VCDPFit], scenario: Scenario, rng: np.random.Generator
 ) -> Experiment:
     """Simulate from fits, at different levels, of a history with no treatment."""
     history = fits[0].panel

@@ -1,93 +1,108 @@
-"""Fitting and prediction, shared by the temporal and the spatiotemporal model."""
+"""The interface of a model of effects.
 
+Tests, sweeps, power analyses, checks, displays, the report and the command line ask a
+model only for what `EffectModel` declares, and for its documented attributes.
+"""
+
+from abc import ABCMeta, abstractmethod
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcqte._engine.dynamics import evaluate
-from skcqte._engine.model import fit_panel
-from skcqte._engine.smoothing import KERNELS, Kernel, Smoother, time_weights
-from skcqte._estimators import identification
-from skcqte._estimators.results import ResultsMixin
+from skcqte._engine.fit import Fit, baseline
+from skcqte._estimators.labels import effect_table
 from skcqte._panel import support
 from skcqte._panel.arrays import Terms
-from skcqte._panel.build import build_panel, place_rows, row_design
+from skcqte._panel.build import Experiment, build_panel, place_rows
 from skcqte._panel.columns import as_frame, read_outcome
-from skcqte._panel.layout import Layout, Rows
-from skcqte._typing import Floats, Labels
-from skcqte._validation import check_level, check_number, check_option, emit
+from skcqte._panel.layout import Layout
+from skcqte._panel.regions import read_neighbors
+from skcqte._storage import StoredEstimator
+from skcqte._typing import Floats, Labels, Level
+from skcqte._validation import check_level, emit
+from skcqte.exceptions import NoEffectError
+
+NO_EFFECT = (
+    "The model has no treatment, so it is a baseline and has no effect to report. "
+    "Set treatment to the column that says which policy ran."
+)
+_ROLES = ("day", "interval", "region", "treatment", "control", "states", "covariates")
 
 
-class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
-    """A varying coefficient decision process over one or more regions."""
+class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
+    """A regression on a switchback's table that estimates the three effects.
 
-    def __init__(
-        self,
-        quantile: float | str = 0.5,
-        *,
-        day: Any = None,
-        interval: Any = None,
-        treatment: Any = None,
-        control: Any = None,
-        states: Any = None,
-        covariates: Any = None,
-        bandwidth: float = 0.1,
-        state_bandwidth: float = 0.0,
-        kernel: Kernel = "epanechnikov",
-    ) -> None:
-        self.quantile = quantile
-        self.day = day
-        self.interval = interval
-        self.treatment = treatment
-        self.control = control
-        self.states = states
-        self.covariates = covariates
-        self.bandwidth = bandwidth
-        self.state_bandwidth = state_bandwidth
-        self.kernel = kernel
+    A model has the settings `quantile` and those that give columns their roles, and
+    implements `solve` and `predict`.
 
-    def _geography(self, regions: Labels) -> tuple[Floats, Floats, bool]:
-        """Return neighbour weights, kernel weights, and whether states spill over."""
-        return np.zeros((1, 1)), np.ones((1, 1)), False
+    Attributes
+    ----------
+    experiment_ : Experiment
+        The training table as arrays, with its labels.
+    fit_ : Fit
+        The fitted arrays, which know how to be resampled.
+    """
 
-    def _read(self, X: Any) -> tuple[Any, Layout, Rows, Terms, Floats, Smoother]:
-        """Check the settings, and read the table by them."""
-        bandwidth = check_number(self.bandwidth, "bandwidth", 0)
-        state_bandwidth = check_number(self.state_bandwidth, "state_bandwidth", 0)
-        if not callable(self.kernel):
-            check_option(self.kernel, "kernel (if not a callable)", list(KERNELS))
-        frame = as_frame(X)
-        layout = Layout.learn(
-            frame,
-            day=self.day,
-            interval=self.interval,
-            region=getattr(self, "region", None),
-            treatment=self.treatment,
-            control=self.control,
-            states=self.states,
-            covariates=self.covariates,
-        )
-        neighbors, space, neighbor_states = self._geography(layout.regions)
+    quantile: float | str
+    treatment: Any
+    experiment_: Experiment
+    fit_: Any
+    _quiet = False
+
+    def read(self, X: Any, y: ArrayLike | None = None) -> Experiment:
+        """Read a table by the model's settings. With no `y`, the outcome is 0."""
+        frame, settings = as_frame(X), self.get_params(deep=False)
+        layout = Layout.learn(frame, **{role: settings.get(role) for role in _ROLES})
+        if layout.region is None and settings.get("neighbors") is not None:
+            raise ValueError("With neighbors, also name the region column in region.")
+        neighbors = read_neighbors(settings.get("neighbors"), layout.regions)
         terms = Terms(
             0 if layout.treatment is None else 1 + bool(neighbors.any()),
             len(layout.states),
             len(layout.covariates),
-            neighbor_states and bool(neighbors.any()),
+            bool(settings.get("neighbor_states") and neighbors.any()),
         )
-        m = layout.shape[0]
-        smoother = Smoother(
-            time_weights(self.kernel, bandwidth, m, m),
-            time_weights(self.kernel, state_bandwidth, m, m - 1),
-            space,
-        )
-        return frame, layout, layout.read(frame), terms, neighbors, smoother
+        rows = layout.read(frame)
+        outcome = np.zeros(len(frame)) if y is None else read_outcome(y, frame)
+        places, days = place_rows(layout, frame, rows)
+        panel = build_panel(layout, terms, neighbors, rows, places, outcome)
+        return Experiment(layout, panel, places, days)
+
+    @abstractmethod
+    def solve(self, experiment: Experiment, level: Level) -> tuple[Fit, list[str]]:
+        """Fit an experiment, store nothing, and return the fit and its warnings."""
+
+    @abstractmethod
+    def predict(self, X: Any) -> Floats:
+        """Predict each row's conditional quantile of the outcome."""
+
+    def problems(self, experiment: Experiment) -> list[str]:
+        """Say what stops a test of an experiment, besides what `solve` raises."""
+        return []
+
+    def design_notes(self, fit: Any) -> list[str]:
+        """Say what a schedule leaves open although the three effects are known."""
+        return []
+
+    def hold_warnings(self, hold: bool) -> None:
+        """Have this model and its clones keep warnings in `warnings_` alone."""
+        if hold:
+            self._quiet = True
+        elif self._quiet:
+            del self._quiet
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        copy.hold_warnings(self._quiet)
+        return copy
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Fit the outcome model and the state model.
+        """Fit the model.
 
         Parameters
         ----------
@@ -101,72 +116,29 @@ class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
         self : object
             The fitted model.
         """
-        level = check_level(self.quantile)
-        frame, layout, rows, terms, neighbors, smoother = self._read(X)
-        outcome = read_outcome(y, len(frame))
-        places, days = place_rows(layout, frame, rows)
-        counts, n_terms = (
-            support.count_days(layout, rows),
-            terms.applicable(neighbors).sum(axis=1),
-        )
-        support.check_cells(layout, counts, n_terms, transitions=False)
-        panel = build_panel(layout, terms, neighbors, rows, places, outcome)
-        if terms.n_states:
-            support.check_cells(
-                layout,
-                support.count_arms(panel, panel.linked),
-                n_terms,
-                transitions=True,
-            )
-
-        fit = fit_panel(panel, smoother, level)
-        notes = [
-            *support.note_few_days(layout, counts, level),
-            *support.note_outcome_as_regressor(layout, rows, outcome),
-            *identification.review(layout, fit),
-        ]
-        emit(notes)
+        level, frame = check_level(self.quantile), as_frame(X)
+        if y is None:
+            raise ValueError("fit requires y to be passed, but the target y is None.")
+        experiment = self.read(frame, y)
+        with experiment.layout.naming_failures():
+            fit, notes = self.solve(experiment, level)
+        notes += support.note_outcome_as_regressor(experiment.layout, experiment.panel)
+        if not self._quiet:
+            emit(notes)
 
         # Nothing is stored until here, so a failed fit leaves an earlier one whole.
-        validate_data(self, X, skip_check_array=True)
-        self._layout, self._fit, self._places = layout, fit, places
-        self._smoothing = (self.kernel, self.bandwidth, self.state_bandwidth)
-        self.days_, self.warnings_ = days, notes
+        validate_data(self, frame, skip_check_array=True)
+        self.experiment_, self.fit_ = experiment, fit
+        self.days_, self.warnings_ = experiment.days, notes
         self.outcome_name_ = str(getattr(y, "name", None) or "outcome")
         return self
 
-    def _design(self, X: Any) -> tuple[Any, Rows, Floats]:
-        """Return new data as a frame, as rows and as a design (n_rows, n_terms)."""
+    def _new_frame(self, X: Any) -> pd.DataFrame:
+        """Return new data as a frame, which must have the columns seen in `fit`."""
         check_is_fitted(self)
         frame = as_frame(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
-        layout, fitted = self._layout, self._fit.panel
-        rows = layout.read(frame)
-        if not fitted.terms.from_neighbors.any():
-            return frame, rows, row_design(fitted.terms, rows)
-        places, _ = place_rows(layout, frame, rows)
-        unknown = np.zeros(len(frame))
-        panel = build_panel(
-            layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
-        )
-        return frame, rows, panel.design[places.interval, places.region, :, places.day]
-
-    def predict(self, X: Any) -> Floats:
-        """Predict each row's conditional quantile of the outcome.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            Rows of any days, in the intervals and regions seen in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            The predictions, in the order of the rows.
-        """
-        _, rows, design = self._design(X)
-        coef = self._fit.outcome.coef[rows.interval, rows.region]
-        return evaluate(design[..., None], coef)[:, 0, 0]
+        validate_data(self, frame, reset=False, skip_check_array=True)
+        return frame
 
     def score(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -189,8 +161,9 @@ class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
         float
             1 for a perfect fit, and 0 for one no better than a constant.
         """
-        predicted, level = self.predict(X), self._fit.level
-        observed = read_outcome(y, len(predicted))
+        frame = self._new_frame(X)
+        predicted, level = self.predict(frame), self.fit_.level
+        observed = read_outcome(y, frame)
         if level == "mean":
             return float(r2_score(observed, predicted, sample_weight=sample_weight))
         return float(
@@ -199,53 +172,50 @@ class BaseVCDP(ResultsMixin, RegressorMixin, BaseEstimator):
             )
         )
 
-    def predict_states(self, X: Any) -> Floats:
-        """Predict the mean state in the interval after each row.
+    def treated_fit(self) -> Fit:
+        """Return `fit_`, or say that a baseline has no effects."""
+        check_is_fitted(self)
+        if not self.fit_.panel.terms.n_treatments:
+            raise NoEffectError(NO_EFFECT)
+        return self.fit_
 
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            Rows of any days, in the intervals and regions seen in `fit`.
+    def _effect(self, column: int) -> Any:
+        return float(self.treated_fit().effects()[0, column])
 
-        Returns
-        -------
-        ndarray of shape (n_rows, n_states)
-            NaN for the day's last interval, which has no next one.
-        """
-        return self._next_states(*self._design(X)[1:])
+    @property
+    def total_effect_(self) -> Any:
+        """CQTE, the change in a day's outcome if the new policy ran all day."""
+        return self._effect(0)
 
-    def _next_states(self, rows: Rows, design: Floats) -> Floats:
-        coef = self._fit.state.coef
-        result = np.full(rows.states.shape, np.nan)
-        early = rows.interval < len(coef)
-        coef = coef[rows.interval[early], rows.region[early]]
-        result[early] = evaluate(design[early, :, None], coef)[..., 0]
-        return result
+    @property
+    def direct_effect_(self) -> Any:
+        """CQDE, the part of the total that acts within the interval."""
+        return self._effect(1)
 
-    def score_states(self, X: Any) -> float:
-        """Return R² of the one-step state predictions, averaged over the states.
+    @property
+    def indirect_effect_(self) -> Any:
+        """CQIE, the part of the total that is carried into later intervals."""
+        return self._effect(2)
 
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            Rows that include consecutive intervals of the same days.
+    @property
+    def baseline_(self) -> float:
+        """The sum over cells of the outcome's quantile in control rows."""
+        return baseline(self.treated_fit())
 
-        Returns
-        -------
-        float
-            The score that :func:`skcqte.metrics.state_scorer` gives a search.
-        """
-        frame, rows, design = self._design(X)
-        places, days = place_rows(self._layout, frame, rows)
-        m, r = self._layout.shape
-        row_at = np.full((m + 1, r, len(days)), -1)
-        row_at[places] = np.arange(len(frame))
-        following = row_at[places.interval + 1, places.region, places.day]
-        paired = following >= 0
-        if paired.sum() < 2 or not rows.states.size:
-            raise ValueError(
-                "Scoring the state model needs a state, and rows of consecutive "
-                "intervals of the same day. Split by whole days, with DayKFold."
-            )
-        predicted = self._next_states(rows, design)[paired]
-        return float(r2_score(rows.states[following[paired]], predicted))
+    @property
+    def intervals_(self) -> Labels:
+        """The labels of the intervals, in the order of the day."""
+        check_is_fitted(self)
+        return self.experiment_.layout.intervals.labels.copy()
+
+    @property
+    def interval_effects_(self) -> pd.DataFrame:
+        """The three effects on each interval's outcome."""
+        effects = self.treated_fit().cell_effects().sum(axis=1)
+        return effect_table(effects, pd.Index(self.intervals_, name="interval"))
+
+    @property
+    def residuals_(self) -> Floats:
+        """Each training row's outcome minus its prediction."""
+        check_is_fitted(self)
+        return self.fit_.residuals()[self.experiment_.places]

@@ -6,37 +6,76 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine import inference
-from skcqte._engine.inference import EFFECTS, Inference
-from skcqte._estimators.base import BaseVCDP
-from skcqte._estimators.procedure import Procedure
-from skcqte._estimators.results import NO_EFFECT, effect_table
+from skcqte._engine.inference import EFFECTS
+from skcqte._engine.procedure import Evidence, Procedure
+from skcqte._estimators.base import NO_EFFECT, EffectModel
+from skcqte._estimators.labels import effect_table
 from skcqte._estimators.wrappers import (
-    copy_input_attributes,
+    Wrapper,
+    fit_quietly,
     fitted_model,
-    held_warnings,
     unfitted_model,
 )
-from skcqte._panel import support
+from skcqte._panel.columns import collected
 from skcqte._panel.strata import read_strata
+from skcqte._storage import public
 from skcqte._typing import Floats, Seed
 from skcqte._validation import emit, resolve_seed
 from skcqte.exceptions import NoEffectError
 
 
-def estimate_table(model: BaseVCDP) -> pd.DataFrame:
+def estimate_table(model: EffectModel) -> pd.DataFrame:
     """Return the summary's columns that need no resampling."""
-    estimate, baseline = model._experiment().effects(), model.baseline_
+    estimate, baseline = model.treated_fit().effects()[:, :3].ravel(), model.baseline_
     return pd.DataFrame(
         {"estimate": estimate, "relative": estimate / (baseline or np.nan)},
         index=pd.Index(EFFECTS, name="effect"),
     )
 
 
-class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
+def procedure_of(test: "QuantileEffectTest") -> Procedure:
+    """Check the settings of a test."""
+    unfitted_model(test.estimator)
+    return Procedure.checked(
+        test.method,
+        test.strata,
+        test.n_resamples,
+        test.alternative,
+        test.confidence_level,
+    )
+
+
+def gather_evidence(
+    test: "QuantileEffectTest",
+    estimators: Sequence[Any],
+    X: Any,
+    seed: int,
+    n_jobs: int | None,
+) -> tuple[Evidence | None, list[str]]:
+    """Resample fitted estimators with shared draws, by the settings of a test."""
+    models = [fitted_model(estimator)[0] for estimator in estimators]
+    experiment = models[0].experiment_
+    if not experiment.panel.terms.n_treatments:
+        return None, []
+    for model in models:
+        if problems := model.problems(model.experiment_):
+            raise ValueError(problems[0])
+    with experiment.layout.naming_failures():
+        return procedure_of(test).run(
+            [model.fit_ for model in models],
+            seed,
+            read_strata(X, test.strata, experiment.places.day, experiment.days),
+            n_jobs=n_jobs,
+            verbose=test.verbose,
+        )
+
+
+@public("skcqte")
+class QuantileEffectTest(RegressorMixin, Wrapper):
     """Test the total, direct and indirect effect of a policy at one quantile.
 
     The bootstrap resamples whole days of residuals, with one draw for the outcome,
@@ -134,16 +173,6 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _procedure(self) -> Procedure:
-        unfitted_model(self.estimator)
-        return Procedure.checked(
-            self.method,
-            self.strata,
-            self.n_resamples,
-            self.alternative,
-            self.confidence_level,
-        )
-
     def fit(self, X: Any, y: ArrayLike, **params: Any) -> Self:
         """Fit the estimator, and resample its final model.
 
@@ -161,66 +190,34 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
         self : object
             The fitted test.
         """
-        self._procedure()
-        seed = resolve_seed(self.random_state)
-        with held_warnings():
-            estimator = clone(self.estimator).fit(X, y, **params)
-        self._run([self], [estimator], X, seed, self.n_jobs)
+        procedure_of(self)
+        X, seed = collected(X), resolve_seed(self.random_state)
+        estimator = fit_quietly(self.estimator, X, y, self._routed(params))
+        self.adopt(
+            estimator, seed, *gather_evidence(self, [estimator], X, seed, self.n_jobs)
+        )
         emit(self.warnings_)
         return self
 
-    def _run(
-        self,
-        tests: Sequence["QuantileEffectTest"],
-        estimators: Sequence[Any],
-        X: Any,
-        seed: int,
-        n_jobs: int | None,
-    ) -> Inference | None:
-        """Resample fitted estimators with shared draws, and store each in its test."""
-        models = [fitted_model(estimator)[0] for estimator in estimators]
-        first, procedure = models[0], self._procedure()
-        joint = bootstrap = permutations = None
-        notes: list[str] = []
-        if first._fit.panel.terms.n_treatments:
-            for model in models:
-                support.check_residuals(model._layout, model._fit.panel)
-            joint, bootstrap, permutations, notes = procedure.run(
-                [model._fit for model in models],
-                seed,
-                read_strata(X, self.strata, first._places.day, first.days_),
-                n_jobs=n_jobs,
-                verbose=self.verbose,
-            )
+    def adopt(
+        self, estimator: Any, seed: int, evidence: Evidence | None, notes: list[str]
+    ) -> Self:
+        """Become the test of an estimator that a sweep has fitted and resampled."""
+        self.estimator_, self.model_ = estimator, fitted_model(estimator)[0]
+        self.procedure_, self.evidence_, self.seed_ = procedure_of(self), evidence, seed
+        self.warnings_ = self.model_.warnings_ + notes
+        self._note_columns(estimator)
+        return self
 
-        for i, (test, estimator, model) in enumerate(
-            zip(tests, estimators, models, strict=True)
-        ):
-            test.estimator_, test.model_, test.seed_ = estimator, model, seed
-            test.warnings_ = model.warnings_ + notes
-            copy_input_attributes(test, estimator)
-            test._bootstrap, test._permutations = (
-                None if draws is None else draws[:, i].copy()
-                for draws in (bootstrap, permutations)
-            )
-            test._inference = joint and Inference(*(part[i] for part in joint))
-            test._settings = procedure
-        return joint
+    def central_model(self) -> EffectModel:
+        """Return `model_`."""
+        return self.model_
 
-    _inference: Inference | None
-    _bootstrap: Floats | None
-    _permutations: Floats | None
-    _settings: Procedure
-    estimator_: Any
-    model_: BaseVCDP
-    seed_: int
-    warnings_: list[str]
-
-    def _result(self) -> Inference:
+    def _result(self) -> Evidence:
         check_is_fitted(self)
-        if self._inference is None:
+        if self.evidence_ is None:
             raise NoEffectError(NO_EFFECT)
-        return self._inference
+        return self.evidence_
 
     def summary(self) -> pd.DataFrame:
         """Return the three effects with their intervals and p-values.
@@ -234,38 +231,35 @@ class QuantileEffectTest(RegressorMixin, MetaEstimatorMixin, BaseEstimator):
             come from the bootstrap, and the interval is two-sided, whatever
             `method` and `alternative` are. `p_value` follows both.
         """
-        result = self._result()
+        result = self._result().inference
         columns = ("std_error", "ci_low", "ci_high", "p_value")
         return estimate_table(self.model_).assign(
-            **{name: getattr(result, name) for name in columns}
+            **{name: getattr(result, name)[:, :3].ravel() for name in columns}
         )
 
     @property
     def reject_(self) -> pd.Series:
         """For each effect, whether the null is rejected."""
         decision = inference.rejects(
-            self._result().p_value, self._settings.confidence_level
+            self._result().inference.p_value[:, :3].ravel(),
+            self.procedure_.confidence_level,
         )
         return pd.Series(decision, pd.Index(EFFECTS, name="effect"), name="reject")
 
-    def _draws(self, name: str) -> pd.DataFrame | None:
-        self._result()
-        draws = getattr(self, name)
-        return (
-            None
-            if draws is None
-            else effect_table(draws, pd.RangeIndex(len(draws), name="resample"))
-        )
+    def _draws(self, draws: Floats | None) -> pd.DataFrame | None:
+        if draws is None:
+            return None
+        return effect_table(draws[..., :3], pd.RangeIndex(len(draws), name="resample"))
 
     @property
     def bootstrap_distribution_(self) -> pd.DataFrame:
         """The effects in each bootstrap replicate."""
-        return self._draws("_bootstrap")
+        return self._draws(self._result().bootstrap)
 
     @property
     def permutation_distribution_(self) -> pd.DataFrame | None:
         """The effects under each permutation, if that is the method."""
-        return self._draws("_permutations")
+        return self._draws(self._result().permutations)
 
     def predict(self, X: Any) -> Floats:
         """Predict with the fitted estimator.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from skcqte._engine.cells import fit_cells
-from skcqte._engine.model import Fit
-from skcqte._estimators.results import term_names
+from skcqte._estimators.labels import term_names
 from skcqte._panel.arrays import OWN
 from skcqte._panel.layout import Layout
-from skcqte._validation import first_few, show, show_all
+from skcqte._solver.cells import fit_cells
+from skcqte._text import first_few, show, show_all
+from skcqte._vcdp.model import VCDPFit
 
 _BETTER = (
     "A fresh draw of the first arm for each region and day, as from "
@@ -15,7 +15,7 @@ _BETTER = (
 )
 
 
-def review(layout: Layout, fit: Fit) -> list[str]:
+def review(layout: Layout, fit: VCDPFit) -> list[str]:
     """Raise if the effects are not identified, and otherwise return the warnings."""
     return [
         *_note_left_out(layout, fit),
@@ -24,7 +24,7 @@ def review(layout: Layout, fit: Fit) -> list[str]:
     ]
 
 
-def note_joint_switching(fit: Fit) -> list[str]:
+def note_joint_switching(fit: VCDPFit) -> list[str]:
     """Say if own and spillover effects are identified only as their sum."""
     if not any(found and not found.pooled.any() for found in fit.confounding()):
         return []
@@ -34,7 +34,7 @@ def note_joint_switching(fit: Fit) -> list[str]:
     ]
 
 
-def _note_left_out(layout: Layout, fit: Fit) -> list[str]:
+def _note_left_out(layout: Layout, fit: VCDPFit) -> list[str]:
     """Name the states and covariates that some cells could not use."""
     panel, first = fit.panel, fit.panel.terms.states.start
     names = term_names(layout, panel.terms)
@@ -64,7 +64,7 @@ def _note_left_out(layout: Layout, fit: Fit) -> list[str]:
     return [note]
 
 
-def check_spillover(layout: Layout, fit: Fit) -> list[str]:
+def check_spillover(layout: Layout, fit: VCDPFit) -> list[str]:
     """Raise if the schedule hides the total, and say what it makes the fit assume."""
     assumed = np.zeros(layout.shape, dtype=bool)
     for found in filter(None, fit.confounding()):
@@ -88,7 +88,7 @@ def check_spillover(layout: Layout, fit: Fit) -> list[str]:
     ]
 
 
-def _note_absent_neighbors(layout: Layout, fit: Fit) -> list[str]:
+def _note_absent_neighbors(layout: Layout, fit: VCDPFit) -> list[str]:
     """Say where a neighbour's absent row had to be replaced by an average."""
     panel = fit.panel
     guessed = ~panel.present & panel.neighbors.T.any(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""A fitted model's arrays, with the user's labels put back on.
+"""A fitted VCDP model's arrays, with the user's labels put back on.
 
 The tables are built on request, so a pickled model holds plain arrays.
 """
@@ -9,120 +9,35 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.inference import EFFECTS
-from skcqte._engine.interpolation import coef_between
-from skcqte._engine.model import Fit
-from skcqte._engine.smoothing import Kernel, time_weights
-from skcqte._panel.arrays import Terms
-from skcqte._panel.build import Places
-from skcqte._panel.layout import Layout
-from skcqte._typing import Floats, Labels
-from skcqte.exceptions import NoEffectError
-
-NO_EFFECT = (
-    "The model has no treatment, so it is a baseline and has no effect to report. "
-    "Set treatment to the column that says which policy ran."
-)
+from skcqte._estimators.labels import cell_index, term_names
+from skcqte._panel.build import Experiment
+from skcqte._typing import Floats
+from skcqte._vcdp.interpolation import coef_between
+from skcqte._vcdp.model import VCDPFit
+from skcqte._vcdp.smoothing import Kernel, time_weights
 
 
-def _names(layout: Layout, positions: Any) -> list[str]:
-    names = [layout.names[i] for i in positions if i is not None]
-    return [name if isinstance(name, str) else f"x{name}" for name in names]
+class CoefficientsMixin:
+    """The coefficients and state residuals of a VCDP model."""
 
-
-def term_names(layout: Layout, terms: Terms) -> list[str]:
-    """Return a name for each term."""
-    treatment, states = (
-        _names(layout, [layout.treatment]),
-        _names(layout, layout.states),
-    )
-    return [
-        "intercept",
-        *treatment,
-        *(f"neighbors_{name}" for name in treatment if terms.n_treatments == 2),
-        *states,
-        *(f"neighbors_{name}" for name in states if terms.has_neighbor_states),
-        *_names(layout, layout.covariates),
-    ]
-
-
-def cell_index(
-    layout: Layout, intervals: Any = None, per_state: bool = False
-) -> pd.Index:
-    """Label the cells by interval, by region if there are any, and maybe by state."""
-    levels = {"interval": layout.intervals.labels if intervals is None else intervals}
-    if layout.region is not None:
-        levels["region"] = layout.regions
-    if per_state:
-        levels["state"] = _names(layout, layout.states)
-    if len(levels) == 1:
-        return pd.Index(levels["interval"], name="interval")
-    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
-
-
-def effect_table(values: Floats, index: pd.Index) -> pd.DataFrame:
-    """Label an array whose last axis holds the three effects."""
-    columns = pd.Index(EFFECTS, name="effect")
-    return pd.DataFrame(values.reshape(-1, 3), index, columns, copy=True)
-
-
-class ResultsMixin:
-    """The fitted attributes of a VCDP model."""
-
-    _layout: Layout
-    _fit: Fit
-    _places: Places
+    experiment_: Experiment
+    fit_: VCDPFit
     _smoothing: tuple[Kernel, float, float]
 
-    def _fitted(self) -> Fit:
+    def _fitted(self) -> VCDPFit:
         check_is_fitted(self)
-        return self._fit
-
-    def _experiment(self) -> Fit:
-        if not self._fitted().panel.terms.n_treatments:
-            raise NoEffectError(NO_EFFECT)
-        return self._fit
+        return self.fit_
 
     def _coef_table(
         self, coef: Floats, per_state: bool, at: Any = None
     ) -> pd.DataFrame:
-        names = term_names(self._layout, self._fit.panel.terms)
+        names = term_names(self.experiment_.layout, self.fit_.panel.terms)
         index = cell_index(
-            self._layout, self.intervals_[: len(coef)] if at is None else at, per_state
+            self.experiment_.layout,
+            self.experiment_.layout.intervals.labels[: len(coef)] if at is None else at,
+            per_state,
         )
         return pd.DataFrame(coef.reshape(-1, len(names)), index, names, copy=True)
-
-    @property
-    def intervals_(self) -> Labels:
-        """The labels of the intervals, in the order of the day."""
-        self._fitted()
-        return self._layout.intervals.labels.copy()
-
-    @property
-    def total_effect_(self) -> float:
-        """CQTE, the change in a day's outcome if the new policy ran all day."""
-        return float(self._experiment().effects()[0])
-
-    @property
-    def direct_effect_(self) -> float:
-        """CQDE, the part of the total that acts within the interval."""
-        return float(self._experiment().effects()[1])
-
-    @property
-    def indirect_effect_(self) -> float:
-        """CQIE, the part of the total that the states carry forward."""
-        return float(self._experiment().effects()[2])
-
-    @property
-    def baseline_(self) -> float:
-        """The sum over cells of the outcome's quantile in control rows."""
-        return self._experiment().baseline()
-
-    @property
-    def interval_effects_(self) -> pd.DataFrame:
-        """The three effects on each interval's outcome."""
-        effects = self._experiment().cell_effects().sum(axis=1)
-        return effect_table(effects, pd.Index(self.intervals_, name="interval"))
 
     @property
     def coef_(self) -> pd.DataFrame:
@@ -145,11 +60,6 @@ class ResultsMixin:
         return self._coef_table(self._fitted().state.raw, True)
 
     @property
-    def residuals_(self) -> Floats:
-        """Each training row's outcome minus its prediction."""
-        return self._fitted().outcome.residuals[:, :, 0][self._places]
-
-    @property
     def state_residuals_(self) -> Floats:
         """The state after each training row minus its prediction."""
         fit = self._fitted()
@@ -157,7 +67,7 @@ class ResultsMixin:
         padded = np.full((m, r, n, fit.panel.terms.n_states), np.nan)
         linked = fit.panel.linked
         padded[:-1][linked] = np.moveaxis(fit.state.residuals, 2, 3)[linked]
-        return padded[self._places]
+        return padded[self.experiment_.places]
 
     def coef_at(self, times: Any) -> pd.DataFrame:
         """Return the outcome model's coefficients at any times of day.
@@ -197,7 +107,10 @@ class ResultsMixin:
         fit = self._fitted()
         kernel, bandwidths = self._smoothing[0], self._smoothing[1:]
         times = list(times) if np.ndim(times) else [times]
-        at, m = self._layout.intervals.locate(times), self._layout.shape[0]
+        at, m = (
+            self.experiment_.layout.intervals.locate(times),
+            self.experiment_.layout.shape[0],
+        )
         if per_state and (at > m - 2).any():
             raise ValueError("The state model ends at the last interval but one.")
         weights = time_weights(kernel, bandwidths[per_state], m, m - per_state, at)

@@ -1,18 +1,22 @@
 """The model for regions that switch apart and affect their neighbours."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from skcqte._engine.smoothing import Kernel, space_weights
-from skcqte._estimators.base import BaseVCDP
-from skcqte._estimators.results import cell_index, effect_table
-from skcqte._panel.regions import read_coordinates, read_neighbors
+from skcqte._estimators.labels import cell_index, effect_table
+from skcqte._estimators.vcdp import BaseVCDP
+from skcqte._panel.layout import Layout
+from skcqte._panel.regions import neighbor_mapping, read_coordinates
+from skcqte._storage import public
 from skcqte._typing import Floats, Labels
 from skcqte._validation import check_number, check_option
+from skcqte._vcdp.model import VCDPFit
+from skcqte._vcdp.smoothing import Kernel, space_weights
 
 
+@public("skcqte")
 class SpatioTemporalVCDP(BaseVCDP):
     r"""Quantile treatment effects over regions, with spillover between neighbours.
 
@@ -128,57 +132,46 @@ class SpatioTemporalVCDP(BaseVCDP):
         self.spatial_bandwidth = spatial_bandwidth
         self.neighbor_states = neighbor_states
 
-    def _geography(self, regions: Labels) -> tuple[Floats, Floats, bool]:
+    def _space_weights(self, layout: Layout) -> Floats:
         bandwidth = check_number(self.spatial_bandwidth, "spatial_bandwidth", 0)
         check_option(self.neighbor_states, "neighbor_states", [False, True])
-        if self.region is None and not (
-            self.neighbors is None and self.coordinates is None
-        ):
-            raise ValueError(
-                "With neighbors or coordinates, also name the region column in region."
-            )
+        if layout.region is None and self.coordinates is not None:
+            raise ValueError("With coordinates, also name the region column in region.")
         if self.neighbor_states and self.neighbors is None:
             raise ValueError("With neighbor_states=True, also give neighbors.")
-        places = read_coordinates(self.coordinates, regions)
-        space = (
-            np.eye(len(regions))
-            if places is None
-            else space_weights(self.kernel, bandwidth, places)
-        )
-        return (
-            read_neighbors(self.neighbors, regions),
-            space,
-            bool(self.neighbor_states),
-        )
+        places = read_coordinates(self.coordinates, layout.regions)
+        if places is None:
+            return np.eye(len(layout.regions))
+        return space_weights(self.kernel, bandwidth, places)
 
     @property
     def regions_(self) -> Labels:
         """The labels of the regions, sorted."""
         self._fitted()
-        return self._layout.regions.copy()
+        return self.experiment_.layout.regions.copy()
 
     @property
     def neighbors_(self) -> dict[Any, list[Any]]:
         """Each region's neighbours, as they were understood."""
-        regions = self.regions_
-        around = (regions[row > 0].tolist() for row in self._fit.panel.neighbors)
-        return dict(zip(regions.tolist(), around, strict=True))
+        return neighbor_mapping(self.regions_, self.fit_.panel.neighbors)
 
     @property
     def region_effects_(self) -> pd.DataFrame:
         """The three effects on each region's outcome."""
-        effects = self._experiment().cell_effects().sum(axis=0)
+        effects = self.treated_fit().cell_effects().sum(axis=0)
         return effect_table(effects, pd.Index(self.regions_, name="region"))
 
     @property
     def cell_effects_(self) -> pd.DataFrame:
         """The three effects on each interval's outcome in each region."""
-        return effect_table(self._experiment().cell_effects(), cell_index(self._layout))
+        return effect_table(
+            self.treated_fit().cell_effects(), cell_index(self.experiment_.layout)
+        )
 
     @property
     def source_effects_(self) -> pd.DataFrame:
         """The three effects, split into own and spillover."""
-        fit = self._experiment()
+        fit = cast(VCDPFit, self.treated_fit())
         own = fit.cell_effects(own_only=True).sum(axis=(0, 1))
         spillover = fit.cell_effects().sum(axis=(0, 1)) - own
         effects = np.stack([own, spillover])

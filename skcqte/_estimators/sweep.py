@@ -6,17 +6,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
+from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._estimators.effect_test import QuantileEffectTest, estimate_table
+from skcqte._estimators.base import EffectModel
+from skcqte._estimators.effect_test import (
+    QuantileEffectTest,
+    estimate_table,
+    gather_evidence,
+    procedure_of,
+)
 from skcqte._estimators.wrappers import (
-    copy_input_attributes,
+    Wrapper,
+    fit_quietly,
     fitted_model,
-    held_warnings,
     unfitted_model,
 )
+from skcqte._panel.columns import collected
+from skcqte._storage import public
 from skcqte._typing import Floats
 from skcqte._validation import check_fraction, check_grid, emit, resolve_seed
 
@@ -24,10 +32,7 @@ DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 def _fit_at(estimator: Any, quantile: float, X: Any, y: Any, params: Any) -> Any:
-    estimator = clone(estimator)
-    unfitted_model(estimator).set_params(quantile=quantile)
-    with held_warnings():
-        estimator.fit(X, y, **params)
+    estimator = fit_quietly(estimator, X, y, params, quantile=quantile)
     if fitted_model(estimator)[0].quantile != quantile:
         raise ValueError(
             "The search replaced the quantile that the sweep had set. Take quantile, "
@@ -36,7 +41,8 @@ def _fit_at(estimator: Any, quantile: float, X: Any, y: Any, params: Any) -> Any
     return estimator
 
 
-class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
+@public("skcqte")
+class QuantileSweep(Wrapper):
     """Fit a model or a test at each of a grid of quantiles.
 
     A test uses the same draws at every quantile, which gives bands and adjusted
@@ -122,36 +128,45 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
         """
         grid = check_grid(self.quantiles, "quantiles")
         quantiles = [check_fraction(q, "Each of the quantiles") for q in grid]
+        X, params = collected(X), self._routed(params)
         test = (
             self.estimator if isinstance(self.estimator, QuantileEffectTest) else None
         )
         inner = self.estimator if test is None else test.estimator
         unfitted_model(inner)
         if test is not None:
-            test._procedure()
+            procedure_of(test)
             seed = resolve_seed(test.random_state)
 
-        with held_warnings():
-            fitted = Parallel(self.n_jobs, prefer="threads")(
-                delayed(_fit_at)(inner, quantile, X, y, params)
-                for quantile in quantiles
-            )
+        fitted = Parallel(self.n_jobs, prefer="threads")(
+            delayed(_fit_at)(inner, quantile, X, y, params) for quantile in quantiles
+        )
         models = [fitted_model(estimator)[0] for estimator in fitted]
         joint, speakers = None, models
         if test is not None:
-            tests = [clone(test).set_params(estimator=clone(one)) for one in fitted]
             n_jobs = test.n_jobs if self.n_jobs is None else self.n_jobs
-            joint = test._run(tests, fitted, X, seed, n_jobs)
-            fitted = speakers = tests
+            joint, notes = gather_evidence(test, fitted, X, seed, n_jobs)
+            parts = joint.split(len(fitted)) if joint else [None] * len(fitted)
+            fitted = speakers = [
+                clone(test)
+                .set_params(estimator=clone(one))
+                .adopt(one, seed, part, notes)
+                for one, part in zip(fitted, parts, strict=True)
+            ]
 
-        self.estimators_, self.models_, self._inference = fitted, models, joint
+        self.estimators_, self.models_ = fitted, models
+        self._inference = joint.inference if joint else None
         self.quantiles_ = np.array(quantiles)
         self.warnings_ = list(
             dict.fromkeys(note for one in speakers for note in one.warnings_)
         )
-        copy_input_attributes(self, fitted[0])
+        self._note_columns(fitted[0])
         emit(self.warnings_)
         return self
+
+    def central_model(self) -> EffectModel:
+        """Return the model whose quantile is closest to the median."""
+        return self.models_[np.argmin(np.abs(self.quantiles_ - 0.5))]
 
     def summary(self) -> pd.DataFrame:
         """Return the three effects at every quantile.
@@ -172,7 +187,7 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
         table = pd.concat(tables, keys=self.quantiles_, names=["quantile"])
         columns = ("band_low", "band_high", "p_adjusted")
         return table.assign(
-            **{name: getattr(self._inference, name).ravel() for name in columns}
+            **{name: getattr(self._inference, name)[:, :3].ravel() for name in columns}
         )
 
     @property
@@ -183,7 +198,7 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
             [self.models_[i].residuals_ for i in np.argsort(self.quantiles_)]
         )
         first = self.models_[0]
-        rounding = 1e-12 * np.abs(first._fit.panel.outcome).mean()
+        rounding = 1e-12 * np.abs(first.fit_.panel.outcome).mean()
         return float((np.diff(residuals, axis=0) > rounding).any(axis=0).mean())
 
     def predict(self, X: Any, *, noncrossing: bool = False) -> Floats:
@@ -207,7 +222,9 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
             predicted[:, np.argsort(self.quantiles_)] = np.sort(predicted, axis=1)
         return predicted
 
-    def score(self, X: Any, y: ArrayLike) -> float:
+    def score(
+        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Return D² of the pinball loss, averaged over the quantiles.
 
         Parameters
@@ -216,6 +233,8 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
             The rows to predict.
         y : array-like of shape (n_rows,)
             Their outcomes.
+        sample_weight : array-like of shape (n_rows,), default=None
+            The rows' weights in the loss.
 
         Returns
         -------
@@ -224,4 +243,6 @@ class QuantileSweep(MetaEstimatorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         pairs = (fitted_model(estimator, X) for estimator in self.estimators_)
-        return float(np.mean([model.score(seen, y) for model, seen in pairs]))
+        return float(
+            np.mean([model.score(seen, y, sample_weight) for model, seen in pairs])
+        )

@@ -1,8 +1,10 @@
 """The model for one city that switches as a whole."""
 
-from skcqte._estimators.base import BaseVCDP
+from skcqte._estimators.vcdp import BaseVCDP
+from skcqte._storage import public
 
 
+@public("skcqte")
 class TemporalVCDP(BaseVCDP):
     r"""Quantile treatment effects in an experiment that switches over the day.
 

@@ -1,40 +1,81 @@
-"""Reaching the VCDP model at the end of pipelines and searches."""
+"""Estimators around a model of effects, and the way down to that model."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
+from sklearn import get_config
+from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._estimators.base import BaseVCDP
-from skcqte.exceptions import DesignWarning
+from skcqte._estimators.base import EffectModel
+from skcqte._storage import StoredEstimator
+
+
+class Wrapper(MetaEstimatorMixin, StoredEstimator):
+    """One of this package's estimators that fits clones of its `estimator`."""
+
+    estimator: Any
+
+    def central_model(self) -> EffectModel:
+        """Return the fitted model that stands for the result in checks and figures."""
+        raise NotImplementedError
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Route the metadata of `fit` to the estimator.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing, as scikit-learn's tools ask for it.
+        """
+        mapping = MethodMapping().add(caller="fit", callee="fit")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(estimator=self.estimator, method_mapping=mapping)
+
+    def _routed(self, params: dict[str, Any]) -> dict[str, Any]:
+        """Return the arguments for the estimator's `fit`."""
+        if not get_config()["enable_metadata_routing"]:
+            return params
+        return dict(process_routing(self, "fit", **params)["estimator"]["fit"])
+
+    def _note_columns(self, inner: Any) -> None:
+        """Take over a fitted estimator's record of the columns."""
+        for name in ("n_features_in_", "feature_names_in_"):
+            if hasattr(inner, name):
+                setattr(self, name, getattr(inner, name))
+            elif hasattr(self, name):
+                delattr(self, name)
 
 
 def _is_search(estimator: Any) -> bool:
-    return {"estimator", "refit", "cv"} <= vars(estimator).keys()
+    """Say whether an estimator has the settings of scikit-learn's searches."""
+    settings = estimator.get_params(deep=False) if hasattr(estimator, "fit") else {}
+    return {"estimator", "refit", "cv"} <= settings.keys()
 
 
-def unfitted_model(estimator: Any) -> BaseVCDP:
+def unfitted_model(estimator: Any) -> EffectModel:
     """Return the model in which an estimator ends, or say why there is none."""
-    if isinstance(estimator, BaseVCDP):
+    if isinstance(estimator, EffectModel):
         return estimator
     if isinstance(estimator, Pipeline):
         return unfitted_model(estimator[-1])
-    if hasattr(estimator, "get_params") and _is_search(estimator):
+    if not isinstance(estimator, type) and _is_search(estimator):
         if estimator.refit is False:
             raise ValueError("The search must keep its best model: set refit=True.")
         return unfitted_model(estimator.estimator)
     raise ValueError(
-        "estimator must be a TemporalVCDP or a SpatioTemporalVCDP, or a Pipeline or "
-        f"search that ends in one, got {type(estimator).__name__}. It is fitted "
-        "anew, so it cannot be frozen."
+        "estimator must be a DistributedLagRegressor, TemporalVCDP or "
+        "SpatioTemporalVCDP, or a Pipeline or search that ends in one, got "
+        f"{type(estimator).__name__}. It is fitted anew, so it cannot be frozen."
     )
 
 
-def fitted_model(estimator: Any, X: Any = None) -> tuple[BaseVCDP, Any]:
+def fitted_model(estimator: Any, X: Any = None) -> tuple[EffectModel, Any]:
     """Return the final model of a fitted estimator, and `X` as that model sees it."""
     if isinstance(estimator, Pipeline):
         if X is not None and len(estimator) > 1:
@@ -46,33 +87,28 @@ def fitted_model(estimator: Any, X: Any = None) -> tuple[BaseVCDP, Any]:
     return unfitted_model(estimator), X
 
 
-def unwrap(estimator: Any) -> BaseVCDP:
+def unwrap(estimator: Any) -> EffectModel:
     """Return the unfitted final model, looking also into tests and sweeps."""
-    while hasattr(estimator, "summary"):
+    while isinstance(estimator, Wrapper):
         estimator = estimator.estimator
     return unfitted_model(estimator)
 
 
-def central_model(estimator: Any) -> BaseVCDP:
+def central_model(estimator: Any) -> EffectModel:
     """Return the fitted final model, or a sweep's that is closest to the median."""
     check_is_fitted(estimator)
-    if hasattr(estimator, "models_"):
-        return estimator.models_[np.argmin(np.abs(estimator.quantiles_ - 0.5))]
+    if isinstance(estimator, Wrapper):
+        return estimator.central_model()
     return fitted_model(estimator)[0]
 
 
-@contextmanager
-def held_warnings() -> Iterator[None]:
-    """Silence inner fits, whose final models keep their warnings in `warnings_`."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DesignWarning)
-        yield
-
-
-def copy_input_attributes(outer: Any, inner: Any) -> None:
-    """Give a wrapper the record of the columns that its inner estimator has."""
-    for name in ("n_features_in_", "feature_names_in_"):
-        if hasattr(inner, name):
-            setattr(outer, name, getattr(inner, name))
-        elif hasattr(outer, name):
-            delattr(outer, name)
+def fit_quietly(
+    estimator: Any, X: Any, y: Any, params: dict[str, Any], **settings: Any
+) -> Any:
+    """Fit a clone, with new settings for its model, which keeps its warnings."""
+    estimator = clone(estimator)
+    unfitted_model(estimator).set_params(**settings).hold_warnings(True)
+    estimator.fit(X, y, **params)
+    for model in (unfitted_model(estimator), fitted_model(estimator)[0]):
+        model.hold_warnings(False)
+    return estimator

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skcqte._storage import record
 from skcqte._typing import Bools, Floats
 
 OWN, SHARE = 1, 2  # the terms for a region's own arm and its neighbours' treated share
 
 
+@record("terms")
 @dataclass(frozen=True)
 class Terms:
     """Where each regressor sits on the term axis.
@@ -64,6 +66,7 @@ class Terms:
         return neighbors.any(axis=1, keepdims=True) | ~self.from_neighbors
 
 
+@record("panel")
 @dataclass(frozen=True, eq=False)
 class Panel:
     """An experiment as dense arrays. An absent row holds a finite stand-in."""

@@ -1,5 +1,6 @@
 """Rows into panel arrays."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +9,31 @@ import pandas as pd
 from skcqte._panel.arrays import OWN, SHARE, Panel, Terms, neighbor_mean
 from skcqte._panel.layout import Layout, Rows
 from skcqte._panel.schedule import complete_schedule
+from skcqte._storage import record
+from skcqte._text import show
 from skcqte._typing import Floats, Ints, Labels
-from skcqte._validation import show
 
 MAX_VALUES = 250_000_000  # 2 GB of design
 
 
+@record("places")
 class Places(NamedTuple):
     """Where each row of a table sits in its panel."""
 
     interval: Ints
     region: Ints
     day: Ints
+
+
+@record("experiment")
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A table as a model has read it: the arrays, and the labels that go with them."""
+
+    layout: Layout
+    panel: Panel
+    places: Places
+    days: Labels
 
 
 def place_rows(
@@ -82,7 +96,9 @@ def build_panel(
         source, seen = (
             (design, present) if fitted is None else (fitted.design, fitted.present)
         )
-        means = source.mean(axis=3, where=seen[:, :, None], keepdims=True)
+        seen = seen[:, :, None]
+        means = source.sum(axis=3, where=seen, keepdims=True)
+        means /= np.maximum(seen.sum(axis=3, keepdims=True), 1)
         np.copyto(design, means, where=~present[:, :, None])
     panel = Panel(design, outcome, present, neighbors, terms)
     if terms.n_treatments == 2:

@@ -1,29 +1,45 @@
 """Columns of a data frame or an array, read by name or position and checked."""
 
-import sys
 from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_array, column_or_1d
 
+from skcqte._text import show, show_all, suggest
 from skcqte._typing import Floats, Ints, Labels
-from skcqte._validation import show, show_all, suggest
+
+
+def collected(X: Any) -> Any:
+    """Run a lazy frame's query, and return anything else as it is."""
+    frame = X if isinstance(X, pd.DataFrame) else nw.from_native(X, pass_through=True)
+    return frame.collect().to_native() if isinstance(frame, nw.LazyFrame) else X
 
 
 def as_frame(X: Any) -> pd.DataFrame:
     """View any supported table as a pandas frame. The result is never written to."""
-    polars = sys.modules.get("polars")
-    if polars is not None and isinstance(X, polars.DataFrame):
-        X = pd.DataFrame({column.name: _from_polars(column) for column in X})
-    if isinstance(X, pd.DataFrame):
-        if len(X) == 0:
-            raise ValueError("The table has no rows.")
-        for name in X.columns[X.columns.duplicated()]:
-            raise ValueError(f"Two columns are named {show(name)}. Rename or drop one.")
-        return X
+    if not isinstance(X, pd.DataFrame):
+        frame = nw.from_native(collected(X), pass_through=True)
+        if not isinstance(frame, nw.DataFrame):
+            return _from_array(X)
+        X = pd.DataFrame({name: _to_pandas(frame[name]) for name in frame.columns})
+    if len(X) == 0:
+        raise ValueError("The table has no rows.")
+    if X.columns.nlevels > 1:
+        raise ValueError(
+            f"The table's columns have {X.columns.nlevels} levels, such as "
+            f"{X.columns[0]}. Flatten them first: "
+            "table.columns = ['_'.join(filter(None, c)) for c in table.columns]."
+        )
+    if len(twice := X.columns[X.columns.duplicated()]):
+        raise ValueError(f"Two columns are named {show(twice[0])}. Rename or drop one.")
+    return X
+
+
+def _from_array(X: Any) -> pd.DataFrame:
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(object), np.nan)
     if isinstance(X, list | tuple):
@@ -31,15 +47,17 @@ def as_frame(X: Any) -> pd.DataFrame:
     return pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False), copy=False)
 
 
-def _from_polars(column: Any) -> pd.Series:
-    """Convert a polars column with no need for pyarrow."""
-    polars = sys.modules["polars"]
-    if isinstance(column.dtype, polars.Enum):
-        order = column.dtype.categories.to_list()
+def _to_pandas(column: Any) -> pd.Series:
+    """Convert a narwhals series. Its own conversion would need pyarrow."""
+    if column.dtype in (nw.Enum, nw.Categorical):
+        if not nw.is_ordered_categorical(column):
+            return pd.Series(column.to_list())
+        order = getattr(column.dtype, "categories", None)
+        order = order or column.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
-    if getattr(column.dtype, "time_zone", None):
-        utc = pd.Series(column.to_numpy()).dt.tz_localize("UTC")
-        return utc.dt.tz_convert(column.dtype.time_zone)
+    if zone := getattr(column.dtype, "time_zone", None):
+        utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        return pd.Series(utc.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     return pd.Series(column.to_numpy())
 
 
@@ -51,7 +69,9 @@ def find_column(frame: pd.DataFrame, key: Any, role: str) -> int:
         return int(frame.columns.get_loc(key))
     n_columns = frame.shape[1]
     unnamed = frame.columns.equals(pd.RangeIndex(n_columns))
-    if isinstance(key, Integral) and (
+    if key is not None and key in frame.index.names:
+        remedy = "It is in the index: make it a column with reset_index()."
+    elif isinstance(key, Integral) and (
         unnamed or frame.columns.inferred_type == "string"
     ):
         if -n_columns <= int(key) < n_columns:
@@ -99,10 +119,9 @@ def read_numbers(column: pd.Series, what: str | None = None) -> Floats:
     return values
 
 
-def read_outcome(y: Any, n_rows: int) -> Floats:
+def read_outcome(y: Any, frame: pd.DataFrame) -> Floats:
     """Return `y` as finite floats, one for each row of the table."""
-    if y is None:
-        raise ValueError("fit requires y to be passed, but the target y is None.")
+    n_rows = len(frame)
     if isinstance(y, np.ma.MaskedArray):
         y = np.ma.filled(y.astype(object), np.nan)
     values = column_or_1d(np.asarray(y), warn=True)

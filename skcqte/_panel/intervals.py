@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from skcqte._panel.columns import match_labels, read_labels, refuse_unseen
+from skcqte._storage import record
+from skcqte._text import show
 from skcqte._typing import Floats, Ints, Labels
-from skcqte._validation import show
 
 MAX_INTERVALS = 2880
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*([ap]m)?", re.IGNORECASE)
@@ -37,15 +38,16 @@ def as_hours(label: Any) -> float:
 
 def _values(labels: Any, what: str) -> Floats:
     values = np.array([as_hours(label) for label in labels], dtype=float)
-    for bad in np.flatnonzero(~np.isfinite(values)):
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
         raise ValueError(
-            f"{what} has {show(labels[bad])}, which is not a time of day. Intervals "
+            f"{what} has {show(labels[bad[0]])}, which is not a time of day. Intervals "
             "are numbers, clock times such as '7:30' or an ordered categorical. "
             "Split timestamps with skcqte.preprocessing.make_panel first."
         )
     return values
 
 
+@record("intervals")
 @dataclass(frozen=True, eq=False)
 class Intervals:
     """The intervals of a day, in order."""
@@ -111,10 +113,11 @@ class Intervals:
                 position[between] = Intervals(self.labels, hours)._position(wanted)
         else:
             position = self._position(_values(times, "times"))
-        for outside in np.flatnonzero(np.isnan(position)):
+        if len(outside := np.flatnonzero(np.isnan(position))):
             raise ValueError(
-                f"The time {show(times[outside])} is not between the first interval, "
-                f"{show(self.labels[0])}, and the last, {show(self.labels[-1])}."
+                f"The time {show(times[outside[0]])} is not between the first "
+                f"interval, {show(self.labels[0])}, and the last, "
+                f"{show(self.labels[-1])}."
             )
         return position
 

@@ -1,6 +1,8 @@
 """Which column plays which role, and what its labels mean."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +10,10 @@ import pandas as pd
 
 from skcqte._panel.columns import find_column, match_labels, read_labels, read_numbers
 from skcqte._panel.intervals import Intervals
+from skcqte._storage import record
+from skcqte._text import first_few, show, show_all
 from skcqte._typing import Floats, Ints, Labels
-from skcqte._validation import first_few, show, show_all
+from skcqte.exceptions import SolverError
 
 MAX_REGIONS = 2000
 
@@ -24,6 +28,7 @@ class Rows(NamedTuple):
     covariates: Floats  # (n_rows, n_covariates)
 
 
+@record("layout")
 @dataclass(frozen=True, eq=False)
 class Layout:
     """What `fit` learns about the table, so that later tables are read alike."""
@@ -109,6 +114,11 @@ class Layout:
         """The number of intervals and of regions."""
         return len(self.intervals.labels), len(self.regions)
 
+    def with_arm(self) -> "Layout":
+        """Return the layout of a history, with a last column for arms of 0 and 1."""
+        names = (*self.names, "treatment")
+        return replace(self, names=names, treatment=len(self.names), arms=np.arange(2))
+
     def roles(self) -> dict[str, Any]:
         """Return the settings that pick the same columns from a wider table."""
         keys = {"day": self.day, "interval": self.interval, "region": self.region}
@@ -153,6 +163,16 @@ class Layout:
         if self.region is not None:
             parts.append(f"region {show(self.regions[region])}")
         return " of ".join(parts) or "the only interval"
+
+    @contextmanager
+    def naming_failures(self) -> Iterator[None]:
+        """Have a `SolverError` name its cell."""
+        try:
+            yield
+        except SolverError as error:
+            if error.cell is None:
+                raise
+            raise SolverError(f"In {self.name_cell(*error.cell)}: {error}") from None
 
     def name_cells(self, mask: Any) -> str:
         """Name the first few cells of a mask of shape (n_intervals, n_regions)."""

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from skcqte._panel.columns import as_frame
+from skcqte._text import show, show_all
 from skcqte._typing import Floats, Labels
-from skcqte._validation import show, show_all
 
 
 def _check_regions(
@@ -37,7 +37,8 @@ def _matrix_pairs(matrix: Any, rows: list[Any], columns: list[Any]) -> list[Any]
             f"regions: {show_all(rows)}. Give one row and one column to each, in "
             "sorted order."
         )
-    for i, j in np.argwhere((matrix != 0) & (matrix != 1)):
+    if len(others := np.argwhere((matrix != 0) & (matrix != 1))):
+        i, j = others[0]
         raise ValueError(
             f"neighbors has {matrix[i, j]} for the regions {show(rows[i])} and "
             f"{show(columns[j])}. Neighbours count equally: use only 0 and 1."
@@ -91,6 +92,12 @@ def read_neighbors(neighbors: Any, regions: Labels) -> Floats:
     for region, other in pairs:
         weights[position[region], position[other]] = 1.0
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+
+
+def neighbor_mapping(regions: Labels, weights: Floats) -> dict[Any, list[Any]]:
+    """Return ``{region: [regions]}`` from the weights of `read_neighbors`."""
+    around = (regions[row > 0].tolist() for row in weights)
+    return dict(zip(regions.tolist(), around, strict=True))
 
 
 def coordinate_mapping(coordinates: Any) -> dict[Any, Floats]:

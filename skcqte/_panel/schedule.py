@@ -38,7 +38,9 @@ def complete_schedule(
         np.copyto(result[:, region], own, where=np.isnan(result[:, region]))
     if not fall_back:
         return result
-    return np.where(np.isnan(result), np.nanmean(known, axis=2, keepdims=True), result)
+    n_seen = np.maximum((~np.isnan(known)).sum(axis=2, keepdims=True), 1)
+    share = np.nansum(known, axis=2, keepdims=True) / n_seen
+    return np.where(np.isnan(result), share, result)
 
 
 def _match(days: Floats, known: Floats) -> Floats:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from skcqte._panel.columns import as_frame, find_column, read_labels
+from skcqte._text import show
 from skcqte._typing import Ints, Labels
-from skcqte._validation import show
 
 
 def day_numbers(days: Labels) -> Ints | None:
@@ -45,9 +45,9 @@ def read_strata(X: Any, strata: Any, day: Ints, days: Labels) -> Ints:
     codes = read_labels(column)[0]
     result = np.empty(len(days), dtype=np.intp)
     result[day] = codes
-    for row in np.flatnonzero(result[day] != codes):
+    if len(mixed := day[result[day] != codes]):
         raise ValueError(
-            f"Column {show(column.name)} changes within day {show(days[day[row]])}. "
+            f"Column {show(column.name)} changes within day {show(days[mixed[0]])}. "
             "Give strata a column that is constant within each day."
         )
     return result

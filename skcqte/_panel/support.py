@@ -3,41 +3,30 @@
 import numpy as np
 
 from skcqte._panel.arrays import OWN, Panel
-from skcqte._panel.layout import Layout, Rows
-from skcqte._typing import Bools, Floats, Ints, Level
-from skcqte._validation import show
-
-
-def count_days(layout: Layout, rows: Rows) -> Ints:
-    """Return the days in each arm, of shape (n_arms, n_intervals, n_regions)."""
-    shape = (1 + rows.treated.shape[1], *layout.shape)
-    arm = rows.treated.sum(axis=1).astype(np.intp)
-    index = np.ravel_multi_index((arm, rows.interval, rows.region), shape)
-    return np.bincount(index, minlength=np.prod(shape)).reshape(shape)
+from skcqte._panel.layout import Layout
+from skcqte._text import show
+from skcqte._typing import Bools, Ints, Level
 
 
 def count_arms(panel: Panel, rows: Bools) -> Ints:
-    """Return the same from a panel, among `rows`: those present or those linked."""
+    """Count `rows` by arm, as an array of shape (n_arms, n_intervals, n_regions)."""
     if not panel.terms.n_treatments:
         return rows.sum(axis=2)[None]
     arm = panel.design[: len(rows), :, OWN]
     return np.stack([(rows & (arm == a)).sum(axis=2) for a in (0, 1)])
 
 
-def check_cells(layout: Layout, counts: Ints, n_terms: Ints, transitions: bool) -> None:
-    """Raise the first of the `cell_problems`."""
-    for problem in cell_problems(layout, counts, n_terms, transitions):
-        raise ValueError(problem)
+def cell_problems(layout: Layout, panel: Panel) -> list[str]:
+    """Name the cells that lack an arm, or a day for each coefficient."""
+    problems = _lacking(layout, panel, transitions=False)
+    if panel.terms.n_states and not problems:
+        return _lacking(layout, panel, transitions=True)
+    return problems
 
 
-def cell_problems(
-    layout: Layout, counts: Ints, n_terms: Ints, transitions: bool
-) -> list[str]:
-    """Name the cells that lack an arm, or a day for each coefficient.
-
-    `n_terms` has shape (n_regions,). With `transitions`, the counts are those of
-    the state model.
-    """
+def _lacking(layout: Layout, panel: Panel, transitions: bool) -> list[str]:
+    counts = count_arms(panel, panel.linked if transitions else panel.present)
+    n_terms = panel.applicable.sum(axis=1)
     among = " among the days that also have the next interval" if transitions else ""
     n_days, problems = counts.sum(axis=0), []
     if (short := n_days < n_terms).any():
@@ -75,11 +64,13 @@ def note_few_days(layout: Layout, counts: Ints, level: Level) -> list[str]:
     ]
 
 
-def note_outcome_as_regressor(layout: Layout, rows: Rows, y: Floats) -> list[str]:
+def note_outcome_as_regressor(layout: Layout, panel: Panel) -> list[str]:
     """Say if the outcome itself, in any units, was left among the columns."""
+    y, terms = panel.outcome[panel.present], panel.terms
     if layout.treatment is None or np.ptp(y) == 0:
         return []
-    columns = np.hstack([rows.states, rows.covariates]).T
+    places = np.r_[terms.states, terms.covariates]
+    columns = (panel.design[:, :, j][panel.present] for j in places)
     return [
         f"Column {show(layout.names[i])} is the outcome itself, so it explains away "
         "the direct effect. Drop it from X, or list the other columns in states."
@@ -88,24 +79,16 @@ def note_outcome_as_regressor(layout: Layout, rows: Rows, y: Floats) -> list[str
     ]
 
 
-def check_panel(layout: Layout, panel: Panel) -> None:
-    """Require all that a test needs of a panel."""
-    n_terms = panel.applicable.sum(axis=1)
-    check_cells(layout, count_arms(panel, panel.present), n_terms, transitions=False)
-    if panel.terms.n_states:
-        check_cells(layout, count_arms(panel, panel.linked), n_terms, transitions=True)
-    check_residuals(layout, panel)
-
-
-def check_residuals(layout: Layout, panel: Panel) -> None:
-    """Require a day to spare in every regression, or its noise would pass for 0."""
+def residual_problems(layout: Layout, panel: Panel) -> list[str]:
+    """Name the cells with no day to spare, whose noise would pass for 0 in a test."""
     n_terms = panel.applicable.sum(axis=1)
     exact = panel.present.sum(axis=2) <= n_terms
     if panel.terms.n_states:
         exact[:-1] |= panel.linked.sum(axis=2) <= n_terms
-    if exact.any():
-        raise ValueError(
-            "There are only as many days as coefficients in "
-            f"{layout.name_cells(exact)}, so the fit is exact and leaves no residuals "
-            "to resample. Add days, or use fewer states and covariates."
-        )
+    if not exact.any():
+        return []
+    return [
+        "There are only as many days as coefficients in "
+        f"{layout.name_cells(exact)}, so the fit is exact and leaves no residuals "
+        "to resample. Add days, or use fewer states and covariates."
+    ]

@@ -8,9 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 from sklearn.utils import Bunch
 
-from skcqte._engine.dynamics import cell_effects, join_models, roll_forward
-from skcqte._engine.model import sum_cells
-from skcqte._estimators.results import effect_table
+from skcqte._estimators.labels import effect_table
 from skcqte._estimators.sweep import DECILES
 from skcqte._panel.arrays import OWN, Panel, Terms
 from skcqte._panel.build import add_neighbor_terms
@@ -23,6 +21,8 @@ from skcqte._validation import (
     check_number,
     resolve_seed,
 )
+from skcqte._vcdp.dynamics import cell_effects, join_models, roll_forward
+from skcqte._vcdp.model import sum_cells
 from skcqte.design import make_neighbors, make_schedule
 
 _TERMS = Terms(n_treatments=2, n_states=2, n_covariates=0, has_neighbor_states=True)

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcqte._engine.dynamics import or_zero
-from skcqte._engine.model import Fit
-from skcqte._estimators.base import BaseVCDP
-from skcqte._estimators.results import term_names
+from skcqte._estimators.base import EffectModel
+from skcqte._estimators.labels import term_names
 from skcqte._estimators.wrappers import central_model
 from skcqte._panel.strata import day_numbers
+from skcqte._text import bullets, show
 from skcqte._typing import Bools, Floats
-from skcqte._validation import bullets, show
+from skcqte._vcdp.dynamics import or_zero
+from skcqte._vcdp.model import VCDPFit
 
 _LEVEL = 0.01
 _NEGLIGIBLE = 0.1
@@ -69,7 +69,7 @@ def _serial_correlation(residuals: Floats, rows: Bools) -> tuple[float, float]:
     return by_day.sum() / n_pairs, stats.ttest_1samp(by_day, 0).pvalue
 
 
-def _growth(fit: Fit) -> float:
+def _growth(fit: VCDPFit) -> float:
     """Return the spectral radius of the day's product of transitions, per step."""
     terms, coef = fit.panel.terms, or_zero(fit.state.coef)
     steps = coef[..., terms.states]
@@ -85,9 +85,9 @@ def _growth(fit: Fit) -> float:
     return float(radius ** (1 / len(steps)) * np.exp(log_size / len(steps)))
 
 
-def _day_correlation(model: BaseVCDP) -> tuple[float, float]:
+def _day_correlation(model: EffectModel) -> tuple[float, float]:
     """Rank-correlate each day's mean outcome residual with the next day's."""
-    fit, numbers = model._fit, day_numbers(model.days_)
+    fit, numbers = model.fit_, day_numbers(model.days_)
     z = _standardised(fit.outcome.residuals[:, :, 0], fit.panel.present)
     by_day = z.mean(axis=(0, 1), where=fit.panel.present)
     pairs = (
@@ -135,7 +135,7 @@ def check_fit(estimator: Any) -> FitReport:
      'growth per interval', 'correlation between days']
     """
     model = central_model(estimator)
-    fit, terms = model._fit, model._fit.panel.terms
+    fit, terms = model.fit_, model.fit_.panel.terms
     checks, notes = {}, []
 
     def correlated(name: str, value: float, p_value: float) -> bool:
@@ -146,7 +146,7 @@ def check_fit(estimator: Any) -> FitReport:
         )
         return checks[name][2]
 
-    for i, name in enumerate(term_names(model._layout, terms)[terms.states]):
+    for i, name in enumerate(term_names(model.experiment_.layout, terms)[terms.states]):
         value, p_value = _serial_correlation(
             fit.state.residuals[:, :, i], fit.panel.linked
         )

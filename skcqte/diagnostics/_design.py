@@ -3,18 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from skcqte._engine.model import fit_panel
-from skcqte._estimators import identification
-from skcqte._estimators.results import cell_index
+from skcqte._estimators.labels import cell_index
 from skcqte._estimators.wrappers import central_model, unwrap
 from skcqte._panel import support
-from skcqte._panel.build import build_panel, place_rows
 from skcqte._panel.layout import Layout
+from skcqte._text import bullets
 from skcqte._typing import Ints
-from skcqte._validation import bullets, check_level
+from skcqte._validation import check_level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,32 +101,19 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
     The schedule identifies the total, direct and indirect effect.
     """
     model = central_model(estimator) if X is None else unwrap(estimator)
-    if X is None:
-        layout, panel, smoother = model._layout, model._fit.panel, model._fit.smoother
-        counts, n_days = support.count_arms(panel, panel.present), len(model.days_)
-        problems = []
-    else:
-        frame, layout, rows, terms, neighbors, smoother = model._read(X)
-        places, days = place_rows(layout, frame, rows)
-        counts, n_days = support.count_days(layout, rows), len(days)
-        n_terms = terms.applicable(neighbors).sum(axis=1)
-        problems = support.cell_problems(layout, counts, n_terms, transitions=False)
-        if not problems:
-            panel = build_panel(
-                layout, terms, neighbors, rows, places, np.zeros(len(frame))
-            )
+    experiment = model.experiment_ if X is None else model.read(X)
+    layout, panel, n_days = experiment.layout, experiment.panel, len(experiment.days)
     if layout.treatment is None:
         raise ValueError("A design check needs the arm's column: set treatment.")
-
-    notes = support.note_few_days(layout, counts, check_level(model.quantile))
-    try:
-        if not problems:
-            support.check_panel(layout, panel)
-            fit = fit_panel(panel, smoother, "mean")
-            notes += identification.review(layout, fit)
-            notes += identification.note_joint_switching(fit)
-    except ValueError as error:
-        problems.append(str(error))
+    level, problems = check_level(model.quantile), model.problems(experiment)
+    notes: list[str] = []
+    if not problems:
+        try:
+            fit, notes = model.solve(experiment, level)
+            notes += model.design_notes(fit)
+        except ValueError as error:
+            problems = [str(error)]
+    counts = support.count_arms(panel, panel.present)
     return DesignReport(
         n_days, *layout.shape, *_balance(layout, counts, n_days), problems, notes
     )

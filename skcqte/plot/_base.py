@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcqte._estimators.base import BaseVCDP
+from skcqte._estimators.base import EffectModel
 from skcqte._optional import require
-from skcqte._validation import as_text
+from skcqte._text import as_text
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
@@ -61,9 +61,9 @@ def legend_below(ax: Any, **options: Any) -> None:
         text.set(parse_math=False, usetex=False)
 
 
-def level_name(model: BaseVCDP) -> str:
+def level_name(model: EffectModel) -> str:
     """Say which level a model was fitted at."""
-    level = model._fit.level
+    level = model.fit_.level
     return "the mean" if level == "mean" else f"quantile {level:g}"
 
 

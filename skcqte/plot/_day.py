@@ -5,9 +5,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcqte._estimators.base import BaseVCDP
+from skcqte._estimators.base import EffectModel
+from skcqte._estimators.labels import cell_index, effect_table
+from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import central_model
-from skcqte._validation import as_text, check_grid, show, suggest
+from skcqte._text import as_text, show, suggest
+from skcqte._validation import check_grid
 from skcqte.plot._base import (
     BLUE,
     EFFECT_STYLES,
@@ -22,9 +25,9 @@ from skcqte.plot._base import (
 )
 
 
-def _interval_name(model: BaseVCDP) -> Any:
+def _interval_name(model: EffectModel) -> Any:
     """Return the name of a model's interval column."""
-    name = model._layout.roles().get("interval")
+    name = model.experiment_.layout.roles().get("interval")
     return name if isinstance(name, str) else "interval"
 
 
@@ -94,9 +97,12 @@ class CoefficientDisplay(Display):
             The drawn display.
         """
         model = central_model(estimator)
+        if not isinstance(model, BaseVCDP):
+            raise ValueError("Coefficients by interval need a VCDP model.")
         names = list(model.coef_.columns)
         terms = (names[1:] or names) if terms is None else check_grid(terms, "terms")
-        for term in set(terms) - set(names):
+        if unknown := [term for term in terms if term not in names]:
+            term = unknown[0]
             raise ValueError(
                 f"The model has no term {show(term)}. {suggest(term, names)}"
             )
@@ -123,7 +129,7 @@ class _DayDisplay(ModelDisplay):
     _panel_size = (6.0, 4.0)
 
     @staticmethod
-    def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
+    def _tabulate(model: EffectModel, region: Any) -> pd.DataFrame:
         raise NotImplementedError
 
     @classmethod
@@ -175,12 +181,12 @@ class AccumulatedEffectDisplay(_DayDisplay):
     """
 
     @staticmethod
-    def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
+    def _tabulate(model: EffectModel, region: Any) -> pd.DataFrame:
         if region is None:
             return model.interval_effects_.cumsum()
-        return _in_region(
-            getattr(model, "cell_effects_", model.interval_effects_), region
-        ).cumsum()
+        cells = cell_index(model.experiment_.layout)
+        effects = effect_table(model.treated_fit().cell_effects(), cells)
+        return _in_region(effects, region).cumsum()
 
     def _draw(self, axes: list[Any]) -> None:
         (ax,) = axes
@@ -224,11 +230,13 @@ class ResidualDisplay(_DayDisplay):
     """
 
     @staticmethod
-    def _tabulate(model: BaseVCDP, region: Any) -> pd.DataFrame:
-        fit = model._fit
-        residuals = np.where(fit.panel.present, fit.outcome.residuals[:, :, 0], np.nan)
+    def _tabulate(model: EffectModel, region: Any) -> pd.DataFrame:
+        fit = model.fit_
+        residuals = np.where(fit.panel.present, fit.residuals(), np.nan)
         table = pd.DataFrame(
-            residuals.reshape(-1, len(model.days_)), model.coef_.index, model.days_
+            residuals.reshape(-1, len(model.days_)),
+            cell_index(model.experiment_.layout),
+            model.days_,
         )
         return _in_region(table, region)
 

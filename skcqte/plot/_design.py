@@ -8,7 +8,7 @@ import pandas as pd
 from skcqte._estimators.wrappers import central_model
 from skcqte._optional import require
 from skcqte._panel.build import observed_schedule
-from skcqte._validation import show, suggest
+from skcqte._text import show, suggest
 from skcqte.plot._base import (
     BLUE,
     COLORS,
@@ -73,7 +73,10 @@ class ScheduleDisplay(Display):
             The drawn display.
         """
         model = central_model(estimator)
-        layout, schedule = model._layout, observed_schedule(model._experiment().panel)
+        layout, schedule = (
+            model.experiment_.layout,
+            observed_schedule(model.treated_fit().panel),
+        )
         position, title = _pick_region(
             None if layout.region is None else layout.regions.tolist(), region
         )

@@ -58,7 +58,7 @@ class _SweepDisplay(Display):
             check_option(effect, "Each of the effects", EFFECTS)
         table = sweep.summary()
         level = (
-            sweep.estimators_[0]._settings.confidence_level
+            sweep.estimators_[0].procedure_.confidence_level
             if "ci_low" in table
             else 0.95
         )

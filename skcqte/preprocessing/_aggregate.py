@@ -8,8 +8,9 @@ import pandas as pd
 
 from skcqte._panel.columns import find_column, read_numbers
 from skcqte._panel.schedule import complete_schedule
+from skcqte._text import show
 from skcqte._typing import Floats, Ints
-from skcqte._validation import check_option, show
+from skcqte._validation import check_option
 from skcqte.preprocessing._log import Log
 
 STATISTICS = ("sum", "mean", "count")

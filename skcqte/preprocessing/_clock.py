@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from skcqte._panel.intervals import MAX_INTERVALS, as_hours
+from skcqte._text import show
 from skcqte._typing import Bools, Ints
-from skcqte._validation import show
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE

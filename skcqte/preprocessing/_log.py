@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from skcqte._text import first_few, show
 from skcqte._typing import Bools, Ints, Labels
-from skcqte._validation import first_few, show
 from skcqte.preprocessing._clock import MINUTE, Clock
 
 
@@ -17,6 +17,7 @@ class Log:
 
     clock: Clock
     regions: Labels | None
+    arms: Labels | None
     row: Ints  # the position in the table
     key: Ints
     offset: Ints  # from the start of the slot

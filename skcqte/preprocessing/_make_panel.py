@@ -7,22 +7,18 @@ import pandas as pd
 
 from skcqte._panel.columns import as_frame, find_column, read_labels, refuse_missing
 from skcqte._panel.layout import learn_regions
-from skcqte._reading.dates import DATE_ORDERS, read_times
+from skcqte._text import show
 from skcqte._typing import Ints
-from skcqte._validation import check_option, emit, first_few, show
-from skcqte.preprocessing import _aggregate
+from skcqte._validation import check_option, emit
+from skcqte.preprocessing import _aggregate, _trim
 from skcqte.preprocessing._clock import (
-    MINUTE,
     Clock,
     check_timezone,
-    read_duration,
     wall_clock,
 )
+from skcqte.preprocessing._dates import DATE_ORDERS, read_times
 from skcqte.preprocessing._log import (
     Log,
-    after_switch,
-    cut_by_the_ends,
-    short_of_windows,
     window_length,
 )
 
@@ -118,15 +114,50 @@ def make_panel(
         if key is not None or role == "timestamp"
     }
     values = frame.drop(columns=[column.name for column in columns.values()])
-    summaries = (
-        [] if aggregate is None else _aggregate.read_aggregate(aggregate, values, frame)
+    summaries = None
+    if aggregate is not None:
+        summaries = _aggregate.read_aggregate(aggregate, values, frame)
+    _check_result(columns, values, summaries, empty)
+
+    notes: list[str] = []
+    log, zone = _place_rows(columns, clock, timezone, date_order)
+    span = log.slot.min(), log.slot.max()
+    log, changed = _trim.without_clock_changes(log, zone, in_part, notes)
+    length = window_length(log)
+    log, cut = _trim.whole_intervals(log, length, in_part, empty, notes)
+    if burn_in is not None:
+        additive = any(one.statistic != "mean" for one in summaries or [])
+        log = _trim.without_burn_in(log, burn_in, length, additive, notes)
+    log = log.only(in_part[log.slot % clock.per_day])
+
+    keys, arm, data = (
+        log.groups[1],
+        _one_arm_each(log),
+        _combine(log, values, summaries),
     )
+    if empty == "zero":
+        slots = _open_slots(log, in_part, span, np.concatenate([changed, cut]))
+        keys, arm, data = _with_zeros(log, slots, data, notes)
+    panel = pd.concat([_key_columns(log, columns, keys, arm), data], axis=1)
+    panel.attrs = {"warnings": notes}
+    emit(notes)
+    return panel
+
+
+def _check_result(
+    columns: dict[str, pd.Series],
+    values: pd.DataFrame,
+    summaries: list[_aggregate.Summary] | None,
+    empty: str,
+) -> None:
+    """Refuse a result whose columns would clash, or could not be filled."""
     names = [columns[role].name for role in ("region", "treatment") if role in columns]
-    names += list(values) if aggregate is None else [one.name for one in summaries]
-    for name in (index := pd.Index(["day", "interval", *names]))[index.duplicated()]:
+    names += list(values) if summaries is None else [one.name for one in summaries]
+    index = pd.Index(["day", "interval", *names])
+    if index.has_duplicates:
         raise ValueError(
-            f"The result would have two columns named {show(name)}. Rename or drop "
-            "that column of the table."
+            "The result would have two columns named "
+            f"{show(index[index.duplicated()][0])}. Rename or drop that column of the table."
         )
     if empty == "zero" and (
         not summaries or any(s.statistic == "mean" for s in summaries)
@@ -136,143 +167,86 @@ def make_panel(
             "interval has no mean. Join other columns to the result afterwards."
         )
 
+
+def _place_rows(
+    columns: dict[str, pd.Series], clock: Clock, timezone: Any, date_order: str | None
+) -> tuple[Log, Any]:
+    """Return the rows on the clock's grid, and its zone if that is known."""
     stamps = columns["timestamp"]
     refuse_missing(
         stamps.isna().to_numpy(), f"Column {show(stamps.name)}", "a missing value"
     )
     times = read_times(stamps, timezone, date_order)
     slot, offset = clock.locate(wall_clock(times))
-    place = arm = np.zeros(len(frame), dtype=np.intp)
-    regions = arms = None
-    if region is not None:
+    key, arm, regions, arms = slot, np.zeros(len(slot), dtype=np.intp), None, None
+    if "region" in columns:
         place, regions = learn_regions(columns["region"])
-    if treatment is not None:
+        key = slot * len(regions) + place
+    if "treatment" in columns:
         arm, arms = read_labels(columns["treatment"])
-    key = slot * (1 if regions is None else len(regions)) + place
-    log = Log(clock, regions, np.arange(len(frame)), key, offset, arm)
+    log = Log(clock, regions, arms, np.arange(len(slot)), key, offset, arm)
+    return log, times.dt.tz or timezone
 
-    notes: list[str] = []
-    changed = clock.changed_slots(slot, times.dt.tz or timezone)
-    if len(named := changed[in_part[changed % clock.per_day]]):
-        notes.append(
-            f"A clock change skips or repeats time in the intervals at "
-            f"{first_few(map(clock.name, named))}, so they are left out, with "
-            f"{np.isin(slot, named).sum():,} rows."
-        )
-    log = log.only(~np.isin(slot, changed))
-    length = window_length(log)
-    log, cut = _whole_intervals(log, length, in_part, empty, notes)
-    if burn_in is not None:
-        additive = any(one.statistic != "mean" for one in summaries)
-        log = _burn_in(log, burn_in, length, treatment is not None, additive, notes)
-    log = log.only(in_part[log.slot % clock.per_day])
 
-    group, keys = log.groups
+def _one_arm_each(log: Log) -> Ints:
+    """Return each interval's arm."""
     arm = log.last_arms()
-    if (mixed := np.unique(log.key[log.arm != arm[group]])).size:
+    if (mixed := np.unique(log.key[log.arm != arm[log.groups[0]]])).size:
         raise ValueError(
             f"Both arms ran in the intervals at {log.name(mixed)}. Set freq, day_start "
             "and timezone so that the switches fall between intervals, name the region "
             "if regions switch apart, or drop late rows with burn_in."
         )
-    if aggregate is not None:
-        data = pd.DataFrame(
-            {one.name: _aggregate.summarise(log, one) for one in summaries},
-            range(len(keys)),
-        )
-    elif len(keys) == len(group):
-        data = values.iloc[log.row[np.argsort(group)]].reset_index(drop=True)
-    else:
+    return arm
+
+
+def _combine(
+    log: Log, values: pd.DataFrame, summaries: list[_aggregate.Summary] | None
+) -> pd.DataFrame:
+    """Return one row of values for each interval."""
+    group, keys = log.groups
+    if summaries is not None:
+        data = {one.name: _aggregate.summarise(log, one) for one in summaries}
+        return pd.DataFrame(data, range(len(keys)))
+    if len(keys) < len(group):
         raise ValueError(
             f"There is more than one row in the intervals at "
             f"{log.name(keys[np.bincount(group) > 1])}. If the rows are events or "
             "shorter windows, set aggregate to say how to combine them. Otherwise "
             "name the region, set timezone for a repeated hour, or drop duplicates."
         )
-    if empty == "zero":
-        days = np.unique(log.slot // clock.per_day)
-        slots = (days[:, None] * clock.per_day + np.flatnonzero(in_part)).ravel()
-        slots = slots[(slots >= slot.min()) & (slots <= slot.max())]
-        slots = np.setdiff1d(slots, np.concatenate([changed, cut]))
-        keys, arm, data = _with_zeros(log, slots, data, arms is not None, notes)
-
-    result = clock.keys(keys // log.n_regions)
-    if regions is not None:
-        result[columns["region"].name] = regions[keys % log.n_regions]
-    if arms is not None:
-        result[columns["treatment"].name] = arms[arm]
-    panel = pd.concat([pd.DataFrame(result), data], axis=1)
-    panel.attrs = {"warnings": notes}
-    emit(notes)
-    return panel
+    return values.iloc[log.row[np.argsort(group)]].reset_index(drop=True)
 
 
-def _whole_intervals(
-    log: Log, length: int | None, in_part: Any, empty: str, notes: list[str]
-) -> tuple[Log, Ints]:
-    """Leave out what the log covers only in part. Also return the slots so cut."""
-    clock, cut = log.clock, np.empty(0, dtype=np.int64)
-    if length is None:
-        cut = cut_by_the_ends(log)
-        keys = log.groups[1][np.isin(log.groups[1] // log.n_regions, cut)]
-        reason = "The log starts or stops within"
-    elif length < clock.step and (clock.step % length or log.offset[0] % length):
-        notes.append(
-            f"The rows look like windows of {length / MINUTE:g} minutes that straddle "
-            "the edges of the intervals. Each counts for the interval in which it "
-            "starts. Set freq and day_start to match the windows."
-        )
-        return log, cut
-    else:
-        keys = short_of_windows(log, length)
-        if empty == "zero":  # then only the ends of the log are unknown
-            ends = np.array([log.slot.min(), log.slot.max()])
-            first, last = (log.offset[log.slot == end] for end in ends)
-            cut = ends[[first.min() >= length, last.max() + length < clock.step]]
-            keys = keys[np.isin(keys // log.n_regions, cut)]
-        reason = f"Some windows of {length / MINUTE:g} minutes are missing from"
-    if len(named := keys[in_part[keys // log.n_regions % clock.per_day]]):
-        notes.append(
-            f"{reason} the intervals at {log.name(named)}, so they are left out."
-        )
-    return log.only(~np.isin(log.key, keys)), cut
+def _open_slots(log: Log, in_part: Any, span: tuple[int, int], left_out: Ints) -> Ints:
+    """Return the slots in which the log would show whatever happened."""
+    per_day = log.clock.per_day
+    days = np.unique(log.groups[1] // log.n_regions // per_day)
+    slots = (days[:, None] * per_day + np.flatnonzero(in_part)).ravel()
+    return np.setdiff1d(slots[(slots >= span[0]) & (slots <= span[1])], left_out)
 
 
-def _burn_in(
-    log: Log,
-    burn_in: Any,
-    length: int | None,
-    has_arms: bool,
-    additive: bool,
-    notes: list[str],
-) -> Log:
-    wait = read_duration(burn_in, "burn_in")
-    if not has_arms:
-        raise ValueError("With burn_in, also name the arm's column in treatment.")
-    if not 0 <= wait < log.clock.step:
-        raise ValueError(f"burn_in must be from 0 to under freq, got {show(burn_in)}.")
-    if length is not None and wait % length:
-        raise ValueError(
-            f"burn_in is {show(burn_in)}, but the rows are windows of "
-            f"{length / MINUTE:g} minutes, which cannot be split. Give a multiple of "
-            "that, or the single events."
-        )
-    switched, irregular = after_switch(log)
-    if additive and wait and len(irregular):
-        notes.append(
-            "The burn-in shortens some intervals on only some days, such as those at "
-            f"{log.name(irregular)}. Their sums and counts then differ for that reason "
-            "alone. Use means, or leave those times of day out with between."
-        )
-    return log.only(~(switched[log.groups[0]] & (log.offset < wait)))
+def _key_columns(
+    log: Log, columns: dict[str, pd.Series], keys: Ints, arm: Ints
+) -> pd.DataFrame:
+    result = log.clock.keys(keys // log.n_regions)
+    if log.regions is not None:
+        result[columns["region"].name] = log.regions[keys % log.n_regions]
+    if log.arms is not None:
+        result[columns["treatment"].name] = log.arms[arm]
+    return pd.DataFrame(result)
 
 
 def _with_zeros(
-    log: Log, slots: Ints, data: pd.DataFrame, has_arms: bool, notes: list[str]
+    log: Log, slots: Ints, data: pd.DataFrame, notes: list[str]
 ) -> tuple[Ints, Ints, pd.DataFrame]:
     """Return the keys, arms and values with the empty intervals of `slots` added."""
     empty = _aggregate.empty_keys(log, slots)
-    arms = _aggregate.scheduled_arms(log, empty) if has_arms else np.zeros(len(empty))
+    arms = (
+        _aggregate.scheduled_arms(log, empty)
+        if log.arms is not None
+        else np.zeros(len(empty))
+    )
     if (unknown := np.isnan(arms)).any():
         notes.append(
             f"The empty intervals at {log.name(empty[unknown])} stay absent, as no "

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._engine.inference import rejects, significance_level
-from skcqte._estimators.procedure import Procedure
+from skcqte._engine.procedure import Procedure
 from skcqte._formatting import amount_format
 
 _SOUGHT = {"greater": "an increase", "less": "a decrease", "two-sided": "a change"}

@@ -195,7 +195,7 @@ def html_report(
         )
     summary, design, fit = sweep.summary(), check_design(sweep), check_fit(sweep)
     headline, paragraphs = describe(
-        summary, sweep.estimators_[0]._settings, central_model(sweep).outcome_name_
+        summary, sweep.estimators_[0].procedure_, central_model(sweep).outcome_name_
     )
     notes = list(
         dict.fromkeys([*warnings, *sweep.warnings_, *design.warnings, *fit.warnings])

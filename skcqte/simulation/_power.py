@@ -1,23 +1,18 @@
 """How often a test would find an effect of a given size."""
 
 import itertools
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine import inference
-from skcqte._engine.model import Fit, fit_panel
-from skcqte._engine.parallel import run_tasks
-from skcqte._engine.simulation import Scenario, simulate
-from skcqte._estimators import identification
-from skcqte._estimators.procedure import Procedure
-from skcqte._panel import support
-from skcqte._panel.layout import Layout
+from skcqte._engine.fit import baseline
+from skcqte._engine.inference import EFFECTS
+from skcqte._engine.procedure import Procedure
 from skcqte._panel.strata import read_strata
-from skcqte._typing import Floats, Ints, Seed
+from skcqte._typing import Seed
 from skcqte._validation import (
     check_count,
     check_fraction,
@@ -28,51 +23,9 @@ from skcqte._validation import (
     resolve_seed,
 )
 from skcqte.simulation._simulator import SwitchbackSimulator
+from skcqte.simulation._trials import Measures, Trial, run_trials
 
 _GRID = ["n_days", "switch_length", "effect_size", "quantile", "effect"]
-_RUNS_PER_TASK = 10
-_TASK_ROWS = 2**22
-
-
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """What a worker needs to simulate and test experiments."""
-
-    history: list[Fit]
-    layout: Layout
-    strata: Ints
-    procedure: Procedure
-    seed: int
-
-    def __call__(self, scenario: Scenario, runs: range) -> tuple[Floats, list[str]]:
-        """Return (n_runs, 5, n_fits, 3) measures, and the first run's warnings."""
-        results, notes = zip(*(self._run(scenario, run) for run in runs), strict=True)
-        return np.array(results), notes[0]
-
-    def _run(self, scenario: Scenario, run: int) -> tuple[list[Any], list[str]]:
-        # Scenarios share their days and draws, so that their differences are smooth.
-        rng = np.random.default_rng([self.seed, run])
-        seed = resolve_seed(rng)
-        panels, truth, sources = simulate(self.history, scenario, rng)
-        support.check_panel(self.layout, panels[0])
-        fits = [
-            fit_panel(panel, past.smoother, past.level)
-            for panel, past in zip(panels, self.history, strict=True)
-        ]
-        notes = identification.check_spillover(self.layout, fits[0])
-        counts = support.count_arms(panels[0], panels[0].present)
-        for fit in fits:
-            notes += support.note_few_days(self.layout, counts, fit.level)
-        outcome = self.procedure.run(fits, seed, self.strata[sources], n_jobs=1)
-        result = outcome.inference
-        measures = [
-            truth,
-            inference.rejects(result.p_value, self.procedure.confidence_level),
-            (result.ci_low <= truth) & (truth <= result.ci_high),
-            result.ci_high - result.ci_low,
-            result.estimate - truth,
-        ]
-        return measures, notes + outcome.notes
 
 
 def power_analysis(
@@ -158,26 +111,19 @@ def power_analysis(
     if not isinstance(simulator, SwitchbackSimulator):
         raise ValueError("simulator must be a fitted SwitchbackSimulator.")
     check_is_fitted(simulator)
-    model = simulator.estimator_
+    model, past = simulator.estimator_, simulator.estimator_.experiment_
     procedure = Procedure.checked(
         method, strata, n_resamples, alternative, confidence_level
     )
-    n_runs = check_count(n_runs, "n_runs", 2)
-    grid = check_grid(model._fit.level if quantiles is None else quantiles, "quantiles")
-    levels = [check_level(level, "Each of the quantiles") for level in grid]
-    sizes = [
-        check_number(size, "Each of the effect_sizes")
-        for size in check_grid(effect_sizes, "effect_sizes")
-    ]
-    points = list(
-        itertools.product(
-            check_grid(n_days, "n_days"),
-            check_grid(switch_lengths, "switch_lengths"),
-            sizes,
+    levels = [
+        check_level(level, "Each of the quantiles")
+        for level in check_grid(
+            model.fit_.level if quantiles is None else quantiles, "quantiles"
         )
-    )
+    ]
+    points = _grid(n_days, switch_lengths, effect_sizes)
     scenarios = [
-        simulator._scenario(
+        simulator.scenario(
             days,
             length,
             design,
@@ -187,57 +133,52 @@ def power_analysis(
         )
         for days, length, size in points
     ]
-    trial = _Trial(
-        [fit_panel(model._fit.panel, model._fit.smoother, level) for level in levels],
-        replace(model._layout, arms=np.arange(2)),
-        read_strata(simulator._history, strata, model._places.day, model.days_),
+    trial = Trial(
+        clone(model),
+        past,
+        [model.solve(past, level)[0] for level in levels],
+        read_strata(simulator.history_, strata, past.places.day, past.days),
         procedure,
         resolve_seed(random_state),
     )
+    n_runs = check_count(n_runs, "n_runs", 2)
+    measures, notes = run_trials(trial, scenarios, n_runs, n_jobs, verbose)
+    emit(notes)
+    return _tabulate(points, trial, measures)
 
-    rows = np.prod(model._layout.shape) * max(s.n_days for s in scenarios)
-    step = int(
-        np.clip(_TASK_ROWS // (rows * len(levels) * n_resamples), 1, _RUNS_PER_TASK)
-    )
-    stretches = [
-        range(n_runs)[start : start + step] for start in range(0, n_runs, step)
+
+def _grid(n_days: Any, switch_lengths: Any, effect_sizes: Any) -> list[tuple[Any, ...]]:
+    sizes = [
+        check_number(size, "Each of the effect_sizes")
+        for size in check_grid(effect_sizes, "effect_sizes")
     ]
-    tasks = list(itertools.product(scenarios, stretches))
-    measures, notes = zip(
-        *run_tasks(
-            trial,
-            tasks,
-            [len(runs) for _, runs in tasks],
-            n_jobs=n_jobs,
-            verbose=verbose,
-            unit="runs",
-            prefer="processes",
-        ),
-        strict=True,
+    days, lengths = (
+        check_grid(n_days, "n_days"),
+        check_grid(switch_lengths, "switch_lengths"),
     )
-    emit(list(dict.fromkeys(itertools.chain(*notes[:: len(stretches)]))))
+    return list(itertools.product(days, lengths, sizes))
 
-    by_run = np.concatenate(measures).reshape(len(points), n_runs, 5, -1)
-    truth, reject, covered, width, error = by_run.transpose(2, 1, 0, 3).reshape(
-        5, n_runs, -1
-    )
+
+def _tabulate(
+    points: list[tuple[Any, ...]], trial: Trial, runs: Measures
+) -> pd.DataFrame:
     keys = [
-        (*point, level, effect)
+        (*point, past.level, effect)
         for point in points
-        for level in levels
-        for effect in inference.EFFECTS
+        for past in trial.history
+        for effect in EFFECTS
     ]
-    rate = reject.mean(axis=0)
-    baselines = [past.baseline() or np.nan for past in trial.history]
+    n_runs, rate = len(runs.truth), runs.rejected.mean(axis=0)
+    baselines = [baseline(past) or np.nan for past in trial.history]
     return pd.DataFrame(keys, columns=_GRID).assign(
-        truth=truth[0],
-        relative_truth=truth[0] / np.tile(np.repeat(baselines, 3), len(points)),
+        truth=runs.truth[0],
+        relative_truth=runs.truth[0] / np.tile(np.repeat(baselines, 3), len(points)),
         rejection_rate=rate,
         rejection_se=np.sqrt(rate * (1 - rate) / n_runs),
-        coverage=covered.mean(axis=0),
-        width=width.mean(axis=0),
-        bias=error.mean(axis=0),
-        std_dev=error.std(axis=0, ddof=1),
+        coverage=runs.covered.mean(axis=0),
+        width=runs.width.mean(axis=0),
+        bias=runs.error.mean(axis=0),
+        std_dev=runs.error.std(axis=0, ddof=1),
         n_runs=n_runs,
     )
 

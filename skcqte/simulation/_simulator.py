@@ -5,17 +5,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine.inference import EFFECTS
 from skcqte._engine.schedules import DESIGNS
 from skcqte._engine.simulation import MODES, Scenario, simulate
-from skcqte._estimators.base import BaseVCDP
-from skcqte._estimators.wrappers import copy_input_attributes, held_warnings
+from skcqte._estimators.vcdp import BaseVCDP
+from skcqte._estimators.wrappers import Wrapper, fit_quietly
 from skcqte._panel.arrays import OWN
 from skcqte._panel.columns import as_frame
+from skcqte._storage import public
+from skcqte._text import show
 from skcqte._typing import Seed
 from skcqte._validation import (
     check_count,
@@ -23,11 +25,11 @@ from skcqte._validation import (
     check_option,
     emit,
     resolve_seed,
-    show,
 )
 
 
-class SwitchbackSimulator(BaseEstimator):
+@public("skcqte.simulation")
+class SwitchbackSimulator(Wrapper):
     """Simulate switchback experiments from days on which no experiment ran.
 
     The policy adds ``gamma(t) = direct_effect * Q(Y_t)`` to the outcome, where Q is
@@ -111,17 +113,16 @@ class SwitchbackSimulator(BaseEstimator):
                 f"The history already has a column {show(arm)}, which the simulator "
                 "adds. Keep only days with no experiment, and drop that column."
             )
-        baseline = clone(self.estimator).set_params(treatment=None, control=None)
-        with held_warnings():
-            baseline.fit(X, y)
+        baseline = fit_quietly(self.estimator, X, y, {}, treatment=None, control=None)
         emit(baseline.warnings_)
-        self.estimator_, self._history, self._arm = baseline, frame.copy(), arm
-        copy_input_attributes(self, baseline)
+        self.estimator_, self.history_, self._arm = baseline, frame.copy(), arm
+        self._note_columns(baseline)
         return self
 
-    def _scenario(
+    def scenario(
         self, n_days: int, switch_length: int, design: str, **sizes: float
     ) -> Scenario:
+        """Check the settings of one experiment, for `sample` or a power analysis."""
         check_is_fitted(self)
         check_option(self.mode, "mode", MODES)
         check_option(design, "design", DESIGNS)
@@ -180,7 +181,7 @@ class SwitchbackSimulator(BaseEstimator):
             model : TemporalVCDP or SpatioTemporalVCDP
                 An unfitted copy of `estimator` that reads this table.
         """
-        scenario = self._scenario(
+        scenario = self.scenario(
             n_days,
             switch_length,
             design,
@@ -188,14 +189,14 @@ class SwitchbackSimulator(BaseEstimator):
             state_effect=state_effect,
             spillover=spillover,
         )
-        baseline, layout = self.estimator_, self.estimator_._layout
+        baseline, layout = self.estimator_, self.estimator_.experiment_.layout
         rng = np.random.default_rng(resolve_seed(random_state))
-        (panel,), truth, sources = simulate([baseline._fit], scenario, rng)
+        (panel,), truth, sources = simulate([baseline.fit_], scenario, rng)
 
-        row_at = np.zeros(baseline._fit.panel.present.shape, dtype=np.intp)
-        row_at[baseline._places] = np.arange(len(self._history))
+        row_at = np.zeros(baseline.fit_.panel.present.shape, dtype=np.intp)
+        row_at[baseline.experiment_.places] = np.arange(len(self.history_))
         day, t, r = np.nonzero(np.moveaxis(panel.present, 2, 0))
-        X = self._history.iloc[row_at[t, r, sources[day]]].reset_index(drop=True)
+        X = self.history_.iloc[row_at[t, r, sources[day]]].reset_index(drop=True)
         terms = panel.design[t, r, :, day]
         for column, values in zip(
             layout.states, terms[:, panel.terms.states].T, strict=True

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._reading.files import Sheet, tidy
-from skcqte._validation import show
+from skcqte._cli.files import Sheet, tidy
+from skcqte._text import show
 
 _TRUTH = {
     **dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], 1),
@@ -21,9 +21,9 @@ _SYMBOLS = r"^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$|[$€£¥₹]"
 
 def refuse_empty(column: pd.Series) -> None:
     """Raise if a cell has no value. Absent rows are allowed, empty cells are not."""
-    for row in column.index[column.isna()]:
+    if len(rows := column.index[column.isna()]):
         raise ValueError(
-            f"Column {show(column.name)} is empty in row {row} ({column.isna().sum()} "
+            f"Column {show(column.name)} is empty in row {rows[0]} ({len(rows)} "
             "rows in all). Fill in the values, or delete those rows."
         )
 

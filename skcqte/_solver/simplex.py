@@ -9,13 +9,13 @@ when no pull exceeds 1/2 in size. Until then, the plane follows the steepest edg
 
 import numpy as np
 
-from skcqte._engine.jit import jit_helper, jit_inline
-from skcqte._engine.least_squares import mean_product, subtract_fit
-from skcqte._engine.simd import row_of
-from skcqte._engine.tableau import (
+from skcqte._solver.jit import jit_helper, jit_inline
+from skcqte._solver.least_squares import mean_product, subtract_fit
+from skcqte._solver.simd import row_of
+from skcqte._solver.tableau import (
+    DUST,
     FLAT,
     PARALLEL,
-    Tableau,
     clear_coefficients,
     closest_residual,
     rebuild,
@@ -23,6 +23,7 @@ from skcqte._engine.tableau import (
     set_signs,
     step,
 )
+from skcqte._solver.workspace import Workspace
 from skcqte._typing import Floats, Ints
 
 _TIE = 1e-14  # a relative residual below this is on the plane
@@ -33,13 +34,13 @@ _MAX_FORKS = 12
 
 
 @jit_helper
-def _pull(s: Tableau, n: int, tau: float, slot: int) -> float:
+def _pull(s: Workspace, n: int, tau: float, slot: int) -> float:
     # All terms but the intercept are centred, so it alone gives the lifts a sum.
     return s.pull[slot] + (tau - 0.5) * n * row_of(s.rows, slot)[n]
 
 
 @jit_inline
-def _descend(s: Tableau, k: int, n: int, tau: float) -> tuple[int, float]:
+def _descend(s: Workspace, k: int, n: int, tau: float) -> tuple[int, float]:
     """Fill the basis, then pivot until no edge descends.
 
     Returns the number of steps, -1 on failure, and the longest edge on the way.
@@ -65,7 +66,7 @@ def _descend(s: Tableau, k: int, n: int, tau: float) -> tuple[int, float]:
 
 
 @jit_inline
-def _walk_to_corner(s: Tableau, k: int, n: int, tau: float, route: int) -> int:
+def _walk_to_corner(s: Workspace, k: int, n: int, tau: float, route: int) -> int:
     """Among the optima, push each coefficient in turn to its least or its most.
 
     Bit f of `route` chooses at the f-th coefficient that can move. Returns the
@@ -103,7 +104,7 @@ def _walk_to_corner(s: Tableau, k: int, n: int, tau: float, route: int) -> int:
 
 @jit_inline
 def solve(
-    s: Tableau,
+    s: Workspace,
     q: Floats,
     y: Floats,
     days: Ints,
@@ -162,6 +163,8 @@ def solve(
         while fork >= 0 and (route >> fork) & 1:
             fork -= 1
         if fork < 0:
+            for j in range(k):  # what nudges left must not pass for data later on
+                coef[j] = 0.0 if abs(coef[j]) < DUST else coef[j]
             return True
         route = route & ((1 << fork) - 1) | (1 << fork)
         if not clear:

@@ -4,24 +4,43 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from skcqte._engine import inference
-from skcqte._engine.model import Fit
-from skcqte._engine.resampling import count_schedules, resample
+from skcqte._engine.fit import Fit, outcome_size
+from skcqte._engine.resampling import resample
+from skcqte._storage import record
 from skcqte._typing import Floats, Ints
 from skcqte._validation import check_count, check_fraction, check_option
 
 MAX_RESAMPLES = 10_000_000
 
 
-class Outcome(NamedTuple):
-    """A test's results, its replicates (n_resamples, n_fits, 3) and its warnings."""
+@record("evidence")
+class Evidence(NamedTuple):
+    """A test's results and its replicates, shaped as in `skcqte._engine.inference`."""
 
     inference: inference.Inference
     bootstrap: Floats
     permutations: Floats | None
-    notes: list[str]
+
+    def split(self, n_fits: int) -> list["Evidence"]:
+        """Return each fit's part."""
+        step = len(self.inference.estimate) // n_fits
+        parts = (slice(i * step, (i + 1) * step) for i in range(n_fits))
+        return [
+            Evidence(
+                inference.Inference(*(values[rows] for values in self.inference)),
+                self.bootstrap[:, rows].copy(),
+                None
+                if self.permutations is None
+                else self.permutations[:, rows].copy(),
+            )
+            for rows in parts
+        ]
 
 
+@record("procedure")
 @dataclass(frozen=True)
 class Procedure:
     """How to test, for one experiment and for each of a power analysis."""
@@ -61,25 +80,39 @@ class Procedure:
         *,
         n_jobs: int | None,
         verbose: int = 0,
-    ) -> Outcome:
-        """Resample the fits with shared draws, given each day's stratum."""
+    ) -> tuple[Evidence, list[str]]:
+        """Resample the fits with shared draws, given each day's stratum, and warn."""
         options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose}
         notes, permutations = [], None
         if self.method == "permutation":
-            notes = self._note_few_schedules(count_schedules(fits[0], strata))
+            notes = self._note_few_schedules(fits[0].count_schedules(strata))
             permutations = resample(fits, self.n_resamples, seed, strata, **options)
         bootstrap = resample(fits, self.n_resamples, seed, **options)
+        estimate = np.concatenate([fit.effects() for fit in fits])
+        sizes = np.repeat(
+            [outcome_size(fit) for fit in fits], len(estimate) // len(fits)
+        )
+        evidence = self.weigh(estimate, sizes, bootstrap, permutations)
+        return evidence, notes + self._note_few_resamples()
+
+    def weigh(
+        self,
+        estimate: Floats,
+        sizes: Floats,
+        bootstrap: Floats,
+        permutations: Floats | None,
+    ) -> Evidence:
+        """Turn replicates into intervals and p-values."""
         result = inference.infer(
-            fits,
+            estimate,
+            sizes,
             bootstrap,
             permutations,
             method=self.method,
             alternative=self.alternative,
             confidence_level=self.confidence_level,
         )
-        return Outcome(
-            result, bootstrap, permutations, notes + self._note_few_resamples()
-        )
+        return Evidence(result, bootstrap, permutations)
 
     def _out_of_reach(self, count: int) -> str | None:
         smallest = min((1 + (self.alternative == "two-sided")) / count, 1.0)

@@ -5,8 +5,12 @@ that is passed on starts at ``np.intp(0)`` and not at ``0``.
 """
 
 import gc
+import hashlib
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
@@ -42,8 +46,20 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+@cache
+def _digest(folder: Path) -> str:
+    """Return a fingerprint of the sources in a folder and in the solver's."""
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    return hashlib.sha256(b"".join(map(Path.read_bytes, paths))).hexdigest()[:16]
+
+
 def jit(function: Function) -> Function:
-    """Compile a loop that Python calls, and cache it where a folder is writable."""
+    """Compile a loop that Python calls, and cache it where a folder is writable.
+
+    Numba names a cache after the function, and checks only the function's own file.
+    So the name carries a fingerprint of every file that can hold a helper.
+    """
+    function.__qualname__ += "_" + _digest(Path(inspect.getfile(function)).parent)
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:

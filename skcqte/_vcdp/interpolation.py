@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from skcqte._engine.dynamics import evaluate
-from skcqte._engine.model import Fit, smooth_cells
-from skcqte._engine.smoothing import time_weights
 from skcqte._typing import Floats
+from skcqte._vcdp.dynamics import evaluate
+from skcqte._vcdp.model import VCDPFit, separated, smooth_cells
+from skcqte._vcdp.smoothing import time_weights
 
 
-def coef_between(fit: Fit, at: Floats, weights: Floats, state_model: bool) -> Floats:
+def coef_between(
+    fit: VCDPFit, at: Floats, weights: Floats, state_model: bool
+) -> Floats:
     """Return coefficients (n_times, n_regions, n_targets, n_terms) at places `at`.
 
     `weights` are the kernel's, of shape (n_times, n_intervals).
@@ -19,9 +21,8 @@ def coef_between(fit: Fit, at: Floats, weights: Floats, state_model: bool) -> Fl
     )
     linear = time_weights("triangular", 1.0, 1, len(rows), at)
     weights = np.where(weights.any(axis=1, keepdims=True), weights, linear)
-    coef = smooth_cells(
-        part.raw[None], panel.design[None], rows, panel, weights, fit.smoother.space
-    )[0]
+    raw = separated(part.raw[None], panel.design[None], rows, panel)
+    coef = smooth_cells([raw], panel, weights, fit.smoother.space)[0]
 
     # Intercepts depend on where the regressors' zero is. The fit at a cell's mean
     # regressors does not, so that is what is interpolated.

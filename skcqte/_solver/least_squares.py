@@ -6,8 +6,8 @@ of unit mean square. That is what frees them from the units of the data.
 
 import numpy as np
 
-from skcqte._engine.jit import jit_helper
-from skcqte._engine.simd import LANES, fill, load, row_of, store, total
+from skcqte._solver.jit import jit_helper
+from skcqte._solver.simd import LANES, fill, load, row_of, store, total
 from skcqte._typing import Bools, Floats, Ints
 
 # A term is redundant when the earlier terms explain all but this share of its

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skcqte._engine.jit import jit, jit_inline, plain
-from skcqte._engine.simd import LANES, load, row_of, store, where
 from skcqte._panel.arrays import Panel
+from skcqte._solver.jit import jit, jit_inline, plain
+from skcqte._solver.simd import LANES, load, row_of, store, where
 from skcqte._typing import Bools, Floats, Ints
 
 

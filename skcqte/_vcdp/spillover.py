@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._engine.cells import fit_cells
-from skcqte._engine.dynamics import or_zero
 from skcqte._panel.arrays import OWN, SHARE
+from skcqte._solver.cells import fit_cells
 from skcqte._typing import Bools, Floats
+from skcqte._vcdp.dynamics import or_zero
 
 _ALIKE = 1e-9
 

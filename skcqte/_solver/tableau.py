@@ -11,14 +11,11 @@ A point outside the basis that lies on the plane gets a residual of the order of
 cannot make the method cycle.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
 
-from skcqte._engine.jit import jit_helper, jit_inline, jit_rare
-from skcqte._engine.least_squares import gather
-from skcqte._engine.simd import (
+from skcqte._solver.jit import jit_helper, jit_inline, jit_rare
+from skcqte._solver.least_squares import gather
+from skcqte._solver.simd import (
     LANES,
     fill,
     largest,
@@ -29,76 +26,19 @@ from skcqte._engine.simd import (
     total,
     where,
 )
+from skcqte._solver.workspace import Workspace
 from skcqte._typing import Floats, Ints
 
 FLAT = 1e-12  # a slope below this, per point and unit of edge length, is zero
 PARALLEL = 1e-10  # a lift below this, per unit of edge length, is zero
 _NUDGE = 1e-150
+DUST = 1e-120  # anything smaller came from nudges
 _STEEPEST = 1e300
 _SCAN = 20  # crossings tried one by one before the line search bisects
 
 
-class Tableau(NamedTuple):
-    """Working memory for cells of up to n points and k terms."""
-
-    rows: Floats  # (k, width)
-    residual: Floats  # (width,)
-    sign: Floats  # (width,) of the residual; 0 in the basis and past the points
-    keys: Floats  # (width,) the line search's order of the points
-    nudge: Floats  # (width,) fixed numbers in (1, 2) with no pattern
-    pull: Floats  # (k,) half the sum of sign times lift
-    length: Floats  # (k,) of each edge
-    flat: Floats  # (k,) the sense in which an edge leaves the loss as it is, or 0
-    basis: Ints  # (k,) -1 while a slot is empty
-    saved: Ints  # (k,) the basis while the tableau is rebuilt
-
-
-class Memory(NamedTuple):
-    """The arrays behind a tableau and the factorisation that it starts from."""
-
-    q: Floats  # (k, width)
-    rows: Floats  # (k + 4, width)
-    per_term: Floats  # (k + 5, k)
-    indices: Ints  # (4, width)
-
-
-@lru_cache(maxsize=4)
-def _nudges(width: int) -> Floats:
-    return 1.0 + np.random.default_rng(0).random(width)
-
-
-def allocate(k: int, n: int) -> Memory:
-    """Return working memory for cells of up to `k` terms and `n` points."""
-    width = (n + k + LANES - 1) & -LANES
-    floats = np.zeros((2 * k + 5) * width)
-    skip = -floats.ctypes.data // floats.itemsize % LANES  # to a cache line's start
-    rows = floats[skip : skip - width].reshape(-1, width)
-    rows[-1] = _nudges(width)
-    return Memory(
-        rows[:k], rows[k:], np.empty((k + 5, k)), np.empty((4, width), np.intp)
-    )
-
-
-@jit_inline
-def make_tableau(rows: Floats, per_term: Floats, indices: Ints) -> Tableau:
-    """Lay a tableau over `Memory`, leaving 2 rows of indices and k + 2 per term."""
-    k = per_term.shape[1]
-    return Tableau(
-        rows,
-        row_of(rows, k),
-        row_of(rows, k + 1),
-        row_of(rows, k + 2),
-        row_of(rows, k + 3),
-        row_of(per_term, k + 2),
-        row_of(per_term, k + 3),
-        row_of(per_term, k + 4),
-        row_of(indices, 2),
-        row_of(indices, 3),
-    )
-
-
 @jit_helper
-def reset(s: Tableau, q: Floats, k: int, n: int) -> None:
+def reset(s: Workspace, q: Floats, k: int, n: int) -> None:
     """Empty the basis: each edge changes one coefficient of the design `q`."""
     for j in range(k):
         row = row_of(s.rows, j)
@@ -109,7 +49,7 @@ def reset(s: Tableau, q: Floats, k: int, n: int) -> None:
 
 
 @jit_helper
-def eliminate(s: Tableau, k: int, n: int, slot: int, point: int) -> None:
+def eliminate(s: Workspace, k: int, n: int, slot: int, point: int) -> None:
     """Put `point` into the basis at `slot`, and measure the new edges.
 
     With ``point=-1`` the edges are only measured.
@@ -163,7 +103,7 @@ def _skip_ahead(
 
 
 @jit_inline
-def _line_search(s: Tableau, n: int, slot: int, sense: float, needed: float) -> int:
+def _line_search(s: Workspace, n: int, slot: int, sense: float, needed: float) -> int:
     """Return the point by which the plane has crossed `needed` lift, or -1."""
     row, keys = row_of(s.rows, slot), s.keys
     # A key is the rate at which a residual closes, with the point's number in its
@@ -198,7 +138,9 @@ def _line_search(s: Tableau, n: int, slot: int, sense: float, needed: float) -> 
 
 
 @jit_helper
-def step(s: Tableau, k: int, n: int, slot: int, sense: float, descent: float) -> float:
+def step(
+    s: Workspace, k: int, n: int, slot: int, sense: float, descent: float
+) -> float:
     """Move along an edge, up or down by `sense`, while the loss does not rise.
 
     The loss first falls at rate `descent`, and each point that the plane crosses
@@ -225,7 +167,7 @@ def step(s: Tableau, k: int, n: int, slot: int, sense: float, descent: float) ->
 
 
 @jit_helper
-def set_signs(s: Tableau, q: Floats, k: int, n: int, tie: float) -> None:
+def set_signs(s: Workspace, q: Floats, k: int, n: int, tie: float) -> None:
     """Give every point outside the basis a side, nudging those within `tie`."""
     residual, sign = s.residual, s.sign
     for i in range(0, n + k, LANES):
@@ -245,7 +187,7 @@ def set_signs(s: Tableau, q: Floats, k: int, n: int, tie: float) -> None:
 
 @jit_rare
 def rebuild(
-    s: Tableau, q: Floats, y: Floats, days: Ints, k: int, n: int, tie: float
+    s: Workspace, q: Floats, y: Floats, days: Ints, k: int, n: int, tie: float
 ) -> None:
     """Compute the tableau anew from the basis ``s.saved``, free of past rounding.
 
@@ -273,14 +215,14 @@ def rebuild(
 
 
 @jit_helper
-def clear_coefficients(s: Tableau, k: int, n: int) -> None:
+def clear_coefficients(s: Workspace, k: int, n: int) -> None:
     """Set to zero the whole blocks that follow the padded residuals."""
     for i in range((n + LANES - 1) & -LANES, n + k, LANES):
         store(s.residual, i, 0.0)
 
 
 @jit_helper
-def closest_residual(s: Tableau, n: int) -> float:
+def closest_residual(s: Workspace, n: int) -> float:
     """Return the least distance from the plane of a point outside the basis."""
     best = fill(-np.inf)
     for i in range(0, n, LANES):

@@ -6,16 +6,19 @@ import gzip
 import io
 import itertools
 import re
+import sys
 import unicodedata
 import zipfile
+from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from skcqte._optional import require
-from skcqte._validation import show, show_all, suggest
+from skcqte._text import show, show_all, suggest
 
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 50  # searched for the header
@@ -178,9 +181,9 @@ def _read_text(text: str, wanted: Sequence[str]) -> tuple[pd.DataFrame, str]:
         ) from None
     rows.index += 1
     rows = rows.iloc[start:].fillna("")
-    for line in rows.index[
-        (rows.iloc[:, width:].apply(lambda c: c.str.strip()) != "").any(axis=1)
-    ]:
+    spilled = (rows.iloc[:, width:].apply(lambda c: c.str.strip()) != "").any(axis=1)
+    if spilled.any():
+        line = spilled.idxmax()
         raise ValueError(
             f"Line {line} has more fields than the header's {width}. Put quotes around "
             f"values that contain {show(delimiter)}."
@@ -288,3 +291,13 @@ def _below_header(rows: pd.DataFrame) -> pd.DataFrame:
     return cells.loc[
         :, [bool(name) and not name.startswith("Unnamed: ") for name in header]
     ]
+
+
+def read_file(
+    path: Path, wanted: list[str], o: Namespace, sheet: str | None = None
+) -> Sheet:
+    try:
+        data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"Cannot read {show(str(path))}: {error.strerror}.") from None
+    return read_sheet(data, wanted, o.encoding, sheet)

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from skcqte._storage import record
 from skcqte._typing import Floats
 
 Kernel: TypeAlias = str | Callable[..., Any]
@@ -18,6 +19,7 @@ KERNELS: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
+@record("smoother")
 @dataclass(frozen=True, eq=False)
 class Smoother:
     """Kernel weights, not yet normalised: row i weighs the sources of point i."""

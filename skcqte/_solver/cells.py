@@ -4,13 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skcqte._engine.jit import jit, plain
-from skcqte._engine.least_squares import factorize, gather, project, restore_units
-from skcqte._engine.simd import row_of
-from skcqte._engine.simplex import solve
-from skcqte._engine.tableau import allocate, make_tableau
+from skcqte._solver.jit import jit, plain
+from skcqte._solver.least_squares import (
+    factorize,
+    gather,
+    mean_product,
+    project,
+    restore_units,
+)
+from skcqte._solver.simd import row_of
+from skcqte._solver.simplex import solve
+from skcqte._solver.workspace import allocate, lay_out
 from skcqte._typing import Bools, Floats, Ints, Level
 from skcqte.exceptions import SolverError
+
+# Outcomes that differ by less than 1e-80 would come near the simplex's nudges.
+_TINY_SQUARE = 1e-160
+_MAGNIFIER = 2.0**400
+_FAILURE = (
+    "A regression could not be solved exactly. Look for values whose squares overflow "
+    "(beyond 1e150), and for a quantile within rounding error of 0 or 1."
+)
 
 
 def fit_cells(
@@ -44,18 +58,14 @@ def fit_cells(
     n_terms, n_days = design.shape[-2:]
     coef = np.full((*targets.shape[:-1], n_terms), np.nan)
     use = np.broadcast_to(True if use is None else use, (*rows.shape[:2], n_terms))
-    solved = _fit_cells(
+    failed = _fit_cells(
         *map(plain, (design, targets, rows, use)),
         np.array([np.nan if level == "mean" else level for level in levels], float),
         coef,
         *allocate(n_terms, n_days),
     )
-    if not solved:
-        raise SolverError(
-            "A regression could not be solved exactly. Look for values near the "
-            "limits of floating point, such as a placeholder of 1e300, and for a "
-            "quantile within rounding error of 0 or 1."
-        )
+    if failed >= 0:
+        raise SolverError(_FAILURE, cell=divmod(failed, rows.shape[1]))
     return coef
 
 
@@ -78,40 +88,46 @@ def _fit_cells(
     levels: Floats,
     coef: Floats,
     q: Floats,
-    lines: Floats,
+    per_point: Floats,
     per_term: Floats,
     indices: Ints,
-) -> bool:
-    s, n_terms = make_tableau(lines, per_term, indices), len(q)
-    loadings, noise, fit = (
-        per_term,
-        row_of(per_term, n_terms),
-        row_of(per_term, n_terms + 1),
-    )
-    days, kept = row_of(indices, 0), row_of(indices, 1)
+) -> int:
+    """Fill in `coef`. Return the flat position of a cell that fails, or -1."""
+    s = lay_out(per_point, per_term, indices)
+    days, fit = s.days, s.fit
     for t in range(targets.shape[1]):
         for r in range(targets.shape[2]):
-            n = np.intp(0)
+            n, cell = np.intp(0), t * targets.shape[2] + r
             for day in range(rows.shape[2]):
                 days[n] = day
                 n += rows[t, r, day]
             for b in range(len(targets) if n else 0):
-                usable = use[t, r]
+                terms, usable = design[b, t, r], use[t, r]
                 k = factorize(
-                    design[b, t, r], days, n, usable, q, loadings, kept, noise, fit
+                    terms, days, n, usable, q, s.loadings, s.kept, s.noise, fit
                 )
                 if k < 0:
-                    return False
+                    return cell
                 for j in range(len(levels)):
                     y, out = row_of(targets[b, t, r], j), row_of(coef[b, t, r], j)
-                    origin, tau = y[days[0]], levels[j]
-                    gather(y, days, n, origin, s.residual)
+                    tau, unit, varies = levels[j], 1.0, True
+                    gather(y, days, n, y[days[0]], s.residual)
+                    if mean_product(s.residual, s.residual, n) < _TINY_SQUARE:
+                        varies = False
+                        for i in range(n):
+                            varies |= s.residual[i] != 0.0
+                            s.magnified[days[i]] = y[days[i]] * _MAGNIFIER
+                        if varies:
+                            y, unit = s.magnified, 1.0 / _MAGNIFIER
+                            gather(y, days, n, y[days[0]], s.residual)
                     project(q, k, n, s.residual, fit)
-                    if np.isnan(tau):
-                        fit[0] += origin
+                    if np.isnan(tau) or not varies:
+                        fit[0] += y[days[0]]
                     elif not solve(s, q, y, days, k, n, tau, fit):
-                        return False
-                    restore_units(loadings, kept, k, fit, out)
+                        return cell
+                    for i in range(k):
+                        fit[i] *= unit
+                    restore_units(s.loadings, s.kept, k, fit, out)
                     if not np.isfinite(out[0]):
-                        return False
-    return True
+                        return cell
+    return -1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._validation import show
+from skcqte._text import show
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _NUMERIC = (
@@ -67,7 +67,8 @@ def _choose_order(
     }
     first, *others = valid.values()
     for other in others:
-        for row in first.index[first != other]:
+        if (first != other).any():
+            row = (first != other).idxmax()
             raise ValueError(
                 f"{what} is ambiguous: {show(text[row])} can be {first[row]:%d %B %Y} "
                 f"or {other[row]:%d %B %Y}, and no other date settles it. Set {option} "
@@ -118,7 +119,8 @@ def _from_text(text: pd.Series, what: str, order: str | None, option: str) -> pd
             times = times.dt.as_unit("us").fillna(
                 loose[loose.dt.year > 1900].dt.as_unit("us")
             )
-    for bad in written[times.isna()]:
+    if times.isna().any():
+        bad = written[times.isna()].iloc[0]
         raise ValueError(
             f"{what} has {show(bad)}, which is not a date or time. Correct or drop "
             "that row, or write it as 2024-04-23 06:30."
@@ -184,9 +186,9 @@ def _refuse_half_converted(values: pd.Series, what: str) -> None:
     is_date = np.array([isinstance(value, datetime.date) for value in values])
     if is_date.any() and all(value.day <= 12 for value in values[is_date]):
         text = values[~is_date].astype(str)
-        for left in text[text.str.match(r"\d\d?[./-]")]:
+        if len(left := text[text.str.match(r"\d\d?[./-]")]):
             raise ValueError(
-                f"{what} mixes dates with text such as {show(left)}, so the "
+                f"{what} mixes dates with text such as {show(left.iloc[0])}, so the "
                 "spreadsheet may have swapped day and month in the dates. Use the "
                 "original export."
             )

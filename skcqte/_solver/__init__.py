@@ -1,0 +1,1 @@
+"""The compiled regressions. Nothing here knows of experiments or effects."""

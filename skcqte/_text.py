@@ -1,0 +1,46 @@
+"""The wording that messages share."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def as_text(label: Any) -> str:
+    """Write a label with no quotes, and a date without midnight."""
+    return str(label).removesuffix(" 00:00:00")
+
+
+def show(label: Any) -> str:
+    """Write a label as the user would: text in quotes, a date without midnight."""
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[s]").item()
+    if isinstance(label, str):
+        return repr(str(label))
+    return as_text(label)
+
+
+def first_few(items: Iterable[str], total: int | None = None, sep: str = ", ") -> str:
+    """Join the first five items and count the rest."""
+    items = list(items)
+    left = (len(items) if total is None else total) - 5
+    return sep.join(items[:5]) + (f" and {left} more" if left > 0 else "")
+
+
+def show_all(labels: Iterable[Any]) -> str:
+    """Write the first few of some labels."""
+    return first_few(map(show, labels))
+
+
+def bullets(heading: str, items: list[str]) -> list[str]:
+    """Return the lines of a list under a heading, or none if it is empty."""
+    return [f"{heading}:", *(f"- {item}" for item in items)] if items else []
+
+
+def suggest(name: Any, known: Iterable[Any]) -> str:
+    """Name the closest of the known names, or else list them."""
+    by_text = {str(label).casefold(): label for label in known}
+    for match in difflib.get_close_matches(str(name).casefold(), by_text, n=1):
+        return f"Did you mean {show(by_text[match])}?"
+    return f"Choose from {show_all(by_text.values())}."

@@ -1,0 +1,221 @@
+"""The two-step estimator: fit every cell, then smooth."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skcqte._engine.fit import Replicator
+from skcqte._engine.resampling import count_orders
+from skcqte._panel.arrays import Panel
+from skcqte._solver.cells import fit_cells, fit_location
+from skcqte._storage import record
+from skcqte._typing import Bools, Floats, Ints, Level
+from skcqte._vcdp.dynamics import cell_effects, evaluate, join_models, or_zero
+from skcqte._vcdp.replicates import draw_chunks, full_schedule
+from skcqte._vcdp.smoothing import Smoother, smooth
+from skcqte._vcdp.spillover import Confounding, find_confounding, separate
+
+
+@record("regression")
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The fitted outcome model, with one target, or state model, with one per state."""
+
+    raw: Floats  # (n_intervals, n_regions, n_targets, n_terms), NaN if left out
+    coef: Floats  # the same after smoothing
+    residuals: Floats  # (n_intervals, n_regions, n_targets, n_days), 0 if absent
+
+
+@record("vcdp")
+@dataclass(frozen=True, eq=False)
+class VCDPFit:
+    """A fitted model, with all that resampling needs."""
+
+    panel: Panel
+    smoother: Smoother
+    level: Level
+    outcome: Regression
+    state: Regression
+
+    def cell_effects(self, own_only: bool = False) -> Floats:
+        """Return total, direct and indirect effects: (n_intervals, n_regions, 3).
+
+        With `own_only`, whatever reaches a region through its neighbours is cut.
+        """
+        keep = ~(self.panel.terms.from_neighbors & own_only)
+        coef, state_coef = (
+            part.coef[None] * keep for part in (self.outcome, self.state)
+        )
+        return cell_effects(coef, state_coef, self.panel)[0, :, :, 0]
+
+    def effects(self) -> Floats:
+        """Return the total, direct and indirect effect on the whole day: (1, 3)."""
+        return sum_cells(self.cell_effects()[None, :, :, None])[0]
+
+    def residuals(self) -> Floats:
+        """Return the outcome's residuals, with 0 where a row is absent."""
+        return self.outcome.residuals[:, :, 0]
+
+    def shares_work_with(self, other: Any) -> bool:
+        """Say whether the fits differ in their level and outcome alone."""
+
+        def inputs(fit: VCDPFit) -> list[Any]:
+            panel, smoother = fit.panel, fit.smoother
+            weights = [smoother.time, smoother.state_time, smoother.space]
+            return [panel.design, panel.present, panel.neighbors, panel.terms, *weights]
+
+        return isinstance(other, VCDPFit) and all(
+            map(np.array_equal, inputs(self), inputs(other))
+        )
+
+    def replicator(
+        self, fits: Sequence["VCDPFit"], seed: int, strata: Ints | None
+    ) -> Replicator:
+        """Return the function that refits `fits` on a stretch of the replicates."""
+        to_permute = None if strata is None else (full_schedule(self.panel), strata)
+        return partial(_replicate, fits, seed, to_permute)
+
+    def count_schedules(self, strata: Ints) -> int:
+        """Return the number of distinct ways to move days' schedules within strata."""
+        by_day = full_schedule(self.panel)[:, :, 0].reshape(-1, len(strata))
+        return count_orders(by_day, strata)
+
+    def confounding(self) -> list[Confounding | None]:
+        """Describe the tied cells of the outcome model and of the state model."""
+        panel = self.panel
+        return [
+            _confounding(part.raw[None], panel.design[None], rows, panel)
+            for part, rows in (
+                (self.outcome, panel.present),
+                (self.state, panel.linked),
+            )
+        ]
+
+
+def sum_cells(effects: Floats) -> Floats:
+    """Add up `cell_effects`, keeping the total the exact sum of its parts."""
+    result = effects.sum(axis=(1, 2))
+    result[..., 0] = result[..., 1] + result[..., 2]
+    return result
+
+
+def _confounding(
+    raw: Floats, design: Floats, rows: Bools, panel: Panel
+) -> Confounding | None:
+    if panel.terms.n_treatments < 2:
+        return None
+    return find_confounding(raw, design, rows, panel.neighbors.sum(axis=1) > 0)
+
+
+def smooth_cells(
+    raws: Sequence[Floats], panel: Panel, time: Floats, space: Floats
+) -> Floats:
+    """Turn batches from `separated` into the coefficients that the effects use."""
+    coef, applicable = smooth(np.concatenate(raws), time, space), panel.applicable
+    return coef if applicable.all() else np.where(applicable[:, None], coef, np.nan)
+
+
+def separated(raw: Floats, design: Floats, rows: Bools, panel: Panel) -> Floats:
+    """Return raw coefficients with own and neighbour effects told apart."""
+    confounding = _confounding(raw, design, rows, panel)
+    return separate(raw, confounding) if confounding else raw
+
+
+def _fit_and_smooth(
+    panel: Panel,
+    smoother: Smoother,
+    levels: Sequence[Level],
+    uses: Sequence[Bools],
+    chunks: Iterable[tuple[Floats, Floats]],
+) -> tuple[list[Floats], list[Floats]]:
+    """Return the last chunk's raw coefficients and all chunks' smoothed ones.
+
+    Each is a list of the outcome model's and the state model's, and `uses` has the
+    terms that each may use.
+    """
+    k, rows = len(levels), (panel.present, panel.linked)
+    levels = [*levels, *["mean"] * panel.terms.n_states]  # type: ignore[list-item]
+    same_cells = (
+        np.array_equal(rows[0][:-1], rows[1]) and (uses[0][:-1] == uses[1]).all()
+    )
+    batches: tuple[list[Floats], list[Floats]] = [], []
+    for design, targets in chunks:
+        if same_cells:  # so one factorisation serves both models
+            both = fit_cells(design, targets, rows[0], levels, uses[0])
+            raws = [both[..., :k, :], both[:, :-1, :, k:]]
+        else:
+            raws = [
+                fit_cells(design, targets[..., :k, :], rows[0], levels[:k], uses[0]),
+                fit_cells(design, targets[:, :-1, :, k:], rows[1], levels[k:], uses[1]),
+            ]
+        for batch, raw, used in zip(batches, raws, rows, strict=True):
+            batch.append(separated(raw, design, used, panel))
+    times = smoother.time, smoother.state_time
+    return raws, [
+        smooth_cells(batch, panel, time, smoother.space)
+        for batch, time in zip(batches, times, strict=True)
+    ]
+
+
+def _replicate(
+    fits: Sequence[VCDPFit], seed: int, to_permute: Any, start: int, count: int
+) -> Floats:
+    chunks = draw_chunks(fits, seed, to_permute, start, count)
+    return estimate_effects(fits, chunks)[:, :, None]
+
+
+def estimate_effects(
+    fits: Sequence[VCDPFit], chunks: Iterable[tuple[Floats, Floats]]
+) -> Floats:
+    """Repeat the estimation behind `fits` on other data.
+
+    Parameters
+    ----------
+    fits : sequence of VCDPFit
+        Fits that differ in their level and outcome alone.
+    chunks : iterable of (design, targets)
+        Of shape (n_replicates, n_intervals, n_regions, n_terms or n_targets, n_days).
+        The targets are each fit's outcome, then the next interval's states.
+
+    Returns
+    -------
+    ndarray of shape (n_replicates in all chunks, n_fits, 3)
+    """
+    fit, panel = fits[0], fits[0].panel
+    # A term that the data left out must not come back as rounding noise.
+    uses = [np.isnan(part.raw).sum(axis=2) == 0 for part in (fit.outcome, fit.state)]
+    for use in uses:
+        use[..., panel.terms.treatments] = True
+    levels = [one.level for one in fits]
+    coef, state_coef = _fit_and_smooth(panel, fit.smoother, levels, uses, chunks)[1]
+    return sum_cells(cell_effects(coef, state_coef, panel))
+
+
+def fit_panel(panel: Panel, smoother: Smoother, level: Level) -> VCDPFit:
+    """Fit the outcome model and the state model."""
+
+    def finish(
+        raw: Floats, coef: Floats, targets: Floats, rows: Bools, level: Level
+    ) -> Regression:
+        # A smoothed intercept would flatten the rush hour, so each cell refits its own.
+        slopes = or_zero(coef[..., 1:])
+        rest = targets - evaluate(panel.design[: len(rows), :, 1:], slopes)
+        unchanged = (slopes == or_zero(raw[..., 1:])).all(axis=-1)
+        coef[..., 0] = np.where(unchanged, raw[..., 0], fit_location(rest, rows, level))
+        residuals = (rest - coef[..., :1]) * rows[:, :, None]
+        return Regression(raw.copy(), coef, residuals)
+
+    outcome, states = panel.outcome[:, :, None], panel.design[1:, :, panel.terms.states]
+    use = np.ones(panel.design.shape[:3], dtype=bool)
+    data = panel.design[None], join_models(outcome, states)[None]
+    raws, coefs = _fit_and_smooth(panel, smoother, [level], [use, use[:-1]], [data])
+    return VCDPFit(
+        panel,
+        smoother,
+        level,
+        finish(raws[0][0], coefs[0][0], outcome, panel.present, level),
+        finish(raws[1][0], coefs[1][0], states, panel.linked, "mean"),
+    )

@@ -1,0 +1,89 @@
+"""The rows that a panel leaves out, each with its warning."""
+
+from typing import Any
+
+import numpy as np
+
+from skcqte._text import first_few, show
+from skcqte._typing import Ints
+from skcqte.preprocessing._clock import MINUTE, read_duration
+from skcqte.preprocessing._log import (
+    Log,
+    after_switch,
+    cut_by_the_ends,
+    short_of_windows,
+)
+
+
+def without_clock_changes(
+    log: Log, zone: Any, in_part: Any, notes: list[str]
+) -> tuple[Log, Ints]:
+    """Leave out the slots that a clock change touches, and return those too."""
+    clock = log.clock
+    changed = clock.changed_slots(log.slot, zone)
+    if len(named := changed[in_part[changed % clock.per_day]]):
+        notes.append(
+            f"A clock change skips or repeats time in the intervals at "
+            f"{first_few(map(clock.name, named))}, so they are left out, with "
+            f"{np.isin(log.slot, named).sum():,} rows."
+        )
+    return log.only(~np.isin(log.slot, changed)), changed
+
+
+def whole_intervals(
+    log: Log, length: int | None, in_part: Any, empty: str, notes: list[str]
+) -> tuple[Log, Ints]:
+    """Leave out what the log covers only in part. Also return the slots so cut."""
+    clock, cut = log.clock, np.empty(0, dtype=np.int64)
+    if length is None:
+        cut = cut_by_the_ends(log)
+        keys = log.groups[1][np.isin(log.groups[1] // log.n_regions, cut)]
+        reason = "The log starts or stops within"
+    elif length < clock.step and (clock.step % length or log.offset[0] % length):
+        notes.append(
+            f"The rows look like windows of {length / MINUTE:g} minutes that straddle "
+            "the edges of the intervals. Each counts for the interval in which it "
+            "starts. Set freq and day_start to match the windows."
+        )
+        return log, cut
+    else:
+        keys = short_of_windows(log, length)
+        if empty == "zero":  # then only the ends of the log are unknown
+            ends = np.array([log.slot.min(), log.slot.max()])
+            first, last = (log.offset[log.slot == end] for end in ends)
+            cut = ends[[first.min() >= length, last.max() + length < clock.step]]
+            keys = keys[np.isin(keys // log.n_regions, cut)]
+        reason = f"Some windows of {length / MINUTE:g} minutes are missing from"
+    if len(named := keys[in_part[keys // log.n_regions % clock.per_day]]):
+        notes.append(
+            f"{reason} the intervals at {log.name(named)}, so they are left out."
+        )
+    return log.only(~np.isin(log.key, keys)), cut
+
+
+def without_burn_in(
+    log: Log,
+    burn_in: Any,
+    length: int | None,
+    additive: bool,
+    notes: list[str],
+) -> Log:
+    wait = read_duration(burn_in, "burn_in")
+    if log.arms is None:
+        raise ValueError("With burn_in, also name the arm's column in treatment.")
+    if not 0 <= wait < log.clock.step:
+        raise ValueError(f"burn_in must be from 0 to under freq, got {show(burn_in)}.")
+    if length is not None and wait % length:
+        raise ValueError(
+            f"burn_in is {show(burn_in)}, but the rows are windows of "
+            f"{length / MINUTE:g} minutes, which cannot be split. Give a multiple of "
+            "that, or the single events."
+        )
+    switched, irregular = after_switch(log)
+    if additive and wait and len(irregular):
+        notes.append(
+            "The burn-in shortens some intervals on only some days, such as those at "
+            f"{log.name(irregular)}. Their sums and counts then differ for that reason "
+            "alone. Use means, or leave those times of day out with between."
+        )
+    return log.only(~(switched[log.groups[0]] & (log.offset < wait)))

@@ -13,6 +13,7 @@ from skcqte import (
     simulation,
 )
 from skcqte._estimators.effect_test import QuantileEffectTest
+from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.temporal import TemporalVCDP
@@ -20,6 +21,7 @@ from skcqte._estimators.temporal import TemporalVCDP
 __version__ = "0.1.0"
 
 __all__ = [
+    "DistributedLagRegressor",
     "QuantileEffectTest",
     "QuantileSweep",
     "SpatioTemporalVCDP",

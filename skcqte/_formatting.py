@@ -11,9 +11,19 @@ import numpy as np
 import pandas as pd
 
 import skcqte
+from skcqte._estimators.labels import term_names
 from skcqte._estimators.sweep import QuantileSweep
-from skcqte._panel.regions import coordinate_mapping
+from skcqte._panel.regions import coordinate_mapping, neighbor_mapping
 
+_TUNING = (
+    "horizon",
+    "across_days",
+    "bandwidth",
+    "kernel",
+    "neighbor_states",
+    "spatial_bandwidth",
+    "state_bandwidth",
+)
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "numba")
 
 
@@ -25,6 +35,11 @@ def amount_format(table: pd.DataFrame) -> Callable[[float], str]:
     return (f"{{:z,.{digits}f}}" if digits <= 6 else "{:z.3g}").format
 
 
+def level_text(level: Any) -> str:
+    """Write a quantile, or the word "mean"."""
+    return level if level == "mean" else f"{level:g}"
+
+
 def format_p(p_value: float) -> str:
     """Write a p-value, and never as 0."""
     return f"{p_value:.3f}" if p_value >= 0.001 else "<0.001"
@@ -33,7 +48,7 @@ def format_p(p_value: float) -> str:
 def format_summary(table: pd.DataFrame) -> pd.DataFrame:
     """Turn each column of a summary, with its index reset, into text."""
     formats = {
-        "quantile": "{:g}".format,
+        "quantile": level_text,
         "effect": str,
         "relative": lambda share: "" if np.isnan(share) else f"{share:+z.2%}",
         "p_value": format_p,
@@ -56,28 +71,23 @@ def settings_of(sweep: QuantileSweep) -> dict[str, Any]:
     """
     test, first = sweep.estimators_[0], sweep.models_[0]
     settings: dict[str, Any] = {"model": type(first).__name__}
-    for name in first.get_params():
-        if name in (
-            "bandwidth",
-            "state_bandwidth",
-            "spatial_bandwidth",
-            "kernel",
-            "neighbor_states",
-        ):
-            chosen = [getattr(model, name) for model in sweep.models_]
+    given, layout = first.get_params(), first.experiment_.layout
+    for name in _TUNING:
+        if name in given:
+            chosen = [model.get_params()[name] for model in sweep.models_]
             settings[name] = chosen if len(set(chosen)) > 1 else chosen[0]
-    layout = first.experiment_.layout
     settings |= layout.roles()
     settings |= {
-        "treatment": first.coef_.columns[1],
+        "treatment": term_names(layout, first.fit_.panel.terms)[1],
         "control": layout.arms.tolist()[0],
     }
-    if getattr(first, "neighbors", None) is not None:
-        settings["neighbors"] = first.neighbors_
-    if getattr(first, "coordinates", None) is not None:
-        settings["coordinates"] = {
-            k: v.tolist() for k, v in coordinate_mapping(first.coordinates).items()
-        }
+    if given.get("neighbors") is not None:
+        settings["neighbors"] = neighbor_mapping(
+            layout.regions, first.fit_.panel.neighbors
+        )
+    if given.get("coordinates") is not None:
+        places = coordinate_mapping(given["coordinates"])
+        settings["coordinates"] = {k: v.tolist() for k, v in places.items()}
     return {
         **settings,
         "quantiles": sweep.quantiles_.tolist(),

@@ -6,6 +6,13 @@ from typing import Any
 
 import numpy as np
 
+DISTRUST = "Do not rely on the total effect"  # how every warning of that kind opens
+
+
+def amount(value: float) -> str:
+    """Write an effect with its sign, to three digits or to the unit."""
+    return f"{value:+z,.0f}" if abs(value) >= 100 else f"{value:+z.3g}"
+
 
 def as_text(label: Any) -> str:
     """Write a label with no quotes, and a date without midnight."""

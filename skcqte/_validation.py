@@ -12,6 +12,8 @@ from skcqte._text import show, show_all
 from skcqte._typing import Level, Seed
 from skcqte.exceptions import DesignWarning
 
+MAX_PANEL_ROWS = 20_000_000
+
 
 def emit(notes: list[str]) -> None:
     """Raise each note as a warning, at the user's line that led to it."""
@@ -70,6 +72,16 @@ def check_grid(values: Any, name: str) -> list[Any]:
     if not grid or len(set(grid)) < len(grid):
         raise ValueError(f"{name} needs at least one value and no repeats, got {grid}.")
     return grid
+
+
+def check_size(n_rows: float, what: str) -> None:
+    """Refuse a table before its memory is asked for."""
+    if n_rows > MAX_PANEL_ROWS:
+        raise ValueError(
+            f"{what} would have {n_rows:,.0f} rows of days by intervals by regions, "
+            f"and the limit is {MAX_PANEL_ROWS:,}. Use fewer days or regions, or "
+            "longer intervals."
+        )
 
 
 def resolve_seed(random_state: Seed) -> int:

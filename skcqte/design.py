@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
-from skcqte._engine.schedules import DESIGNS, draw_schedule
+from skcqte._engine.schedules import check_share, draw_schedule
 from skcqte._panel.regions import coordinate_mapping, read_neighbors
 from skcqte._typing import Seed
 from skcqte._validation import (
@@ -39,12 +39,14 @@ def make_schedule(
     *,
     switch_length: int = 1,
     design: str = "fresh",
+    share: float = 0.5,
     neighbors: Any = None,
     random_state: Seed = None,
 ) -> pd.DataFrame:
     """Say which policy to run in every interval of a switchback experiment.
 
-    Within a day the arms alternate. The designs differ in which arm comes first.
+    Use "jittered" for :class:`~skcqte.DistributedLagRegressor`, and "fresh" for the
+    VCDP models.
 
     Parameters
     ----------
@@ -54,7 +56,12 @@ def make_schedule(
         The same for regions. None is one city.
     switch_length : int, default=1
         The number of intervals between switches.
-    design : {"fresh", "alternating", "one_draw"}, default="fresh"
+    design : {"fresh", "jittered", "coin_flip", "alternating", "one_draw"}, \
+            default="fresh"
+        "jittered" alternates in runs of `switch_length`, give or take 1 or a quarter,
+        so that switches drift through the day. "coin_flip" draws the arm of each
+        window of `switch_length`. Both run on from one day into the next, and draw
+        each region apart. The others alternate in fixed runs within each day.
         "fresh" draws the first arm for each region and day, with each arm first on
         half of the days, and rejects draws that confound own and neighbour effects.
         "alternating" is the paper's temporal design: the first arm changes daily,
@@ -62,6 +69,9 @@ def make_schedule(
         only as a sum. "one_draw" is the paper's spatial design: each region draws
         its first arm once and then changes it daily, which identifies the effects
         only if they are alike in all regions.
+    share : float, default=0.5
+        The expected share of treated intervals, for "coin_flip" and "jittered". The
+        latter lengthens the runs of the more common arm.
     neighbors : mapping, edge list or adjacency matrix, default=None
         As in :class:`~skcqte.SpatioTemporalVCDP`. Without it, a "fresh" schedule
         is sure to suit any neighbours only if there are more days than regions.
@@ -82,7 +92,7 @@ def make_schedule(
     array([[0, 0, 1, 1, 0, 0],
            [1, 1, 0, 0, 1, 1]])
     """
-    check_option(design, "design", DESIGNS)
+    share = check_share(design, share)
     levels = [_labels(days, "days", 2), _labels(intervals, "intervals")]
     labels = _labels(1 if regions is None else regions, "regions")
     weights = None
@@ -95,6 +105,7 @@ def make_schedule(
         design,
         weights,
         np.random.default_rng(resolve_seed(random_state)),
+        share,
     )
     levels += [] if regions is None else [labels]
     table = pd.MultiIndex.from_product(levels).to_frame(index=False)

@@ -1,4 +1,4 @@
-from skcqte import SpatioTemporalVCDP, TemporalVCDP
+from skcqte import DistributedLagRegressor, SpatioTemporalVCDP, TemporalVCDP
 
 KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
 
@@ -14,3 +14,7 @@ def spatial(city, **settings):
 
 def effects(model):
     return model.total_effect_, model.direct_effect_, model.indirect_effect_
+
+
+def lagged(**settings):
+    return DistributedLagRegressor(**{**KEYS, **settings})

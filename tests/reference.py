@@ -104,3 +104,49 @@ def paper_effects(
             Gamma = Theta[k, r][:, d : d + len(arms)].sum(axis=1)
             indirect += theta[t, r][:d] @ product @ Gamma
     return direct + indirect, direct, indirect
+
+
+def lag_total(arms, y, horizon, across_days):
+    """The mean's effect by lag as the manual states it, with dense matrices.
+
+    `arms` and `y` are (n_days, n_intervals), with no absent row and no odd day.
+    """
+    (n, m), size = y.shape, np.abs(y).mean(axis=0)
+    day, t = np.divmod(np.arange(n * m), m)
+    age = np.arange(n * m) if across_days else t
+    lags = np.array([np.roll(arms.ravel(), k) * (age >= k) for k in range(horizon + 1)])
+    rows = np.flatnonzero(age >= horizon * across_days)
+    data = np.c_[(y / size).ravel(), lags.T][rows]
+    day, t, depth = day[rows], t[rows], np.minimum(age[rows] - age[rows[0]], 2)
+    data -= np.array([data[t == one].mean(axis=0) for one in t])
+    peers = (t[:, None] == t) & (day[:, None] % 7 == day % 7)
+    count, volume = peers.sum(axis=1), size[t]
+
+    def weekly_share(e):
+        pairs = np.outer(e, e)[peers & ~np.eye(len(e), dtype=bool)]
+        return np.clip(pairs.mean() / np.mean(e**2), 0, 0.9)
+
+    whiten = np.diag(np.sqrt(volume))
+    for _ in range(3):
+        white = whiten @ data
+        coef = np.linalg.lstsq(white[:, 1:], white[:, 0])[0]
+        e = data[:, 0] - data[:, 1:] @ coef
+        alike = weekly_share(e)
+        u = e - peers @ e * alike / (1 - alike + count * alike)
+        whiten, left = np.eye(len(e)), [1.0]
+        for order in (1, 2):
+            past = np.array([np.roll(u, k + 1) for k in range(order)]).T
+            usable, foreseen = volume * (depth >= order), np.zeros(len(e))
+            for one in range(m):
+                root = np.sqrt(usable * ((t == one) + 4 / m))
+                phi = np.linalg.lstsq(past * root[:, None], u * root)[0]
+                foreseen[t == one] = past[t == one] @ phi
+                for i in np.flatnonzero((t == one) & (depth == order)):
+                    whiten[i, i - order : i] = -phi[::-1]
+            left.append(min(usable @ (u - foreseen) ** 2 / (usable @ u**2), left[-1]))
+        whiten *= np.sqrt(volume * left[2] / np.take(left, depth))[:, None]
+        alike = weekly_share(whiten @ e)
+        kept = np.sqrt((1 - alike) / (1 - alike + count * alike))
+        whiten -= ((1 - kept) / count)[:, None] * peers @ whiten
+    reached = [size[0 if across_days else k :].sum() for k in range(horizon + 1)]
+    return coef * reached

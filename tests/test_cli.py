@@ -15,6 +15,7 @@ from helpers import spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._cli import main
 from skcqte.datasets import make_switchback
+from skcqte.design import make_schedule
 
 QUICK = "--quantiles 0.3 0.5 --resamples 39 --seed 0"
 ROLES = "--treatment arm --control old --outcome Erlös --states demand supply"
@@ -333,3 +334,56 @@ def test_demo_says_what_it_did_and_lands_near_its_truth(tmp_path):
     assert len(table) == 27
     assert ((table["estimate"] - table["truth"]).abs() < 4 * table["std_error"]).all()
     assert (table["p_value"] <= 0.05).all()
+
+
+def planted_file(days=28, start="2024-03-04", effect=6.0):
+    rng = np.random.default_rng(days)
+    table = make_schedule(days, design="jittered", switch_length=2, random_state=rng)
+    time = pd.date_range(start, periods=len(table), freq="h")
+    week = np.random.default_rng(0).uniform(80, 120, (7, 24))
+    income = week[time.day_of_week, time.hour] + rng.normal(size=len(table))
+    income += effect * table["treatment"].shift(1, fill_value=0)
+    return pd.DataFrame({"time": time, "arm": table["treatment"], "income": income})
+
+
+LAG_FLAGS = "--timestamp time --treatment arm --outcome income --quantiles mean 0.5"
+
+
+def test_horizon_and_history(run, tmp_path):
+    table, past = planted_file(), planted_file(35, "2024-02-05", 0).drop(columns="arm")
+    past.to_csv(tmp_path / "past.csv", index=False)
+    flags = f"{LAG_FLAGS} --horizon 2h --history {tmp_path}/past.csv"
+    status, out, err = run(
+        table.to_csv(index=False), f"{flags} --report r.html", "json"
+    )
+    result = json.loads(out)
+    assert (status, result["model"]["horizon"], result["model"]["across_days"]) == (
+        0,
+        2,
+        True,
+    )
+    assert "168 rows are not before the experiment" in err
+    totals = pd.DataFrame(result["summary"]).query("effect == 'total'")
+    assert totals["quantile"].tolist() == ["mean", 0.5]
+    assert_allclose(totals["estimate"], 6 * 24, rtol=0.15)
+    out = run(
+        table.to_csv(index=False),
+        f"{LAG_FLAGS} --horizon 2 --between 06:00 22:00",
+        "json",
+    )[1]
+    assert json.loads(out)["model"]["across_days"] is False
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--horizon 90min", "whole number of intervals of 60 minutes"),
+        ("--horizon -1", "from 0 up"),
+        ("--horizon soon", "length of time"),
+        ("--horizon 2 --history export", "No day lies before"),
+    ],
+)
+def test_bad_horizon_or_history(run, flags, message):
+    status, _, err = run(planted_file().to_csv(index=False), f"{LAG_FLAGS} {flags}")
+    assert status == 2
+    assert message in err

@@ -24,7 +24,13 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from helpers import effects, spatial, temporal
-from skcqte import QuantileEffectTest, QuantileSweep, SpatioTemporalVCDP, TemporalVCDP
+from skcqte import (
+    DistributedLagRegressor,
+    QuantileEffectTest,
+    QuantileSweep,
+    SpatioTemporalVCDP,
+    TemporalVCDP,
+)
 from skcqte.datasets import make_switchback
 from skcqte.metrics import state_scorer
 from skcqte.model_selection import DayKFold
@@ -36,6 +42,7 @@ from skcqte.simulation import SwitchbackSimulator
     [
         TemporalVCDP(),
         SpatioTemporalVCDP(),
+        DistributedLagRegressor(),
         QuantileEffectTest(TemporalVCDP()),
         QuantileSweep(TemporalVCDP(), (0.25, 0.75)),
         QuantileSweep(QuantileEffectTest(TemporalVCDP()), (0.25, 0.75)),

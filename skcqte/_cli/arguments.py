@@ -16,6 +16,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"skcqte: error: {message}. See '{self.prog} --help'.\n")
 
 
+def quantile(text: str) -> float | str:
+    """Read a number or the word "mean"."""
+    return "mean" if text.casefold() == "mean" else float(text)
+
+
 def _add_table_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns").add_argument
     add("--treatment", required=True, metavar="COLUMN", help="which policy ran")
@@ -92,7 +97,21 @@ def _add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="such as cp1252")
     add("--sheet", help="the name of a workbook's sheet")
 
-    add = parser.add_argument_group("smoothing").add_argument
+    add = parser.add_argument_group("the distributed lag model").add_argument
+    add(
+        "--horizon",
+        metavar="N",
+        help="use this model: how many later intervals an arm can reach, or a length "
+        "such as 2h",
+    )
+    add(
+        "--across-days",
+        choices=["yes", "no"],
+        help="whether effects cross midnight (default: if the times fill the day)",
+    )
+    add("--history", type=Path, metavar="FILE", help="earlier days, for a forecast")
+
+    add = parser.add_argument_group("the VCDP models, with no --horizon").add_argument
     for name, default in (("", 0.1), ("state-", 0.0), ("spatial-", 0.2)):
         add(
             f"--{name}bandwidth",
@@ -114,10 +133,10 @@ def _add_test_flags(parser: argparse.ArgumentParser, seed: int | None) -> None:
     add(
         "--quantiles",
         nargs="+",
-        type=float,
+        type=quantile,
         default=list(DECILES),
         metavar="Q",
-        help="default: 0.1 to 0.9",
+        help="numbers or 'mean' (default: 0.1 to 0.9)",
     )
     add("--method", choices=METHODS, default="bootstrap", help="default: %(default)s")
     add(

@@ -29,10 +29,7 @@ def geography(
             )
         return table
 
-    settings = {
-        "spatial_bandwidth": o.spatial_bandwidth,
-        "neighbor_states": o.neighbor_states,
-    }
+    settings: dict[str, Any] = {}
     if o.neighbors:
         cells = side_table(o.neighbors, 2, "--neighbors").cells
         settings["neighbors"] = list(

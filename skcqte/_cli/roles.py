@@ -21,6 +21,7 @@ class Roles:
     covariates: list[str]
     strata: str | None
     statistics: dict[str, str]  # by which --aggregate combines each of `values`
+    clocked: bool  # whether the intervals are written as clock times
 
     @property
     def values(self) -> list[str]:
@@ -85,4 +86,6 @@ def find_roles(o: Namespace, sheet: Sheet, keys: dict[str, str]) -> Roles:
             f"Column {show(used[used.duplicated()][0])} is given twice. Give each "
             "column one role."
         )
-    return Roles(keys, outcome, states, covariates, strata, _statistics(o, values))
+    clocked = "interval" in keys and ":" in str(sheet.cells[keys["interval"]].iloc[0])
+    statistics = _statistics(o, values)
+    return Roles(keys, outcome, states, covariates, strata, statistics, clocked)

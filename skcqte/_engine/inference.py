@@ -42,6 +42,13 @@ def rejects(p_value: Floats, confidence_level: float) -> Bools:
     return p_value <= significance_level(confidence_level)
 
 
+def normal_p_value(result: Inference) -> Floats:
+    """Return two-sided p-values from the standard errors, whatever the method."""
+    rounding = 1e-6 * np.abs(result.estimate).max(axis=1, keepdims=True) + 1e-300
+    z = np.abs(result.estimate) / np.maximum(result.std_error, rounding)
+    return 2 * ndtr(-z)
+
+
 def _p_value(upper_tail: Callable[[float], Floats], alternative: str) -> Floats:
     """Combine tails, given the upper one as a function of the statistic's sign."""
     if alternative == "two-sided":

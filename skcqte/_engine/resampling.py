@@ -31,7 +31,7 @@ def shuffle_days(strata: Ints, draws: Floats) -> Ints:
     return donors
 
 
-def count_orders(items: Floats, strata: Ints) -> int:
+def count_orders(items: Floats | Ints, strata: Ints) -> int:
     """Return the distinct orders of the columns of `items` within their strata."""
     alike = np.unique(np.vstack([strata, items]), axis=1, return_counts=True)[1]
     ways = math.prod(map(math.factorial, np.bincount(strata)))

@@ -3,8 +3,9 @@
 import numpy as np
 
 from skcqte._typing import Floats, Ints
+from skcqte._validation import check_fraction, check_option
 
-DESIGNS = ("fresh", "alternating", "one_draw")
+DESIGNS = ("fresh", "alternating", "one_draw", "jittered", "coin_flip")
 _MAX_TRIES = 1000
 
 
@@ -14,9 +15,15 @@ def draw_schedule(
     design: str,
     neighbors: Floats | None,
     rng: np.random.Generator,
+    share: float = 0.5,
 ) -> Floats:
     """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days)."""
     n_intervals, n_regions, n_days = shape
+    if design in ("jittered", "coin_flip"):
+        draw = _jittered if design == "jittered" else _coin_flips
+        series = draw(n_days * n_intervals, n_regions, switch_length, share, rng)
+        days = series.reshape(n_days, n_intervals, n_regions)
+        return np.moveaxis(days, 0, 2).astype(np.float64)
     first = np.tile(np.arange(n_days) % 2.0, (n_regions, 1))
     if design == "fresh":
         first = _fresh(n_regions, n_days, neighbors, rng)
@@ -24,6 +31,57 @@ def draw_schedule(
         first += _one_draw(n_regions, neighbors, rng)[:, None]
     switches = np.arange(n_intervals) // switch_length
     return ((first + switches[:, None, None]) % 2).astype(np.float64)
+
+
+def check_share(design: str, share: float) -> float:
+    """Require a known design, and a treated share that it can keep."""
+    check_option(design, "design", DESIGNS)
+    if check_fraction(share, "share") != 0.5 and design not in (
+        "jittered",
+        "coin_flip",
+    ):
+        raise ValueError(
+            f"design={design!r} treats half of the intervals. For another share, use "
+            "'coin_flip' or 'jittered'."
+        )
+    return float(share)
+
+
+def _coin_flips(
+    n_times: int, n_regions: int, length: int, share: float, rng: np.random.Generator
+) -> Ints:
+    """Flip a coin for each window, and again if a region lacks an arm."""
+    flips = np.zeros((-(-n_times // length), n_regions), dtype=np.intp)
+    for _ in range(_MAX_TRIES):
+        if not (again := np.ptp(flips, axis=0) == 0).any():
+            return flips[np.arange(n_times) // length]
+        flips[:, again] = rng.random((len(flips), again.sum())) < share
+    raise ValueError(
+        f"{len(flips)} windows are too few for both arms at share={share:g}. Add days, "
+        "or shorten switch_length."
+    )
+
+
+def _jittered(
+    n_times: int, n_regions: int, length: int, share: float, rng: np.random.Generator
+) -> Ints:
+    """Alternate the arms, in runs that last `length` give or take a quarter, or 1.
+
+    The rarer arm's runs have that length, and the other's are longer to match.
+    """
+    reach = max(1, round(length / 4))
+    low, high = max(length - reach, 1), length + reach
+    stretch = np.array([1 - share, share]) / min(share, 1 - share)
+    lead = int(4 * high * stretch.sum())  # so that the start falls anywhere in a run
+    n_runs = (n_times + lead) // low + 1
+    series = np.empty((n_times, n_regions), dtype=np.intp)
+    for region in range(n_regions):
+        arms = (np.arange(n_runs) + rng.integers(2)) % 2
+        lengths = rng.integers(low, high + 1, n_runs) * stretch[arms]
+        ends = (lengths + rng.random(n_runs)).astype(np.intp).cumsum()
+        times = rng.integers(lead) + np.arange(n_times)
+        series[:, region] = (arms[0] + np.searchsorted(ends, times, side="right")) % 2
+    return series
 
 
 def _fresh(

@@ -15,6 +15,7 @@ from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcqte._engine.fit import Fit, baseline
+from skcqte._engine.procedure import Evidence, Procedure
 from skcqte._estimators.labels import effect_table
 from skcqte._panel import support
 from skcqte._panel.arrays import Terms
@@ -46,12 +47,17 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         The training table as arrays, with its labels.
     fit_ : Fit
         The fitted arrays, which know how to be resampled.
+    running_sums, growth : slice and int, or None
+        Where the fit's statistics have the effect up to each lag, and what it gains
+        past the last, if the model estimates those.
     """
 
     quantile: float | str
     treatment: Any
     experiment_: Experiment
     fit_: Any
+    running_sums: slice | None = None
+    growth: int | None = None
     _quiet = False
 
     def read(self, X: Any, y: ArrayLike | None = None) -> Experiment:
@@ -89,6 +95,14 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """Say what a schedule leaves open although the three effects are known."""
         return []
 
+    def doubts(self, evidence: Evidence, procedure: Procedure) -> list[str]:
+        """Say why the total effect of a test of this model cannot be believed."""
+        return []
+
+    def _complete(self, fit: Any, experiment: Experiment) -> Any:
+        """Add to a solution what `predict` needs and the effects do not."""
+        return fit
+
     def hold_warnings(self, hold: bool) -> None:
         """Have this model and its clones keep warnings in `warnings_` alone."""
         if hold:
@@ -122,6 +136,7 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         experiment = self.read(frame, y)
         with experiment.layout.naming_failures():
             fit, notes = self.solve(experiment, level)
+            fit = self._complete(fit, experiment)
         notes += support.note_outcome_as_regressor(experiment.layout, experiment.panel)
         if not self._quiet:
             emit(notes)

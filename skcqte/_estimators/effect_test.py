@@ -10,12 +10,13 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine import inference
+from skcqte._engine.fit import outcome_size
 from skcqte._engine.inference import EFFECTS
 from skcqte._engine.procedure import Evidence, Procedure
 from skcqte._estimators.base import NO_EFFECT, EffectModel
 from skcqte._estimators.labels import effect_table
 from skcqte._estimators.wrappers import (
-    Wrapper,
+    Analysis,
     fit_quietly,
     fitted_model,
     unfitted_model,
@@ -23,7 +24,7 @@ from skcqte._estimators.wrappers import (
 from skcqte._panel.columns import collected
 from skcqte._panel.strata import read_strata
 from skcqte._storage import public
-from skcqte._typing import Floats, Seed
+from skcqte._typing import Floats, Level, Seed
 from skcqte._validation import emit, resolve_seed
 from skcqte.exceptions import NoEffectError
 
@@ -35,6 +36,11 @@ def estimate_table(model: EffectModel) -> pd.DataFrame:
         {"estimate": estimate, "relative": estimate / (baseline or np.nan)},
         index=pd.Index(EFFECTS, name="effect"),
     )
+
+
+def most_central(levels: Sequence[Level]) -> int:
+    """Return the position of the quantile closest to the median, or else the mean's."""
+    return int(np.argmin([1.0 if q == "mean" else abs(q - 0.5) for q in levels]))
 
 
 def procedure_of(test: "QuantileEffectTest") -> Procedure:
@@ -58,39 +64,45 @@ def gather_evidence(
 ) -> tuple[Evidence | None, list[str]]:
     """Resample fitted estimators with shared draws, by the settings of a test."""
     models = [fitted_model(estimator)[0] for estimator in estimators]
-    experiment = models[0].experiment_
+    experiment, procedure = models[0].experiment_, procedure_of(test)
     if not experiment.panel.terms.n_treatments:
         return None, []
     for model in models:
         if problems := model.problems(model.experiment_):
             raise ValueError(problems[0])
     with experiment.layout.naming_failures():
-        return procedure_of(test).run(
+        evidence, notes = procedure.run(
             [model.fit_ for model in models],
             seed,
             read_strata(X, test.strata, experiment.places.day, experiment.days),
             n_jobs=n_jobs,
             verbose=test.verbose,
         )
+    central = most_central([model.fit_.level for model in models])
+    part = evidence.split(len(models))[central]
+    return evidence, models[central].doubts(part, procedure) + notes
 
 
 @public("skcqte")
-class QuantileEffectTest(RegressorMixin, Wrapper):
+class QuantileEffectTest(RegressorMixin, Analysis):
     """Test the total, direct and indirect effect of a policy at one quantile.
 
-    The bootstrap resamples whole days of residuals, with one draw for the outcome,
-    every state and every region, and rolls the states forward.
+    For a :class:`DistributedLagRegressor`, the bootstrap takes the fitted response
+    out, moves the schedule and refits, so days need not be independent. For a VCDP
+    model it resamples whole days of residuals, with one draw for the outcome, every
+    state and every region, and rolls the states forward.
 
     Parameters
     ----------
     estimator : estimator
-        A :class:`TemporalVCDP` or :class:`SpatioTemporalVCDP`, or a pipeline or
-        search that ends in one. A clone is fitted once and its final model is
+        A :class:`DistributedLagRegressor`, :class:`TemporalVCDP` or
+        :class:`SpatioTemporalVCDP`, or a pipeline or search that ends in one. A
+        clone is fitted once and its final model is
         resampled, so preprocessing and chosen bandwidths count as fixed.
     method : {"bootstrap", "normal", "permutation"}, default="bootstrap"
         How p-values are made. "bootstrap" and "normal", which uses the bootstrap's
         standard error, test that the effect in question is zero. "permutation"
-        reassigns whole days' schedules among the days and refits. Its null is that
+        moves the schedule among the days and refits. Its null is that
         the policy changes nothing at all, neither outcomes nor states, and it is
         exact if the days are exchangeable. A small p-value for one effect can
         therefore come from another.
@@ -116,7 +128,7 @@ class QuantileEffectTest(RegressorMixin, Wrapper):
     ----------
     estimator_ : estimator
         The fitted clone of `estimator`.
-    model_ : TemporalVCDP or SpatioTemporalVCDP
+    model_ : estimator
         The model in which it ends.
     reject_ : Series of shape (3,)
         For each effect, whether its p-value is at most ``1 - confidence_level``.
@@ -124,6 +136,12 @@ class QuantileEffectTest(RegressorMixin, Wrapper):
         The effects in each bootstrap replicate.
     permutation_distribution_ : DataFrame of shape (n_resamples, 3) or None
         The effects under each permutation, if that is the method.
+    growth_p_value_ : float
+        For a lag model, the two-sided p-value of the null that a longer horizon gives
+        the same total. Below 0.01 it comes with a warning. NaN if the schedule shows
+        no later lag.
+    trusted_ : bool
+        False if a warning says not to rely on the total effect.
     seed_ : int
         The `random_state` that repeats this result.
     warnings_ : list of str
@@ -236,6 +254,44 @@ class QuantileEffectTest(RegressorMixin, Wrapper):
         return estimate_table(self.model_).assign(
             **{name: getattr(result, name)[:, :3].ravel() for name in columns}
         )
+
+    def carryover(self) -> pd.DataFrame:
+        """Return the effect up to each lag, for a :class:`DistributedLagRegressor`.
+
+        Returns
+        -------
+        DataFrame of shape (horizon + 1, 6)
+            Indexed by the lag, from the direct effect to the total. `estimate`,
+            `std_error`, `ci_low` and `ci_high` are as in :meth:`summary`, and
+            `band_low` and `band_high` hold at all the lags at once.
+        """
+        evidence, sums = self._result(), self.model_.running_sums
+        if sums is None:
+            raise ValueError("Effects by lag need a DistributedLagRegressor.")
+        estimate = evidence.inference.estimate[:, sums].T
+        sizes = np.full(len(estimate), outcome_size(self.model_.fit_))
+        draws = evidence.bootstrap[..., sums].swapaxes(1, 2)
+        result = self.procedure_.weigh(estimate, sizes, draws, None).inference
+        columns = (
+            "estimate",
+            "std_error",
+            "ci_low",
+            "ci_high",
+            "band_low",
+            "band_high",
+        )
+        return pd.DataFrame(
+            {name: getattr(result, name).T.ravel() for name in columns},
+            pd.RangeIndex(len(estimate), name="lag"),
+        )
+
+    @property
+    def growth_p_value_(self) -> float:
+        """The p-value of the null that a longer horizon gives the same total."""
+        result, column = self._result().inference, self.model_.growth
+        if column is None or not result.std_error[:, column].any():
+            return np.nan
+        return float(inference.normal_p_value(result)[:, column].min())
 
     @property
     def reject_(self) -> pd.Series:

@@ -15,23 +15,24 @@ from skcqte._estimators.effect_test import (
     QuantileEffectTest,
     estimate_table,
     gather_evidence,
+    most_central,
     procedure_of,
 )
 from skcqte._estimators.wrappers import (
-    Wrapper,
+    Analysis,
     fit_quietly,
     fitted_model,
     unfitted_model,
 )
 from skcqte._panel.columns import collected
 from skcqte._storage import public
-from skcqte._typing import Floats
-from skcqte._validation import check_fraction, check_grid, emit, resolve_seed
+from skcqte._typing import Floats, Level
+from skcqte._validation import check_grid, check_level, emit, resolve_seed
 
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
-def _fit_at(estimator: Any, quantile: float, X: Any, y: Any, params: Any) -> Any:
+def _fit_at(estimator: Any, quantile: Level, X: Any, y: Any, params: Any) -> Any:
     estimator = fit_quietly(estimator, X, y, params, quantile=quantile)
     if fitted_model(estimator)[0].quantile != quantile:
         raise ValueError(
@@ -41,8 +42,26 @@ def _fit_at(estimator: Any, quantile: float, X: Any, y: Any, params: Any) -> Any
     return estimator
 
 
+def _merge_notes(quantiles: list[Level], speakers: list[Any]) -> list[str]:
+    """List the warnings, and give one that differs only by quantile once."""
+    kinds: dict[str, dict[Level, str]] = {}
+    for level, speaker in zip(quantiles, speakers, strict=True):
+        for note in speaker.warnings_:
+            kinds.setdefault(note.partition(f"quantile={level}")[0], {})[level] = note
+    merged = []
+    for kind, notes in kinds.items():
+        worst = max(notes, key=lambda q: 0.0 if q == "mean" else round(abs(q - 0.5), 9))
+        note, others = notes[worst], [str(q) for q in notes if q != worst]
+        merged.append(
+            f"{note} The like holds at {', '.join(others)}."
+            if others and note != kind
+            else note
+        )
+    return merged
+
+
 @public("skcqte")
-class QuantileSweep(Wrapper):
+class QuantileSweep(Analysis):
     """Fit a model or a test at each of a grid of quantiles.
 
     A test uses the same draws at every quantile, which gives bands and adjusted
@@ -53,7 +72,7 @@ class QuantileSweep(Wrapper):
     estimator : estimator
         A :class:`QuantileEffectTest`, or anything that one accepts. The `quantile`
         of its final model is replaced, and a search is run at each quantile.
-    quantiles : sequence of float, default=(0.1, 0.2, ..., 0.9)
+    quantiles : sequence of float or "mean", default=(0.1, 0.2, ..., 0.9)
         Distinct levels strictly between 0 and 1. Results keep their order.
     n_jobs : int, default=None
         The number of joblib workers. If None, a test's own `n_jobs` is used for
@@ -64,7 +83,7 @@ class QuantileSweep(Wrapper):
     estimators_ : list of length n_quantiles
         The fitted clones of `estimator`.
     models_ : list of length n_quantiles
-        The VCDP models in which they end.
+        The models in which they end.
     quantiles_ : ndarray of shape (n_quantiles,)
         The grid.
     crossing_share_ : float
@@ -72,6 +91,9 @@ class QuantileSweep(Wrapper):
         one. The effect on a day's total equals the sum over its intervals only if
         the true quantiles do not cross. Fitted ones also cross by chance, more
         often with few days and a fine grid.
+    trusted_ : bool
+        False if a warning says not to rely on the total effect. The checks behind it
+        are made at the quantile closest to the median.
     warnings_ : list of str
         The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
     n_features_in_ : int
@@ -96,7 +118,7 @@ class QuantileSweep(Wrapper):
     def __init__(
         self,
         estimator: Any,
-        quantiles: Sequence[float] = DECILES,
+        quantiles: Sequence[float | str] = DECILES,
         *,
         n_jobs: int | None = None,
     ) -> None:
@@ -127,7 +149,7 @@ class QuantileSweep(Wrapper):
             The fitted sweep.
         """
         grid = check_grid(self.quantiles, "quantiles")
-        quantiles = [check_fraction(q, "Each of the quantiles") for q in grid]
+        quantiles = [check_level(q, "Each of the quantiles") for q in grid]
         X, params = collected(X), self._routed(params)
         test = (
             self.estimator if isinstance(self.estimator, QuantileEffectTest) else None
@@ -156,17 +178,20 @@ class QuantileSweep(Wrapper):
 
         self.estimators_, self.models_ = fitted, models
         self._inference = joint.inference if joint else None
-        self.quantiles_ = np.array(quantiles)
-        self.warnings_ = list(
-            dict.fromkeys(note for one in speakers for note in one.warnings_)
-        )
+        self.quantiles_ = np.array(quantiles, object if "mean" in quantiles else float)
+        self.warnings_ = _merge_notes(quantiles, speakers)
         self._note_columns(fitted[0])
         emit(self.warnings_)
         return self
 
+    def central(self) -> Any:
+        """Return the one of `estimators_` whose quantile is closest to the median."""
+        check_is_fitted(self)
+        return self.estimators_[most_central(list(self.quantiles_))]
+
     def central_model(self) -> EffectModel:
-        """Return the model whose quantile is closest to the median."""
-        return self.models_[np.argmin(np.abs(self.quantiles_ - 0.5))]
+        """Return the model in which that one ends."""
+        return fitted_model(self.central())[0]
 
     def summary(self) -> pd.DataFrame:
         """Return the three effects at every quantile.
@@ -190,13 +215,20 @@ class QuantileSweep(Wrapper):
             **{name: getattr(self._inference, name)[:, :3].ravel() for name in columns}
         )
 
+    def _rising(self) -> list[int]:
+        """Return the positions of the quantiles from the lowest up, and no mean."""
+        levels = self.quantiles_
+        return sorted(
+            np.flatnonzero([q != "mean" for q in levels]), key=levels.__getitem__
+        )
+
     @property
     def crossing_share_(self) -> float:
         """The share of training rows in which the fitted quantiles cross."""
         check_is_fitted(self)
-        residuals = np.array(
-            [self.models_[i].residuals_ for i in np.argsort(self.quantiles_)]
-        )
+        if len(self._rising()) < 2:
+            return 0.0
+        residuals = np.array([self.models_[i].residuals_ for i in self._rising()])
         first = self.models_[0]
         rounding = 1e-12 * np.abs(first.fit_.panel.outcome).mean()
         return float((np.diff(residuals, axis=0) > rounding).any(axis=0).mean())
@@ -219,7 +251,7 @@ class QuantileSweep(Wrapper):
         check_is_fitted(self)
         predicted = np.column_stack([one.predict(X) for one in self.estimators_])
         if noncrossing:
-            predicted[:, np.argsort(self.quantiles_)] = np.sort(predicted, axis=1)
+            predicted[:, self._rising()] = np.sort(predicted[:, self._rising()], axis=1)
         return predicted
 
     def score(

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import EffectModel
 from skcqte._storage import StoredEstimator
+from skcqte._text import DISTRUST
 
 
 class Wrapper(MetaEstimatorMixin, StoredEstimator):
@@ -50,6 +51,18 @@ class Wrapper(MetaEstimatorMixin, StoredEstimator):
                 setattr(self, name, getattr(inner, name))
             elif hasattr(self, name):
                 delattr(self, name)
+
+
+class Analysis(Wrapper):
+    """A wrapper that reports effects, and warns of what they cannot bear."""
+
+    warnings_: list[str]
+
+    @property
+    def trusted_(self) -> bool:
+        """Whether no warning says that the total effect cannot be believed."""
+        check_is_fitted(self)
+        return not any(note.startswith(DISTRUST) for note in self.warnings_)
 
 
 def _is_search(estimator: Any) -> bool:

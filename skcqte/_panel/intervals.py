@@ -88,6 +88,23 @@ class Intervals:
             )
         return cls(labels, None if ranked else values)
 
+    def name(self, position: int) -> str:
+        """Write an interval as the user knows it: 9.666... hours are 09:40."""
+        label, values = self.labels[position], self.values
+        if values is None or not isinstance(label, float) or not (values % 1).any():
+            return show(label)
+        seconds = values * 3600
+        if (
+            values.min() < 0
+            or values.max() >= 48
+            or not np.allclose(seconds, seconds.round(-1), atol=0.01)
+        ):
+            return f"{label:.4g}"
+        minutes, second = divmod(round(seconds[position]), 60)
+        return f"{minutes // 60 % 24:02}:{minutes % 60:02}" + f":{second:02}" * bool(
+            second
+        )
+
     def encode(self, column: pd.Series) -> Ints:
         """Return each row's interval, counted from 0."""
         if self.values is None:

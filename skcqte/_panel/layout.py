@@ -159,7 +159,7 @@ class Layout:
         """Say which cell is meant."""
         parts = []
         if self.interval is not None:
-            parts.append(f"interval {show(self.intervals.labels[interval])}")
+            parts.append(f"interval {self.intervals.name(interval)}")
         if self.region is not None:
             parts.append(f"region {show(self.regions[region])}")
         return " of ".join(parts) or "the only interval"

@@ -1,30 +1,13 @@
 """The groups of days within which a permutation test moves schedules."""
 
-import datetime
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame, find_column, read_labels
 from skcqte._text import show
 from skcqte._typing import Ints, Labels
-
-
-def day_numbers(days: Labels) -> Ints | None:
-    """Count the days on a calendar, if they are dates or small whole numbers."""
-    index = pd.Index(days)
-    if index.inferred_type in ("integer", "floating", "mixed-integer-float"):
-        numbers = index.to_numpy(dtype=float)
-        # Larger ones are dates such as 20240131, which do not count days.
-        counts_days = (numbers % 1 == 0).all() and np.abs(numbers).max() < 1e6
-        return numbers.astype(np.intp) if counts_days else None
-    try:
-        if index.inferred_type == "string":
-            index = pd.to_datetime(index, format="ISO8601")
-        return np.array([datetime.date.toordinal(day) for day in index], dtype=np.intp)
-    except (TypeError, ValueError):
-        return None
 
 
 def read_strata(X: Any, strata: Any, day: Ints, days: Labels) -> Ints:

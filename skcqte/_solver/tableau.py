@@ -95,7 +95,7 @@ def _skip_ahead(
             count = count + where(between, 1.0, 0.0)
         if total(passed) < needed:
             upper, needed = middle, needed - total(passed)
-        elif total(count) > _SCAN:
+        elif total(count) > _SCAN // 4:
             lower = middle
         else:
             break
@@ -120,6 +120,7 @@ def _line_search(s: Workspace, n: int, slot: int, sense: float, needed: float) -
         store(keys, i, key)
         first = where(key > first, key, first)
 
+    skip_at = 0 if needed > 2 * _SCAN * s.length[slot] else _SCAN
     for n_crossed in range(n):
         upper = largest(first)
         if upper < 0.0:
@@ -128,7 +129,7 @@ def _line_search(s: Workspace, n: int, slot: int, sense: float, needed: float) -
         needed -= abs(row[point])
         if needed <= 0.0:
             return point
-        if n_crossed == _SCAN:
+        if n_crossed == skip_at:
             upper, needed = _skip_ahead(row, keys, n, upper, needed)
         first = fill(-1.0)
         for i in range(0, n, LANES):

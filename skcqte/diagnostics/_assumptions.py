@@ -9,8 +9,9 @@ from scipy import stats
 
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.labels import term_names
+from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import central_model
-from skcqte._panel.strata import day_numbers
+from skcqte._panel.calendar import day_numbers
 from skcqte._text import bullets, show
 from skcqte._typing import Bools, Floats
 from skcqte._vcdp.dynamics import or_zero
@@ -135,6 +136,8 @@ def check_fit(estimator: Any) -> FitReport:
      'growth per interval', 'correlation between days']
     """
     model = central_model(estimator)
+    if not isinstance(model, BaseVCDP):
+        return FitReport(pd.DataFrame(columns=["value", "p_value", "flagged"]), [])
     fit, terms = model.fit_, model.fit_.panel.terms
     checks, notes = {}, []
 

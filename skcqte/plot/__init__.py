@@ -1,5 +1,6 @@
 """Figures in scikit-learn's manner. Drawing them needs the ``plot`` extra."""
 
+from skcqte.plot._carryover import CarryoverDisplay
 from skcqte.plot._day import (
     AccumulatedEffectDisplay,
     CoefficientDisplay,
@@ -11,6 +12,7 @@ from skcqte.plot._regions import RegionEffectDisplay
 
 __all__ = [
     "AccumulatedEffectDisplay",
+    "CarryoverDisplay",
     "CoefficientDisplay",
     "PValueDisplay",
     "PowerDisplay",

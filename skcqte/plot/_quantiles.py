@@ -18,6 +18,16 @@ from skcqte.plot._base import (
 )
 
 
+def _plot_levels(ax: Any, values: pd.Series, **style: Any) -> None:
+    """Draw a line over the quantiles, and the mean as a point apart from it."""
+    is_mean = values.index == 1
+    ax.plot(values.index[~is_mean], values[~is_mean], **style)
+    if is_mean.any():
+        ax.plot([1.0], values[is_mean], **{**style, "label": None})
+        ticks = [0.1, 0.3, 0.5, 0.7] if len(values) > 1 else []
+        ax.set_xticks([*ticks, 1.0], [*map(str, ticks), "mean"])
+
+
 class _SweepDisplay(Display):
     def __init__(
         self,
@@ -68,10 +78,13 @@ class _SweepDisplay(Display):
         ).plot(ax)
 
     def _parts(self) -> list[tuple[str, pd.DataFrame]]:
-        effects = self.table.index.unique("effect")
-        return [
-            (one, self.table.xs(one, level="effect").sort_index()) for one in effects
-        ]
+        """Return each effect's rows by their place on the axis. The mean's is 1."""
+        parts = (self.table.xs(one, level="effect") for one in self._effects())
+        placed = (part.rename({"mean": 1.0}).sort_index() for part in parts)
+        return list(zip(self._effects(), placed, strict=True))
+
+    def _effects(self) -> list[str]:
+        return list(self.table.index.unique("effect"))
 
     def _n_panels(self) -> int:
         return len(self._parts())
@@ -107,7 +120,7 @@ class QuantileEffectDisplay(_SweepDisplay):
         level = f"{100 * self.confidence_level:g}%"
         for ax, (effect, part) in zip(axes, self._parts(), strict=True):
             style = EFFECT_STYLES[effect]
-            ax.plot(part.index, part["estimate"], zorder=3, **style)
+            _plot_levels(ax, part["estimate"], zorder=3, **style)
             if "ci_low" in part:
                 ax.vlines(
                     part.index,
@@ -116,10 +129,11 @@ class QuantileEffectDisplay(_SweepDisplay):
                     color=style["color"],
                     label=f"{level} at each quantile",
                 )
+                band = part[part.index < 1]
                 ax.fill_between(
-                    part.index,
-                    part["band_low"],
-                    part["band_high"],
+                    band.index,
+                    band["band_low"],
+                    band["band_high"],
                     color=style["color"],
                     alpha=0.18,
                     linewidth=0,
@@ -175,15 +189,15 @@ class PValueDisplay(_SweepDisplay):
             style = EFFECT_STYLES[effect]
             # A p-value below the axis is drawn on its edge, not lost.
             shown = part[["p_value", "p_adjusted"]].clip(lower=floor)
-            ax.plot(
-                part.index,
+            _plot_levels(
+                ax,
                 shown["p_value"],
                 label="at each quantile",
                 clip_on=False,
                 **style,
             )
-            ax.plot(
-                part.index,
+            _plot_levels(
+                ax,
                 shown["p_adjusted"],
                 label="adjusted for all",
                 linestyle="--",

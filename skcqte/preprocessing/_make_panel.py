@@ -157,7 +157,8 @@ def _check_result(
     if index.has_duplicates:
         raise ValueError(
             "The result would have two columns named "
-            f"{show(index[index.duplicated()][0])}. Rename or drop that column of the table."
+            f"{show(index[index.duplicated()][0])}. Rename or drop that "
+            "column of the table."
         )
     if empty == "zero" and (
         not summaries or any(s.statistic == "mean" for s in summaries)

@@ -5,7 +5,8 @@ import pandas as pd
 
 from skcqte._engine.inference import rejects, significance_level
 from skcqte._engine.procedure import Procedure
-from skcqte._formatting import amount_format
+from skcqte._estimators.effect_test import most_central
+from skcqte._formatting import amount_format, level_text
 
 _SOUGHT = {"greater": "an increase", "less": "a decrease", "two-sided": "a change"}
 _MEANING = {
@@ -18,7 +19,7 @@ _MEANING = {
 def _where(chosen: pd.Series) -> str:
     if chosen.all() and len(chosen) > 1:
         return f"at all {len(chosen)} quantiles"
-    levels = [f"{level:g}" for level in chosen.index[chosen]]
+    levels = [f"{level_text(level)}" for level in chosen.index[chosen]]
     among = f" (of {len(chosen)} tested)" if len(chosen) > 1 else ""
     return f"at quantile{'s' * (len(levels) > 1)} {', '.join(levels)}{among}"
 
@@ -56,9 +57,9 @@ def describe(
     amount, level = amount_format(summary), f"{100 * test.confidence_level:g}%"
     paragraphs, verdicts = [], {}
     for effect, meaning in _MEANING.items():
-        part = summary.xs(effect, level="effect").sort_index()
-        row = part.iloc[np.argmin(np.abs(part.index - 0.5))]
-        place = "the median" if row.name == 0.5 else f"quantile {row.name:g}"
+        part = summary.xs(effect, level="effect")
+        row = part.iloc[most_central(list(part.index))]
+        place = "the median" if row.name == 0.5 else f"quantile {level_text(row.name)}"
         share = "" if np.isnan(row["relative"]) else f" ({row['relative']:+z.1%})"
         verdicts[effect] = _verdict(part, test)
         paragraphs.append(

@@ -14,10 +14,12 @@ from skcqte import plot
 from skcqte._engine.inference import EFFECTS
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.sweep import QuantileSweep
+from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import central_model
 from skcqte._formatting import format_summary, settings_of, versions
 from skcqte._optional import require
 from skcqte.diagnostics import check_design, check_fit
+from skcqte.plot._base import level_name
 from skcqte.report._finding import describe
 
 _HEADINGS = {
@@ -102,15 +104,16 @@ def _results(sweep: QuantileSweep) -> Iterator[str]:
         drawers.append(partial(plot.RegionEffectDisplay.from_estimator, model))
     yield _tag("h2", "Where the effect comes from")
     yield _figures("Estimates only, without their uncertainty.", drawers, (4.8, 4.0))
-    terms = model.coef_.columns[1 : 1 + _MAX_TERMS]
-    yield _figures(
-        f"Coefficients at quantile {model.quantile:g}, averaged over any regions.",
-        (
-            partial(plot.CoefficientDisplay.from_estimator, model, terms=term)
-            for term in terms
-        ),
-        (4.0, 3.2),
-    )
+    if isinstance(model, BaseVCDP):
+        terms = model.coef_.columns[1 : 1 + _MAX_TERMS]
+        yield _figures(
+            f"Coefficients at {level_name(model)}, averaged over any regions.",
+            (
+                partial(plot.CoefficientDisplay.from_estimator, model, terms=term)
+                for term in terms
+            ),
+            (4.0, 3.2),
+        )
 
 
 def _checks(sweep: QuantileSweep, design: Any, fit: Any) -> Iterator[str]:

@@ -1,0 +1,243 @@
+"""The model whose total effect the schedule alone identifies."""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from skcqte._engine.procedure import Evidence, Procedure
+from skcqte._estimators import lag_notes
+from skcqte._estimators.base import EffectModel
+from skcqte._estimators.labels import effect_table
+from skcqte._lag.model import GROWTH, RUNNING_SUMS, LagFit, fit_lags
+from skcqte._lag.prediction import Predictor
+from skcqte._lag.problem import Problem, Setup
+from skcqte._panel.build import Experiment, build_panel, place_rows
+from skcqte._panel.calendar import consecutive, day_numbers
+from skcqte._panel.layout import Layout
+from skcqte._storage import public
+from skcqte._typing import Bools, Floats, Labels, Level
+from skcqte._validation import check_count, check_option
+
+
+@public("skcqte")
+class DistributedLagRegressor(EffectModel):
+    r"""Effects of a switchback, from the outcome's response to its last few arms.
+
+    Relative to each cell's usual size :math:`s_t`, the outcome is a level plus the
+    present and the last `horizon` arms, pooled over intervals and regions:
+
+    .. math::
+
+        Y_t / s_t = \alpha_t + \sum_{k=0}^{H} \theta_k A_{t-k} + e_t.
+
+    The schedule alone identifies the total, so no state can bias it. What comes
+    after the horizon is lost. With no `day`, `interval` and `treatment`, this is an
+    ordinary quantile regression.
+
+    Parameters
+    ----------
+    quantile : float or "mean", default=0.5
+        The level τ, strictly between 0 and 1, or the mean.
+    horizon : int, default=2
+        How many later intervals an interval's arm can reach. Runs of exactly k
+        intervals identify k - 1, and runs of varying length more.
+    across_days : bool, default=False
+        True for a market that runs round the clock: lags and noise then cross
+        midnight, and the first `horizon` intervals of the experiment only supply
+        lags. Days must be dates or day numbers. A plain series is `day` set to its
+        counter, no `interval`, and True here.
+    day, interval, region, treatment, control : default=None
+        The roles of the columns, as in :class:`SpatioTemporalVCDP`.
+    states : list of str or int, default=None
+        What the quantile is conditional on, and the policy may change. By default,
+        every column with no other role. With none, it is the previous outcome. The
+        mean's effects do not use them.
+    covariates : list of str or int, default=None
+        What the policy cannot change. A forecast, as from
+        :class:`~skcqte.preprocessing.SeasonalForecast`, cuts the noise most. One
+        that is constant within a day gets a slope in each cell.
+    neighbors : mapping, edge list or adjacency matrix, default=None
+        As in :class:`SpatioTemporalVCDP`. Adds the lags of the share of a region's
+        neighbours that are treated.
+
+    Attributes
+    ----------
+    total_effect_, direct_effect_, indirect_effect_ : float
+        In the outcome's units per day. The direct effect is lag 0.
+    lag_effects_ : Series of shape (horizon + 1,)
+        The total, split by lag.
+    source_effects_ : DataFrame of shape (2, 3)
+        The effects split into "own" and "spillover". NaN if all regions switch
+        together, since only the sum is then identified.
+    baseline_ : float
+        The sum over cells of the outcome's quantile in control rows.
+    residuals_ : ndarray of shape (n_rows,)
+        The outcome minus its prediction, in the order of the training rows.
+    days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
+        The labels, in order.
+    odd_days_ : ndarray of shape (n_odd_days,)
+        The days so far from usual, such as holidays, that they got a level of their
+        own. They keep their full weight.
+    outcome_name_ : str
+        The name of y, or "outcome".
+    warnings_ : list of str
+        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_columns,)
+        Their names, if they are all text.
+
+    See Also
+    --------
+    QuantileEffectTest : Intervals, the carryover curve, and a test of the horizon.
+    TemporalVCDP : The paper's model, which carries effects through the states.
+
+    Examples
+    --------
+    >>> from skcqte import DistributedLagRegressor
+    >>> from skcqte.datasets import load_flights
+    >>> from skcqte.design import make_schedule
+    >>> X = make_schedule(364, 14, design="jittered", switch_length=2, random_state=0)
+    >>> y = load_flights().data["scheduled"] + 3 * X["treatment"].shift(1, fill_value=0)
+    >>> model = DistributedLagRegressor(
+    ...     "mean", day="day", interval="interval", treatment="treatment"
+    ... ).fit(X, y)
+    >>> model.lag_effects_.round(-1).abs().tolist()  # 3 in each of 13 hours, at lag 1
+    [0.0, 40.0, 0.0]
+    """
+
+    fit_: LagFit
+    running_sums, growth = RUNNING_SUMS, GROWTH
+
+    def __init__(
+        self,
+        quantile: float | str = 0.5,
+        *,
+        horizon: int = 2,
+        across_days: bool = False,
+        day: Any = None,
+        interval: Any = None,
+        region: Any = None,
+        treatment: Any = None,
+        control: Any = None,
+        states: Any = None,
+        covariates: Any = None,
+        neighbors: Any = None,
+    ) -> None:
+        self.quantile = quantile
+        self.horizon = horizon
+        self.across_days = across_days
+        self.day = day
+        self.interval = interval
+        self.region = region
+        self.treatment = treatment
+        self.control = control
+        self.states = states
+        self.covariates = covariates
+        self.neighbors = neighbors
+
+    def _prepare(self, experiment: Experiment, level: Level) -> tuple[Problem, Setup]:
+        horizon = check_count(self.horizon, "horizon, a count of intervals,", 0)
+        check_option(self.across_days, "across_days", [False, True])
+        layout, days = experiment.layout, experiment.days
+        numbers = None if layout.day is None else day_numbers(days)
+        setup = Setup(
+            horizon,
+            max(len(layout.arms) - 1, 0),
+            _follows(layout, days) if self.across_days else None,
+            None if numbers is None else numbers % 7,
+        )
+        return Problem.prepare(experiment.panel, setup, level != "mean"), setup
+
+    def solve(self, experiment: Experiment, level: Level) -> tuple[LagFit, list[str]]:
+        """Estimate the effects, and return them with their warnings."""
+        problem, setup = self._prepare(experiment, level)
+        fit = fit_lags(problem, setup, level)
+        if fit is None:
+            raise ValueError(lag_notes.explain_unidentified(experiment, setup))
+        return fit, lag_notes.review(experiment, problem, level)
+
+    def _complete(self, fit: LagFit, experiment: Experiment) -> LagFit:
+        problem = Problem.prepare(experiment.panel, fit.setup, fit.level != "mean")
+        return replace(fit, predictor=Predictor.learn(problem, fit.level))
+
+    def design_notes(self, fit: LagFit) -> list[str]:
+        """Say if the schedule hides the spillover, or what follows the horizon."""
+        return lag_notes.note_limits(fit)
+
+    def doubts(self, evidence: Evidence, procedure: Procedure) -> list[str]:
+        """Say if the effect still grows past the horizon, or the noise is unsure."""
+        return lag_notes.doubt_total(self.fit_, evidence)
+
+    def predict(self, X: Any) -> Floats:
+        """Predict each row's conditional quantile of the outcome.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            Rows of any days, in the intervals and regions seen in `fit`. An earlier
+            arm that X does not show counts with its share of the training rows.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            The predictions, in the order of the rows.
+        """
+        frame = self._new_frame(X)
+        layout, fitted, setup = (
+            self.experiment_.layout,
+            self.fit_.panel,
+            self.fit_.setup,
+        )
+        rows = layout.read(frame)
+        places, days = place_rows(layout, frame, rows)
+        unknown = np.zeros(len(frame))
+        panel = build_panel(
+            layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
+        )
+        if (unseen := panel.present.any(axis=2) & ~fitted.present.any(axis=2)).any():
+            raise ValueError(
+                f"fit saw no row for {layout.name_cells(unseen)}. Drop those rows, or "
+                "fit on data that includes them."
+            )
+        if setup.follows is not None:
+            setup = replace(setup, follows=_follows(layout, days))
+        return self.fit_.predictor.predict(setup.timeline(panel))[places]
+
+    @property
+    def lag_effects_(self) -> pd.Series:
+        """The total effect, split by lag."""
+        effects = cast(LagFit, self.treated_fit()).response.sum(axis=(2, 3))
+        return pd.Series(
+            effects[0], pd.RangeIndex(effects.shape[1], name="lag"), name="effect"
+        )
+
+    @property
+    def source_effects_(self) -> pd.DataFrame:
+        """The three effects, split into own and spillover."""
+        fit = cast(LagFit, self.treated_fit())
+        by_lag = np.zeros((fit.setup.horizon + 1, 2))
+        by_lag[:, : fit.response.shape[2]] = fit.response[0].sum(axis=2)
+        direct, later = by_lag[0], by_lag[1:].sum(axis=0)
+        effects = np.stack([direct + later, direct, later], axis=1)
+        if not fit.sources_apart:
+            effects[:] = np.nan
+        return effect_table(effects, pd.Index(["own", "spillover"], name="source"))
+
+    @property
+    def odd_days_(self) -> Labels:
+        """The days that got a level of their own."""
+        check_is_fitted(self)
+        return self.days_[self.fit_.odd_days]
+
+
+def _follows(layout: Layout, days: Labels) -> Bools:
+    if layout.day is None:
+        raise ValueError(
+            "across_days=True needs the order of the days, and rows can come in any "
+            "order. Set day to a column of dates, or to a counter of the rows."
+        )
+    return consecutive(days, is_series=layout.interval is None)

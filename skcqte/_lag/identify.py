@@ -1,0 +1,106 @@
+"""Which lags a schedule can tell apart."""
+
+from bisect import bisect_left
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skcqte._lag.problem import Problem, Setup, independent
+from skcqte._panel.arrays import Panel
+from skcqte._panel.build import MAX_VALUES
+from skcqte._storage import record
+from skcqte._typing import Floats, Ints
+
+MAX_HORIZON = 300
+# Under coin flips, each lag adds the variance of a total with no lags. At fifty times
+# that, the lags are told apart by a few stray rows and not by the schedule.
+_INFLATION = 50.0
+_UNSEEN = 1e5
+
+
+@record("lag columns")
+class Columns(NamedTuple):
+    """The lag columns of a fit: those of the horizon, then some that test it."""
+
+    n_lags: int  # with those past the horizon
+    kept: Ints  # among n_lags * n_exposures
+    n_inside: int  # how many of those lie within the horizon
+
+
+def _products(problem: Problem, n_lags: int) -> tuple[Floats, Floats]:
+    """Return the lags' products given the covariates: in all rows, and inner ones.
+
+    Inner rows have all their lags on their own day. The others must not pass for
+    identification, since they hold only the hours around midnight.
+    """
+    (n, m, r), timeline = problem.noise.shape, problem.timeline
+    lags = problem.levels.remove(timeline.lags(n_lags)[0])
+    inner = np.tile(np.repeat(np.arange(m) >= n_lags - 1, r), n)
+    if timeline.across_days and n_lags - 1 >= m / 2:
+        inner[:] = True
+    result, k = [], len(problem.covariates)
+    for weights in (problem.noise.volume, problem.noise.volume * inner):
+        columns = np.vstack([problem.covariates, lags]) * np.sqrt(weights)
+        both = columns @ columns.T / len(weights)
+        shared = np.linalg.pinv(both[:k, :k], hermitian=True) @ both[:k, k:]
+        rest = both[k:, k:] - both[k:, :k] @ shared
+        lost = np.diag(rest) <= 1e-9 * np.diag(both)[k:]
+        result.append(rest * np.outer(~lost, ~lost))
+    return result[0], result[1]
+
+
+def _variances(products: Floats, contrasts: Floats) -> Floats:
+    """Return each contrast's variance, which is huge if it cannot be estimated."""
+    ridge = 1e-11 * products.diagonal().max() + 1e-100
+    inverse = np.linalg.inv(products + ridge * np.eye(len(products)))
+    return np.abs(np.einsum("...p,pq,...q->...", contrasts, inverse, contrasts))
+
+
+def _identifies(problem: Problem, n_lags: int) -> Floats | None:
+    """Return the lags' products if each lag and the total can be estimated."""
+    (_, m, _), timeline = problem.noise.shape, problem.timeline
+    n_columns, used = n_lags * timeline.n_exposures, problem.levels.used
+    spare = np.maximum(used.sum(axis=0) - len(problem.levels.basis), 0).sum()
+    if (
+        spare <= n_columns + len(problem.covariates)
+        or n_lags > (MAX_HORIZON + 1 if timeline.across_days else m)
+        or 4 * n_columns * used.size > MAX_VALUES
+    ):
+        return None
+    every, inner = _products(problem, n_lags)
+    by_lag = problem.contrasts(n_lags) / problem.cell_size.sum()
+    first = slice(timeline.n_exposures)
+    own = every.diagonal()[: len(by_lag)]
+    if own.min() <= 1e-20 or (_variances(every, by_lag) > _UNSEEN / own[:, None]).any():
+        return None
+    at_once = by_lag[:, 0, first]
+    limit = _INFLATION * n_lags * _variances(every[first, first], at_once)
+    return (
+        every if (_variances(inner, np.tile(at_once, n_lags)) <= limit).all() else None
+    )
+
+
+def choose_columns(problem: Problem) -> Columns | None:
+    """Return the columns to fit, or None if the horizon is not identified."""
+    n_lags = problem.horizon + 1
+    products = _identifies(problem, n_lags)
+    if products is None:
+        return None
+    n_inside = len(products)
+    for longer in range(n_lags + min(max(problem.horizon, 2), 6), n_lags, -1):
+        if (wider := _identifies(problem, longer)) is not None:
+            products, n_lags = wider, longer
+            break
+    kept = independent(products)
+    return Columns(n_lags, kept, int((kept < n_inside).sum()))
+
+
+def longest_horizon(panel: Panel, setup: Setup) -> int:
+    """Return the longest horizon below the setup's that is identified, or -1."""
+
+    def fails(horizon: int) -> bool:
+        problem = Problem.prepare(panel, replace(setup, horizon=horizon), False)
+        return _identifies(problem, horizon + 1) is None
+
+    return bisect_left(range(min(setup.horizon, MAX_HORIZON + 1)), True, key=fails) - 1

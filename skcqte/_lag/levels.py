@@ -1,0 +1,113 @@
+"""What is taken out of every column first: each cell's level, and odd days' own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skcqte._typing import Bools, Floats, Ints
+
+_ODD = 5.0  # robust standard deviations of the days' levels
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """A linear projection of columns (..., n_rows).
+
+    It treats the outcome and the lags alike, so it leaves their relation as it is.
+    """
+
+    used: Bools  # (n_days, n_cells)
+    basis: Floats  # (n_terms, n_days, n_cells): ones, then covariates of whole days
+    dual: Floats  # the same shape: gives each cell's least squares fit on the basis
+    odd_days: Ints
+    profile: Floats  # (n_odd_days, n_cells) of unit length: how such a day moves
+
+    @classmethod
+    def learn(
+        cls, used: Bools, basis: Floats, fitted_on: Bools | None = None
+    ) -> "Levels":
+        """Fit each cell on the rows in use, or on some of them."""
+        rows = used if fitted_on is None else fitted_on
+        if len(basis) == 1:
+            dual = (rows / np.maximum(rows.sum(axis=0), 1))[None]
+        else:
+            by_cell = np.linalg.pinv((basis * rows).T, rcond=1e-9)
+            dual = np.ascontiguousarray(by_cell.transpose(1, 2, 0))
+        return cls(
+            used, basis, dual, np.empty(0, np.intp), np.empty((0, used.shape[1]))
+        )
+
+    def coef(self, columns: Floats) -> Floats:
+        """Return each cell's coefficients (..., n_terms, n_cells) on the basis."""
+        grid = columns.reshape(*columns.shape[:-1], *self.used.shape)
+        return np.einsum("kdc,...dc->...kc", self.dual, grid)
+
+    def remove(self, columns: Floats) -> Floats:
+        """Return the columns less their levels, and 0 in the rows not in use."""
+        coef = self.coef(columns)
+        grid = columns.reshape(*columns.shape[:-1], *self.used.shape) - coef[..., :1, :]
+        for k in range(1, len(self.basis)):
+            grid -= coef[..., k : k + 1, :] * self.basis[k]
+        grid *= self.used
+        if len(self.odd_days):
+            odd = grid[..., self.odd_days, :]
+            size = np.einsum("...dc,dc->...d", odd, self.profile)
+            grid[..., self.odd_days, :] = odd - size[..., None] * self.profile
+        return grid.reshape(columns.shape)
+
+    def with_odd_days(
+        self, outcome: Floats, tamed: Floats, covariates: Floats
+    ) -> tuple["Levels", Floats]:
+        """Give a level of its own to each day that is far from usual throughout.
+
+        A holiday or an outage then adds no noise, and yet the day keeps its full
+        weight, so that an effect on just such days still counts. Also returns how
+        far those days are shifted, in each row.
+        """
+        rest, terms = self.remove(tamed), self.remove(covariates)
+        if len(terms):
+            rest = rest - np.linalg.lstsq(terms.T, rest, rcond=1e-9)[0] @ terms
+        fitted = (tamed - rest).reshape(self.used.shape)
+        rest = outcome.reshape(self.used.shape) - fitted
+        one_sign = tamed.min() >= 0 or tamed.max() <= 0
+        usual = np.where(self.used, fitted if one_sign else 1.0, 0.0)
+        days = np.flatnonzero(self.used.sum(axis=1) >= max(4, self.used.shape[1] / 2))
+        shift, odd = np.zeros(self.used.shape), np.zeros(len(self.used), dtype=bool)
+        if len(days) >= 5:
+            ratio = np.divide(rest, usual, out=np.zeros(rest.shape), where=usual != 0)
+            level = masked_median(ratio[days].T, self.used[days].T)
+            level -= np.median(level)
+            spread = 1.4826 * np.median(np.abs(level))
+            odd[days] = np.abs(level) > max(_ODD * spread, 0.1)
+            shift[days] = (level * odd[days])[:, None] * usual[days]
+        if not odd.any():
+            return self, shift.ravel()
+        ordinary = self.used & ~odd[:, None]
+        ordinary |= self.used & ~ordinary.any(axis=0)
+        profile = usual[odd] / np.linalg.norm(usual[odd], axis=1, keepdims=True)
+        levels = Levels.learn(self.used, self.basis, ordinary)
+        return replace(
+            levels, odd_days=np.flatnonzero(odd), profile=profile
+        ), shift.ravel()
+
+
+def _ranked(values: Floats, used: Bools, *ranks: Ints) -> list[Floats]:
+    """Return order statistics of each column's values in use."""
+    ordered = np.sort(np.where(used, values, np.inf), axis=0)
+    picked = (ordered[np.maximum(rank, 0), np.arange(used.shape[1])] for rank in ranks)
+    return [np.where(used.any(axis=0), one, 0.0) for one in picked]
+
+
+def masked_median(values: Floats, used: Bools) -> Floats:
+    """Return the median of each column's values in use."""
+    n = used.sum(axis=0)
+    return np.mean(_ranked(values, used, (n - 1) // 2, n // 2), axis=0)
+
+
+def tame(column: Floats, used: Bools) -> Floats:
+    """Pull values in to a cell's outer deciles, plus the distance between those."""
+    values, n = column.reshape(used.shape), used.sum(axis=0)
+    rank = np.where(n > 4, np.maximum(n // 10, 1), 0)
+    low, high = _ranked(values, used, rank, n - 1 - rank)
+    width = np.where(high > low, high - low, np.inf)
+    return np.clip(values, low - width, high + width).ravel()

@@ -1,0 +1,161 @@
+"""A panel made ready for the regressions, with all that no schedule changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcqte._lag.levels import Levels, tame
+from skcqte._lag.noise import Noise
+from skcqte._lag.timeline import Timeline, flat
+from skcqte._panel.arrays import Panel
+from skcqte._storage import record
+from skcqte._typing import Bools, Floats, Ints
+
+
+@record("lag setup")
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The settings of a fit, and what the labels say of its days and arms."""
+
+    horizon: int
+    n_new_arms: int
+    follows: Bools | None  # the days that carry on the one before; None if none can
+    weekday: Ints | None
+
+    def timeline(self, panel: Panel) -> Timeline:
+        """Lay out a panel's schedule."""
+        return Timeline.read(panel, self.follows, self.n_new_arms)
+
+
+@record("lag covariates")
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """How covariates enter. Those of whole days get a slope in each cell."""
+
+    daily: Bools  # (n_covariates,)
+    centre: Floats
+    spread: Floats
+
+    @classmethod
+    def learn(cls, panel: Panel) -> "Covariates":
+        """Find the covariates that are constant within each day of each region."""
+        values, seen = (
+            panel.design[:, :, panel.terms.covariates],
+            panel.present[:, :, None],
+        )
+        low = values.min(axis=0, where=seen, initial=np.inf)
+        high = values.max(axis=0, where=seen, initial=-np.inf)
+        daily = (high <= low).all(axis=(0, 2)) & (len(values) > 1)
+        rows = flat(values)[:, flat(panel.present)]
+        spread = rows.std(axis=1)
+        return cls(
+            daily, rows.mean(axis=1), np.where(np.ptp(rows, axis=1), spread, np.inf)
+        )
+
+    def columns(self, panel: Panel, size: Floats) -> tuple[Floats, Floats]:
+        """Return the basis of the levels, and the pooled columns relative to `size`.
+
+        A pooled covariate comes twice: with one slope in the outcome's units, as a
+        forecast has, and with one in proportion to the cell, as the weather has.
+        """
+        values = flat(panel.design[:, :, panel.terms.covariates])
+        values = (values - self.centre[:, None]) / self.spread[:, None]
+        basis = np.vstack([np.ones(len(size)), values[self.daily]])
+        pooled = values[~self.daily]
+        return (
+            basis.reshape(len(basis), panel.present.shape[2], -1),
+            np.vstack([relative(pooled, size) * size.max(), pooled]),
+        )
+
+
+def relative(values: Floats, size: Floats) -> Floats:
+    """Divide by the cells' sizes, with 0 where a cell has none."""
+    return values / np.where(size > 0, size, np.inf)
+
+
+def independent(products: Floats) -> Ints:
+    """Return the columns that earlier ones do not explain, from their products."""
+    rest, kept = products.copy(), []
+    for j in range(len(rest)):
+        if rest[j, j] > max(1e-9 * products[j, j], 1e-20):
+            rest -= np.outer(rest[j], rest[j] / rest[j, j])
+            kept.append(j)
+    return np.array(kept, dtype=np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Columns of n_rows, relative to each cell's size and with the levels removed."""
+
+    timeline: Timeline
+    horizon: int
+    size: Floats  # (n_rows,) the mean size of the outcome in the row's cell
+    levels: Levels
+    noise: Noise
+    targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
+    excess: Floats  # the same shape: what `tame` took off, to be given back
+    covariates: Floats  # (n_columns, n_rows)
+
+    @classmethod
+    def prepare(cls, panel: Panel, setup: Setup, robust: bool) -> "Problem":
+        """Prepare a fit. For a quantile it is `robust`, and tames wild values."""
+        m, r, n = panel.present.shape
+        timeline = setup.timeline(panel)
+        present = flat(panel.present).reshape(n, -1)
+        raw = np.vstack(
+            [flat(panel.outcome), flat(panel.design[:, :, panel.terms.states])]
+        )
+        tamed = tame(raw[0], present)
+        size = np.abs(tamed if robust else raw[0]).reshape(n, -1) * present
+        size = size.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        size = np.tile(size if size.any() else 1.0 * present.any(axis=0), n)
+
+        used = timeline.usable(setup.horizon) & (size.reshape(-1, r) > 0)
+        basis, pooled = Covariates.learn(panel).columns(panel, size)
+        levels, shift = Levels.learn(used.reshape(n, -1), basis), np.zeros(len(size))
+        # An odd day's level can be told from an effect only if its arms vary.
+        if m >= 6 and timeline.switches.sum() >= 2 * n * r:
+            levels, shift = levels.with_odd_days(
+                relative(raw[0], size), relative(tamed, size), pooled
+            )
+        values = raw.copy()
+        if robust:
+            values[0] = shift * size + tame(raw[0] - shift * size, present)
+            odd = np.repeat(np.isin(np.arange(n), levels.odd_days), m * r)
+            for state in values[1:]:
+                state[~odd] = tame(state, present)[~odd]
+
+        # With one arm a day, the step at a switch would speak for midnight alone.
+        stride = 1 if timeline.switch_times.any() else m
+        volume = used.ravel() * size / size.max()
+        noise = Noise(
+            (n, m, r), stride * r, timeline.depth(used, stride), volume, setup.weekday
+        )
+        pooled = levels.remove(pooled)
+        return cls(
+            timeline,
+            setup.horizon,
+            size,
+            levels,
+            noise,
+            levels.remove(relative(values, size)),
+            relative(raw - values, size) * used.ravel(),
+            pooled[independent(pooled @ pooled.T / len(size))],
+        )
+
+    @property
+    def cell_size(self) -> Floats:
+        """The mean size of the outcome in each cell."""
+        return self.size[: self.levels.used.shape[1]]
+
+    def contrasts(self, n_lags: int, cell_size: Floats | None = None) -> Floats:
+        """Return the weights that turn coefficients into each lag's effect on a day.
+
+        The shape is (..., n_new_arms, n_lags, n_lags * n_exposures), where the
+        leading axes are those of `cell_size`.
+        """
+        size = self.cell_size if cell_size is None else cell_size
+        by_source = np.einsum("ksc,...c->...ks", self.timeline.reach(n_lags), size)
+        arms, lags = np.eye(len(self.timeline.exposure)), np.eye(n_lags)
+        weights = np.einsum("...ks,ab,lk->...alksb", by_source, arms, lags)
+        return weights.reshape(*weights.shape[:-3], -1)

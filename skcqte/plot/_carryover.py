@@ -1,0 +1,97 @@
+"""The effect against the lag."""
+
+from typing import Any, Self
+
+from skcqte._estimators.effect_test import QuantileEffectTest
+from skcqte._estimators.sweep import QuantileSweep
+from skcqte.plot._base import (
+    BLUE,
+    ModelDisplay,
+    label_axes,
+    legend_below,
+    level_name,
+    zero_line,
+)
+
+
+class CarryoverDisplay(ModelDisplay):
+    """The effect up to each lag, which should level off before the horizon.
+
+    Parameters
+    ----------
+    table : DataFrame of shape (horizon + 1, 6)
+        From :meth:`skcqte.QuantileEffectTest.carryover`.
+    outcome, level : str
+        The outcome's name, and the level in words.
+
+    Examples
+    --------
+    >>> from skcqte import DistributedLagRegressor, QuantileEffectTest
+    >>> from skcqte.datasets import make_switchback
+    >>> from skcqte.plot import CarryoverDisplay
+    >>> X, y = make_switchback(
+    ...     state_effect=0, design="jittered", random_state=0, return_X_y=True
+    ... )
+    >>> keys = {"day": "day", "interval": "interval", "treatment": "treatment"}
+    >>> test = QuantileEffectTest(DistributedLagRegressor(**keys), random_state=0)
+    >>> CarryoverDisplay.from_estimator(test.fit(X, y)).table.shape
+    (3, 6)
+    """
+
+    _panel_size = (6.0, 4.0)
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot a fitted test.
+
+        Parameters
+        ----------
+        estimator : QuantileEffectTest or QuantileSweep
+            Around a :class:`~skcqte.DistributedLagRegressor`. Of a sweep, the
+            quantile closest to the median is shown.
+        ax : matplotlib Axes, default=None
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        display : object
+            The drawn display.
+        """
+        test = (
+            estimator.central() if isinstance(estimator, QuantileSweep) else estimator
+        )
+        if not isinstance(test, QuantileEffectTest):
+            raise ValueError(
+                "The curve's band needs a fitted QuantileEffectTest, or a sweep of one."
+            )
+        table, model = test.carryover(), test.model_
+        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(ax)
+
+    def _draw(self, axes: list[Any]) -> None:
+        (ax,), table = axes, self.table
+        ax.plot(table.index, table["estimate"], color=BLUE, marker="o", zorder=3)
+        ax.vlines(
+            table.index,
+            table["ci_low"],
+            table["ci_high"],
+            color=BLUE,
+            label="at each lag",
+        )
+        ax.fill_between(
+            table.index,
+            table["band_low"],
+            table["band_high"],
+            color=BLUE,
+            alpha=0.18,
+            linewidth=0,
+            label="for all at once",
+        )
+        zero_line(ax)
+        ax.locator_params(axis="x", integer=True)
+        label_axes(
+            ax,
+            "Lag, in time steps",
+            f"Change in {self.outcome} per day",
+            f"Carryover at {self.level}",
+        )
+        legend_below(ax)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+JITTERED = "make_schedule(design='jittered')"
 DISTRUST = "Do not rely on the total effect"  # how every warning of that kind opens
 
 

@@ -1,3 +1,5 @@
+import pytest
+
 from skcqte import DistributedLagRegressor, SpatioTemporalVCDP, TemporalVCDP
 
 KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
@@ -18,3 +20,6 @@ def effects(model):
 
 def lagged(**settings):
     return DistributedLagRegressor(**{**KEYS, **settings})
+
+
+unwarned = pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")

@@ -26,8 +26,8 @@ def change(X, column, value):
         (lambda X: change(X, "treatment", 2), "'treatment' needs two arms but has 3"),
         (lambda X: X.assign(treatment=X.treatment + 1), "arms 1 and 2. Set control"),
         (
-            lambda X: X.assign(treatment=X.treatment * (X.interval != 3)),
-            "Only one arm ran in interval 3",
+            lambda X: X.assign(treatment=X.interval % 2),
+            "Only one arm ran in interval 0.*no other interval can lend",
         ),
         (lambda X: X.set_index("day"), "no column 'day'.*reset_index"),
         (lambda X: pd.concat({"a": X}, axis=1), "2 levels.*Flatten"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from helpers import temporal
+from helpers import temporal, unwarned
 from skcqte import QuantileEffectTest, QuantileSweep, TemporalVCDP
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
@@ -45,9 +45,10 @@ def test_bootstrap_size_and_coverage_on_real_days():
         random_state=0,
     )
     assert table.query("effect_size == 0")["rejection_rate"].between(0.01, 0.09).all()
-    assert (table["coverage"] >= 0.9).all()
+    assert table["coverage"].between(0.9, 0.985).all()
 
 
+@unwarned
 def test_standard_errors_where_states_move_together():
     """A separate draw for each state would inflate these severalfold.
 
@@ -75,8 +76,9 @@ def test_standard_errors_where_states_move_together():
     assert ((ratio > 0.75) & (ratio < 1.5)).all()
 
 
+@unwarned
 def test_bands_cover_all_quantiles_at_once():
-    covered = []
+    covered, reach = [], []
     for seed in range(100):
         data = make_switchback(40, 6, random_state=seed, quantiles=(0.2, 0.4, 0.6, 0.8))
         test = QuantileEffectTest(temporal(), n_resamples=79, random_state=seed)
@@ -89,4 +91,13 @@ def test_bands_cover_all_quantiles_at_once():
             table["band_low"], table["band_high"]
         )
         covered.append(inside.groupby("effect").all())
+        reach.append(
+            table[["band_low", "band_high"]]
+            .sub(table["estimate"], axis=0)
+            .abs()
+            .div(table["std_error"], axis=0)
+        )
     assert (np.mean(covered, axis=0) >= 0.88).all()  # 95% less 3 standard errors
+    assert np.mean(covered) < 0.995
+    # In standard errors: 1.96 serves one quantile, and 3.5 four with tails as t(8)'s.
+    assert ((np.mean(reach, axis=0) > 1.9) & (np.mean(reach, axis=0) < 3.5)).all()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
-from helpers import effects, lagged
+from helpers import effects, lagged, unwarned
 from reference import lag_total
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights
@@ -19,7 +19,6 @@ from skcqte.model_selection import DayKFold
 from skcqte.preprocessing import SeasonalForecast
 
 FLIGHTS = load_flights().frame
-unwarned = pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")
 
 
 def market(seed, days=28, m=12, response=(1, 2), noise=1.0, across=True, **design):

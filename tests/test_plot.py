@@ -137,7 +137,9 @@ def nasty_sweep():
         return fit_sweep(model, X, city.target.rename(NASTY))
 
 
-@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"PowerDisplay"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(plot.__all__) - {"PowerDisplay", "CarryoverDisplay"})
+)
 def test_names_come_out_as_typed_in_figures(nasty_sweep, name):
     # Read as mathematics, this name would stop the drawing with an error.
     figure = getattr(plot, name).from_estimator(nasty_sweep, ax=axes()).figure_

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import effects, spatial, temporal
+from helpers import effects, spatial, temporal, unwarned
 from skcqte import QuantileEffectTest, TemporalVCDP
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.simulation import (
@@ -109,6 +109,7 @@ def test_mistakes(table):
         power_analysis(simulator(), n_days=3)
 
 
+@unwarned
 def test_power_rises_and_agrees_with_separate_experiments():
     fitted, settings = simulator(), {"n_resamples": 39}
     table = power_analysis(

@@ -89,10 +89,12 @@ def simulate(
         fit_location(history.outcome[:, :, None], history.present, fit.level)
         for fit in fits
     ]
-    state_coef = with_effect(fits[0].state.coef, scenario.state_effect * usual_state)
+    state_coef = with_effect(
+        fits[0].state.coef, scenario.state_effect * np.abs(usual_state)
+    )
     coef = with_effect(
         np.concatenate([fit.outcome.coef for fit in fits], axis=2),
-        scenario.direct_effect * np.concatenate(usual_outcome, axis=2),
+        scenario.direct_effect * np.abs(np.concatenate(usual_outcome, axis=2)),
     )
     shift = policy_shift(state_coef, arms, control)[0]
     design, outcomes = (

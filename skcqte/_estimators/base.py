@@ -15,7 +15,7 @@ from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcqte._engine.fit import Fit, baseline
-from skcqte._engine.procedure import Evidence, Procedure
+from skcqte._engine.inference import Inference
 from skcqte._estimators.labels import effect_table
 from skcqte._panel import support
 from skcqte._panel.arrays import Terms
@@ -95,8 +95,8 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """Say what a schedule leaves open although the three effects are known."""
         return []
 
-    def doubts(self, evidence: Evidence, procedure: Procedure) -> list[str]:
-        """Say why the total effect of a test of this model cannot be believed."""
+    def doubts(self, result: Inference) -> list[str]:
+        """Say why the total effect cannot be believed, given this fit's test."""
         return []
 
     def _complete(self, fit: Any, experiment: Experiment) -> Any:
@@ -137,7 +137,7 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         with experiment.layout.naming_failures():
             fit, notes = self.solve(experiment, level)
             fit = self._complete(fit, experiment)
-        notes += support.note_outcome_as_regressor(experiment.layout, experiment.panel)
+        notes += support.note_leaks(experiment.layout, experiment.panel)
         if not self._quiet:
             emit(notes)
 

@@ -14,7 +14,9 @@ from skcqte._engine.fit import outcome_size
 from skcqte._engine.inference import EFFECTS
 from skcqte._engine.procedure import Evidence, Procedure
 from skcqte._estimators.base import NO_EFFECT, EffectModel
+from skcqte._estimators.data_doubts import doubt_ties
 from skcqte._estimators.labels import effect_table
+from skcqte._estimators.probe import probe
 from skcqte._estimators.wrappers import (
     Analysis,
     fit_quietly,
@@ -33,7 +35,7 @@ def estimate_table(model: EffectModel) -> pd.DataFrame:
     """Return the summary's columns that need no resampling."""
     estimate, baseline = model.treated_fit().effects()[:, :3].ravel(), model.baseline_
     return pd.DataFrame(
-        {"estimate": estimate, "relative": estimate / (baseline or np.nan)},
+        {"estimate": estimate, "relative": estimate / (abs(baseline) or np.nan)},
         index=pd.Index(EFFECTS, name="effect"),
     )
 
@@ -70,6 +72,8 @@ def gather_evidence(
     for model in models:
         if problems := model.problems(model.experiment_):
             raise ValueError(problems[0])
+    central = most_central([model.fit_.level for model in models])
+    found = probe(estimators[central], X)
     with experiment.layout.naming_failures():
         evidence, notes = procedure.run(
             [model.fit_ for model in models],
@@ -78,9 +82,8 @@ def gather_evidence(
             n_jobs=n_jobs,
             verbose=test.verbose,
         )
-    central = most_central([model.fit_.level for model in models])
     part = evidence.split(len(models))[central]
-    return evidence, models[central].doubts(part, procedure) + notes
+    return evidence, found + models[central].doubts(part.inference) + notes
 
 
 @public("skcqte")
@@ -223,7 +226,12 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         """Become the test of an estimator that a sweep has fitted and resampled."""
         self.estimator_, self.model_ = estimator, fitted_model(estimator)[0]
         self.procedure_, self.evidence_, self.seed_ = procedure_of(self), evidence, seed
-        self.warnings_ = self.model_.warnings_ + notes
+        ties = (
+            doubt_ties(self.model_.fit_.panel, self.model_.fit_.level)
+            if evidence
+            else []
+        )
+        self.warnings_ = self.model_.warnings_ + notes + ties
         self._note_columns(estimator)
         return self
 
@@ -244,8 +252,9 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         -------
         DataFrame of shape (3, 6)
             The rows are "total", "direct" and "indirect". `estimate` is in the
-            outcome's units per day, and `relative` is its ratio to the model's
-            `baseline_` (NaN if that is 0). `std_error`, `ci_low` and `ci_high`
+            outcome's units per day, and `relative` is its ratio to the size of the
+            model's `baseline_` (NaN if that is 0).
+            `std_error`, `ci_low` and `ci_high`
             come from the bootstrap, and the interval is two-sided, whatever
             `method` and `alternative` are. `p_value` follows both.
         """

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.procedure import Evidence, Procedure
+from skcqte._engine.inference import Inference
 from skcqte._estimators import lag_notes
 from skcqte._estimators.base import EffectModel
+from skcqte._estimators.data_doubts import doubt_schedule
 from skcqte._estimators.labels import effect_table
 from skcqte._lag.model import GROWTH, RUNNING_SUMS, LagFit, fit_lags
 from skcqte._lag.prediction import Predictor
@@ -168,9 +169,13 @@ class DistributedLagRegressor(EffectModel):
         """Say if the schedule hides the spillover, or what follows the horizon."""
         return lag_notes.note_limits(fit)
 
-    def doubts(self, evidence: Evidence, procedure: Procedure) -> list[str]:
-        """Say if the effect still grows past the horizon, or the noise is unsure."""
-        return lag_notes.doubt_total(self.fit_, evidence)
+    def doubts(self, result: Inference) -> list[str]:
+        """Say if the effect still grows past the horizon, or the schedule misleads."""
+        notes = lag_notes.doubt_total(self.fit_, result)
+        # Long runs give days unequal shares by design, and the moves allow for that.
+        if self.fit_.setup.timeline(self.fit_.panel).has_short_runs:
+            notes += doubt_schedule(self.experiment_)
+        return notes
 
     def predict(self, X: Any) -> Floats:
         """Predict each row's conditional quantile of the outcome.

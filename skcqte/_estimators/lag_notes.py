@@ -4,17 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcqte._engine.inference import normal_p_value
-from skcqte._engine.procedure import Evidence
+from skcqte._engine.inference import Inference, normal_p_value
 from skcqte._lag.identify import longest_horizon
 from skcqte._lag.model import GROWTH, LagFit
 from skcqte._lag.problem import Problem, Setup
 from skcqte._lag.timeline import Timeline, flat
 from skcqte._panel.build import Experiment
-from skcqte._text import DISTRUST, amount, first_few
+from skcqte._text import DISTRUST, JITTERED, amount, first_few
 from skcqte._typing import Level
 
-JITTERED = "make_schedule(design='jittered')"
 _GROWTH_LEVEL = 0.01
 _FEW_TIMES, _FEW_SWITCHES, _FEW_SCHEDULES = 8, 6, 20
 
@@ -138,7 +136,7 @@ def note_limits(fit: LagFit) -> list[str]:
     return notes
 
 
-def doubt_total(fit: LagFit, evidence: Evidence) -> list[str]:
+def doubt_total(fit: LagFit, result: Inference) -> list[str]:
     """Return the warnings that only the replicates can give."""
     notes: list[str] = []
     n_switches = fit.setup.timeline(fit.panel).switches.any(axis=1).sum()
@@ -149,7 +147,7 @@ def doubt_total(fit: LagFit, evidence: Evidence) -> list[str]:
             "whatever else changed, and the interval can be far too narrow. Run "
             "for longer, with more switches."
         )
-    result, horizon = evidence.inference, fit.setup.horizon
+    horizon = fit.setup.horizon
     p_values = normal_p_value(result)[:, GROWTH]
     if fit.tests_horizon and p_values.min() < _GROWTH_LEVEL:
         total, gain = result.estimate[np.argmin(p_values), [0, GROWTH]]

@@ -42,6 +42,15 @@ def _fit_at(estimator: Any, quantile: Level, X: Any, y: Any, params: Any) -> Any
     return estimator
 
 
+def _doubt_estimates(estimator: Any, X: Any) -> list[str]:
+    """Make a test's checks, with a few replicates for the scale of the noise."""
+    model = fitted_model(estimator)[0]
+    if model.problems(model.experiment_):
+        return []
+    test = QuantileEffectTest(estimator, n_resamples=49)
+    return gather_evidence(test, [estimator], X, 0, None)[1]
+
+
 def _merge_notes(quantiles: list[Level], speakers: list[Any]) -> list[str]:
     """List the warnings, and give one that differs only by quantile once."""
     kinds: dict[str, dict[Level, str]] = {}
@@ -92,8 +101,8 @@ class QuantileSweep(Analysis):
         the true quantiles do not cross. Fitted ones also cross by chance, more
         often with few days and a fine grid.
     trusted_ : bool
-        False if a warning says not to rely on the total effect. The checks behind it
-        are made at the quantile closest to the median.
+        False if a warning says not to rely on the total effect at the quantile closest
+        to the median, which is where the model's assumptions are checked.
     warnings_ : list of str
         The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
     n_features_in_ : int
@@ -164,22 +173,26 @@ class QuantileSweep(Analysis):
             delayed(_fit_at)(inner, quantile, X, y, params) for quantile in quantiles
         )
         models = [fitted_model(estimator)[0] for estimator in fitted]
-        joint, speakers = None, models
+        joint = None
         if test is not None:
             n_jobs = test.n_jobs if self.n_jobs is None else self.n_jobs
             joint, notes = gather_evidence(test, fitted, X, seed, n_jobs)
             parts = joint.split(len(fitted)) if joint else [None] * len(fitted)
-            fitted = speakers = [
+            fitted = [
                 clone(test)
                 .set_params(estimator=clone(one))
                 .adopt(one, seed, part, notes)
                 for one, part in zip(fitted, parts, strict=True)
             ]
+            notes = _merge_notes(quantiles, fitted)
+        else:
+            notes = _merge_notes(quantiles, models)
+            notes += _doubt_estimates(fitted[most_central(quantiles)], X)
 
         self.estimators_, self.models_ = fitted, models
         self._inference = joint.inference if joint else None
         self.quantiles_ = np.array(quantiles, object if "mean" in quantiles else float)
-        self.warnings_ = _merge_notes(quantiles, speakers)
+        self.warnings_ = notes
         self._note_columns(fitted[0])
         emit(self.warnings_)
         return self
@@ -221,6 +234,12 @@ class QuantileSweep(Analysis):
         return sorted(
             np.flatnonzero([q != "mean" for q in levels]), key=levels.__getitem__
         )
+
+    @property
+    def trusted_(self) -> bool:
+        """Whether no warning says that the central total effect cannot be believed."""
+        central = self.central()
+        return central.trusted_ if isinstance(central, Analysis) else super().trusted_
 
     @property
     def crossing_share_(self) -> float:

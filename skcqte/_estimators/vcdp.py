@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.metrics import r2_score
 
+from skcqte._engine.inference import Inference
 from skcqte._estimators import identification
 from skcqte._estimators.base import EffectModel
+from skcqte._estimators.data_doubts import doubt_schedule
 from skcqte._estimators.results import CoefficientsMixin
+from skcqte._estimators.vcdp_doubts import doubt_total
 from skcqte._panel import support
 from skcqte._panel.build import Experiment, build_panel, place_rows, row_design
 from skcqte._panel.layout import Layout, Rows
@@ -72,12 +75,18 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         fit = fit_panel(panel, smoother, level)
         counts = support.count_arms(panel, panel.present)
         notes = support.note_few_days(layout, counts, level)
+        notes += support.note_one_arm(layout, panel)
         return fit, notes + identification.review(layout, fit)
 
     def problems(self, experiment: Experiment) -> list[str]:
         """Name the cells that have too few days for a test."""
         data = experiment.layout, experiment.panel
         return support.cell_problems(*data) or support.residual_problems(*data)
+
+    def doubts(self, result: Inference) -> list[str]:
+        """Check the assumptions that the total rests on."""
+        notes = doubt_total(self.experiment_, self.fit_, result)
+        return notes + doubt_schedule(self.experiment_)
 
     def design_notes(self, fit: VCDPFit) -> list[str]:
         """Say if own and spillover effects are identified only as their sum."""

@@ -13,6 +13,7 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import EffectModel
+from skcqte._panel.columns import check_aligned
 from skcqte._storage import StoredEstimator
 from skcqte._text import DISTRUST
 
@@ -119,6 +120,7 @@ def fit_quietly(
     estimator: Any, X: Any, y: Any, params: dict[str, Any], **settings: Any
 ) -> Any:
     """Fit a clone, with new settings for its model, which keeps its warnings."""
+    check_aligned(X, y)  # a pipeline or a fold can hide the labels from the model
     estimator = clone(estimator)
     unfitted_model(estimator).set_params(**settings).hold_warnings(True)
     estimator.fit(X, y, **params)

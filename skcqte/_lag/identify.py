@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._lag.problem import Problem, Setup, independent
+from skcqte._engine.rank import independent
+from skcqte._lag.problem import Problem, Setup
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import MAX_VALUES
 from skcqte._storage import record

@@ -27,13 +27,12 @@ def choose_move(timeline: Timeline, strata: Ints | None = None) -> Move:
 
     A schedule too regular for that has its windows shuffled, or in the end its days.
     """
-    m, r, n = timeline.panel.present.shape
+    m, _, n = timeline.panel.present.shape
     arms, stratified = _completed(timeline), strata is not None and strata.any()
     days = _blocks(arms, m, 0, np.zeros(n, np.intp) if strata is None else strata)
-    changes = (arms[1:] != arms[:-1]).sum(axis=1)
-    if changes.sum() >= 2 * n * r and m >= 4:
+    if timeline.has_short_runs:
         return days
-    times = 1 + np.flatnonzero(changes)
+    times = 1 + np.flatnonzero((arms[1:] != arms[:-1]).any(axis=1))
     length = math.gcd(*np.diff(times).tolist()) or m
     if stratified:
         if m % length:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skcqte._engine.rank import independent
 from skcqte._lag.levels import Levels, tame
 from skcqte._lag.noise import Noise
 from skcqte._lag.timeline import Timeline, flat
@@ -73,16 +74,6 @@ def relative(values: Floats, size: Floats) -> Floats:
     return values / np.where(size > 0, size, np.inf)
 
 
-def independent(products: Floats) -> Ints:
-    """Return the columns that earlier ones do not explain, from their products."""
-    rest, kept = products.copy(), []
-    for j in range(len(rest)):
-        if rest[j, j] > max(1e-9 * products[j, j], 1e-20):
-            rest -= np.outer(rest[j], rest[j] / rest[j, j])
-            kept.append(j)
-    return np.array(kept, dtype=np.intp)
-
-
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Columns of n_rows, relative to each cell's size and with the levels removed."""
@@ -114,7 +105,7 @@ class Problem:
         basis, pooled = Covariates.learn(panel).columns(panel, size)
         levels, shift = Levels.learn(used.reshape(n, -1), basis), np.zeros(len(size))
         # An odd day's level can be told from an effect only if its arms vary.
-        if m >= 6 and timeline.switches.sum() >= 2 * n * r:
+        if m >= 6 and timeline.has_short_runs:
             levels, shift = levels.with_odd_days(
                 relative(raw[0], size), relative(tamed, size), pooled
             )

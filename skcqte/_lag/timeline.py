@@ -71,6 +71,13 @@ class Timeline:
         m = self.panel.present.shape[0]
         return np.unique(np.flatnonzero(self.switches.any(axis=1)) % m)
 
+    @property
+    def has_short_runs(self) -> bool:
+        """Whether the arm switches twice or more on an average day."""
+        m = self.panel.present.shape[0]
+        pairs = (self.arms >= 0) & (_earlier(self.arms, 1, -1) >= 0)
+        return m >= 4 and bool(self.switches.sum() * m >= 2 * pairs.sum())
+
     def usable(self, horizon: int) -> Bools:
         """Mark the rows whose region's last arms are known: (n_times, n_regions)."""
         unknown = np.isnan(self.exposure).any(axis=0)
@@ -132,7 +139,9 @@ class Timeline:
         reached = (np.arange(m) >= np.arange(n_lags)[:, None]) | self.across_days
         sources = np.stack([np.ones(r), self.panel.neighbors.any(axis=1)])
         sources = sources[: self.panel.terms.n_treatments]
-        return np.einsum("kt,sr->kstr", reached, sources).reshape(n_lags, -1, m * r)
+        return np.einsum("kt,sr->kstr", reached, sources.astype(float)).reshape(
+            n_lags, -1, m * r
+        )
 
 
 def _expose(arms: Ints, age: Ints, n_new_arms: int) -> Floats:

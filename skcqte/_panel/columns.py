@@ -119,8 +119,27 @@ def read_numbers(column: pd.Series, what: str | None = None) -> Floats:
     return values
 
 
+def check_aligned(X: Any, y: Any) -> None:
+    """Refuse pandas objects that have the same row labels in another order."""
+    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
+        return
+    if (
+        len(X) != len(y)
+        or X.index.equals(y.index)
+        or X.index.nlevels != y.index.nlevels
+    ):
+        return
+    if X.index.isin(y.index).all() and y.index.isin(X.index).all():
+        raise ValueError(
+            "X and y have the same index labels in another order, so one was sorted "
+            "without the other, and every effect would be wrong. Pass y.loc[X.index] "
+            "to match them by label, or y.to_numpy() to match them by position."
+        )
+
+
 def read_outcome(y: Any, frame: pd.DataFrame) -> Floats:
     """Return `y` as finite floats, one for each row of the table."""
+    check_aligned(frame, y)
     n_rows = len(frame)
     if isinstance(y, np.ma.MaskedArray):
         y = np.ma.filled(y.astype(object), np.nan)

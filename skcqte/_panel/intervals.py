@@ -16,6 +16,7 @@ from skcqte._typing import Floats, Ints, Labels
 
 MAX_INTERVALS = 2880
 _CLOCK = re.compile(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*([ap]m)?", re.IGNORECASE)
+_TIME = re.compile(r"(?<!\d)(\d\d?)(?::([0-5]\d))?(?!\d)\s*([ap]m)?", re.IGNORECASE)
 _SLACK = 0.05  # of one step: lets 7.33 and 7.67 stand for thirds of an hour
 
 
@@ -47,6 +48,32 @@ def _values(labels: Any, what: str) -> Floats:
     return values
 
 
+def _time_in(label: Any) -> float:
+    """Return the first clock time or number in a label such as "9 am" or "hour 9"."""
+    hours = as_hours(label)
+    if np.isnan(hours) and isinstance(label, str) and (found := _TIME.search(label)):
+        hours = as_hours(f"{found[1]}:{found[2] or '00'}{found[3] or ''}")
+    return hours
+
+
+def _check_ranking(labels: Labels, what: str) -> None:
+    """Refuse times that are ranked as text, and not as the day runs."""
+    hours = np.array([_time_in(label) for label in labels])
+    if np.isnan(hours).any() or len(set(hours)) < len(hours):
+        return
+    back = np.flatnonzero(np.diff(hours) < 0)
+    alphabetical = list(map(str, labels)) == sorted(map(str, labels))
+    crosses_midnight = len(back) == 1 and hours[-1] < hours[0] and not alphabetical
+    counts_down = len(back) == len(hours) - 1 and not alphabetical
+    if not len(back) or crosses_midnight or counts_down:
+        return
+    raise ValueError(
+        f"{what} is an ordered categorical that does not run as a day does: it puts "
+        f"{show(labels[back[0]])} before {show(labels[back[0] + 1])}. List the "
+        "categories in the order of the day, or pass clock times as plain text."
+    )
+
+
 @record("intervals")
 @dataclass(frozen=True, eq=False)
 class Intervals:
@@ -69,6 +96,7 @@ class Intervals:
         ranked = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
         if ranked:
             values = column.cat.categories.get_indexer(labels).astype(float)
+            _check_ranking(labels[np.argsort(values)], what)
         else:
             values = _values(labels, what)
         values, first = np.unique(values, return_index=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._panel.layout import Layout
-from skcqte._text import show
+from skcqte._text import DISTRUST, show
 from skcqte._typing import Bools, Ints, Level
 
 
@@ -17,7 +17,7 @@ def count_arms(panel: Panel, rows: Bools) -> Ints:
 
 
 def cell_problems(layout: Layout, panel: Panel) -> list[str]:
-    """Name the cells that lack an arm, or a day for each coefficient."""
+    """Name the cells that lack a day for each coefficient, or an arm to borrow."""
     problems = _lacking(layout, panel, transitions=False)
     if panel.terms.n_states and not problems:
         return _lacking(layout, panel, transitions=True)
@@ -37,46 +37,80 @@ def _lacking(layout: Layout, panel: Panel, transitions: bool) -> list[str]:
             "coefficients. Add days or use fewer states and covariates, and check "
             "that day is the same for all the intervals of a day."
         )
-    if (one_arm := (counts == 0).any(axis=0)).any():
-        t, r = np.argwhere(one_arm)[0]
+    one_arm = (counts == 0).any(axis=0)
+    if (alone := one_arm & one_arm.all(axis=0)).any():
+        t, r = np.argwhere(alone)[0]
         problems.append(
-            f"Only one arm ran in {layout.name_cells(one_arm)}{among}, so no effect "
-            f"can be estimated there: the first has only "
-            f"{show(layout.arms[np.argmax(counts[:, t, r])])}. Each cell needs days of "
-            "both arms: vary the arm that starts the day, or drop those intervals or "
-            "regions."
+            f"Only one arm ran in {layout.name_cells(alone)}{among}, and no other "
+            "interval can lend an effect: the first has only "
+            f"{show(layout.arms[np.argmax(counts[:, t, r])])}. Vary the arm that "
+            "starts the day, drop those regions, or use DistributedLagRegressor, which "
+            "pools."
         )
     return problems
+
+
+def note_one_arm(layout: Layout, panel: Panel) -> list[str]:
+    """Name the cells that borrow their effects."""
+    one_arm = (count_arms(panel, panel.present) == 0).any(axis=0)
+    if panel.terms.n_states:
+        one_arm[:-1] |= (count_arms(panel, panel.linked) == 0).any(axis=0)
+    if not one_arm.any():
+        return []
+    note = (
+        f"Only one arm ran in {layout.name_cells(one_arm)}, so the effects there are "
+        "borrowed from nearby intervals."
+    )
+    if one_arm.mean() > 1 / 3:
+        return [
+            f"{DISTRUST}: {one_arm.mean():.0%} of it is not measured. {note} Vary the "
+            "arm of each interval between days."
+        ]
+    return [note]
 
 
 def note_few_days(layout: Layout, counts: Ints, level: Level) -> list[str]:
     """Say where an arm expects less than one day beyond the quantile."""
     tail = 0.5 if level == "mean" else min(level, 1 - level)
     needed = int(np.ceil(1 / tail - 1e-9))
-    few = counts.min(axis=0) < needed
+    fewest = counts.min(axis=0)
+    few = (fewest < needed) & (fewest > 0)
     if not few.any():
         return []
     per_arm = " in each arm" if len(counts) == 2 else ""
     return [
         f"Too few days for quantile={level} in {layout.name_cells(few)}: it needs "
-        f"{needed} days{per_arm}, and there are as few as {counts.min()}. The fit "
+        f"{needed} days{per_arm}, and there are as few as {fewest[few].min()}. The fit "
         "then follows the most extreme day. Add days or use a more central quantile."
     ]
 
 
-def note_outcome_as_regressor(layout: Layout, panel: Panel) -> list[str]:
-    """Say if the outcome itself, in any units, was left among the columns."""
-    y, terms = panel.outcome[panel.present], panel.terms
+def note_leaks(layout: Layout, panel: Panel) -> list[str]:
+    """Say if a column is the outcome, in any units, or a product with the arm."""
+    y, terms, notes = panel.outcome[panel.present], panel.terms, []
     if layout.treatment is None or np.ptp(y) == 0:
         return []
+    control = panel.design[:, :, OWN][panel.present] == 0
     places = np.r_[terms.states, terms.covariates]
-    columns = (panel.design[:, :, j][panel.present] for j in places)
-    return [
-        f"Column {show(layout.names[i])} is the outcome itself, so it explains away "
-        "the direct effect. Drop it from X, or list the other columns in states."
-        for i, column in zip(layout.states + layout.covariates, columns, strict=True)
-        if np.ptp(column) > 0 and abs(np.corrcoef(column, y)[0, 1]) > 1 - 1e-12
-    ]
+    for i, place in zip(layout.states + layout.covariates, places, strict=True):
+        column, name = panel.design[:, :, place][panel.present], show(layout.names[i])
+        if np.ptp(column) > 0 and abs(np.corrcoef(column, y)[0, 1]) > 1 - 1e-12:
+            notes.append(
+                f"Column {name} is the outcome itself, so it explains away the direct "
+                "effect. Drop it from X, or list the other columns in states."
+            )
+        for one, other in (
+            (column[control], column[~control]),
+            (column[~control], column[control]),
+        ):
+            if len(one) > 20 and np.ptp(one) == 0 and (other != one[0]).mean() > 0.5:
+                notes.append(
+                    f"{DISTRUST}: column {name} is constant in an arm, as a copy of "
+                    "the arm or a product with it is. The model holds it fixed while "
+                    "it changes the arm, which can multiply the total. Leave it out."
+                )
+                break
+    return notes
 
 
 def residual_problems(layout: Layout, panel: Panel) -> list[str]:

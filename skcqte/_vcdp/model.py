@@ -15,7 +15,7 @@ from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints, Level
 from skcqte._vcdp.dynamics import cell_effects, evaluate, join_models, or_zero
 from skcqte._vcdp.replicates import draw_chunks, full_schedule
-from skcqte._vcdp.smoothing import Smoother, smooth
+from skcqte._vcdp.smoothing import Smoother, borrow, smooth
 from skcqte._vcdp.spillover import Confounding, find_confounding, separate
 
 
@@ -115,6 +115,7 @@ def smooth_cells(
 ) -> Floats:
     """Turn batches from `separated` into the coefficients that the effects use."""
     coef, applicable = smooth(np.concatenate(raws), time, space), panel.applicable
+    coef = borrow(coef, panel.terms.treatments)
     return coef if applicable.all() else np.where(applicable[:, None], coef, np.nan)
 
 

@@ -94,3 +94,30 @@ def _or_nan(total: Floats) -> Floats:
 def smooth(coef: Floats, time: Floats, space: Floats) -> Floats:
     """Smooth (n_replicates, n_intervals, n_regions, ...) over time, then space."""
     return weighted_mean(weighted_mean(coef, time, axis=1), space, axis=2)
+
+
+def borrow(coef: Floats, terms: slice) -> Floats:
+    """Fill the terms that the smoother left open, from the nearest intervals.
+
+    `coef` is (n_replicates, n_intervals, ..., n_terms). Between two intervals that
+    have a term it is interpolated, and one that no interval has stays NaN.
+    """
+    part = coef[..., terms]
+    if not (missing := np.isnan(part)).any():
+        return coef
+    m = part.shape[1]
+    time = np.arange(m).reshape(m, *[1] * (part.ndim - 2))
+    before = np.maximum.accumulate(np.where(missing, -1, time), axis=1)
+    after = np.minimum.accumulate(np.where(missing, m, time)[:, ::-1], axis=1)[:, ::-1]
+    before, after = (
+        np.where(before < 0, after, before),
+        np.where(after == m, before, after),
+    )
+    low, high = (
+        np.take_along_axis(part, at.clip(0, m - 1), axis=1) for at in (before, after)
+    )
+    result = coef.copy()
+    result[..., terms] = low + (high - low) * (time - before) / np.maximum(
+        after - before, 1
+    )
+    return result

@@ -111,7 +111,9 @@ def check_fit(estimator: Any) -> FitReport:
     - Consecutive days' outcome residuals should be uncorrelated.
 
     A correlation is flagged if it is over 0.1 in size with a p-value under 0.01.
-    With few days much can go unflagged.
+    With few days much can go unflagged. A test or a sweep makes further checks by
+    itself, and warns. A :class:`~skcqte.DistributedLagRegressor` makes none of these
+    assumptions, so its table is empty.
 
     Parameters
     ----------
@@ -157,7 +159,8 @@ def check_fit(estimator: Any) -> FitReport:
             notes.append(
                 f"The residuals of {show(name)} are correlated ({value:.2f}) from one "
                 "interval to the next. Something that persists is not in the model, so "
-                "the indirect effect may be biased. Add it as a state or a covariate."
+                "the total effect can be several times the truth. Check it against "
+                "DistributedLagRegressor, which does not rest on the states."
             )
     if not terms.n_states and len(fit.state.coef):
         notes.append(
@@ -172,8 +175,8 @@ def check_fit(estimator: Any) -> FitReport:
             notes.append(
                 "The fitted dynamics are unstable: a shift of the states grows by a "
                 f"factor of {growth:.2f} per interval, and the indirect effect's "
-                "errors grow with it. Add covariates for what differs between days, "
-                "or use fewer states."
+                "errors grow with it, without limit. Use DistributedLagRegressor, or "
+                "add covariates for what differs between days."
             )
     value, p_value = _day_correlation(model)
     if correlated("correlation between days", value, p_value):

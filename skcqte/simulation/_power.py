@@ -169,7 +169,7 @@ def _tabulate(
         for effect in EFFECTS
     ]
     n_runs, rate = len(runs.truth), runs.rejected.mean(axis=0)
-    baselines = [baseline(past) or np.nan for past in trial.history]
+    baselines = [abs(baseline(past)) or np.nan for past in trial.history]
     return pd.DataFrame(keys, columns=_GRID).assign(
         truth=runs.truth[0],
         relative_truth=runs.truth[0] / np.tile(np.repeat(baselines, 3), len(points)),

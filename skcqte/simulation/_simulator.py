@@ -32,9 +32,9 @@ from skcqte._validation import (
 class SwitchbackSimulator(Wrapper):
     """Simulate switchback experiments from days on which no experiment ran.
 
-    The policy adds ``gamma(t) = direct_effect * Q(Y_t)`` to the outcome, where Q is
+    The policy adds ``gamma(t) = direct_effect * |Q(Y_t)|`` to the outcome, where Q is
     the history's quantile at the model's level, and ``Gamma(t) = state_effect *
-    E S_{t+1}`` to the next state. The fitted model carries the latter through the
+    |E S_{t+1}|`` to the next state. The fitted model carries the latter through the
     day. Every day moves by the same amount, so the true effects are exact, and are
     the same at all quantiles of the simulated outcome.
 

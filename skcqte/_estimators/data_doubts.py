@@ -1,0 +1,92 @@
+"""Data on which no model's test can be believed, put into words."""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from skcqte._panel.arrays import OWN, Panel
+from skcqte._panel.build import Experiment
+from skcqte._panel.calendar import day_numbers
+from skcqte._text import DISTRUST, amount
+from skcqte._typing import Floats, Level
+
+_LUMP = 0.4  # of a cell's days with one value
+
+
+def doubt_ties(panel: Panel, level: Level) -> list[str]:
+    """Say if the quantile lies in or beside a lump of equal outcomes, such as zeros."""
+    if level == "mean":
+        return []
+    ordered = np.sort(np.where(panel.present, panel.outcome, np.nan), axis=2)
+    n = np.maximum(panel.present.sum(axis=2, keepdims=True), 1)
+    share = np.zeros(n.shape)
+    for place in (0.3, 0.7):  # a lump of 40% covers one of these
+        value = np.take_along_axis(ordered, (place * n).astype(np.intp), axis=2)
+        start, size = (
+            (test).sum(axis=2, keepdims=True) / n
+            for test in (ordered < value, ordered == value)
+        )
+        # An arm's sample quantile strays by about two of these standard errors.
+        slack = 2 * np.sqrt(level * (1 - level) * 2 / n)
+        near = (start - slack < level) & (level < start + size + slack)
+        share = np.maximum(share, size * (near & (size >= _LUMP) & (size * n > 3)))
+    if (share > 0).mean() < 1 / 3 or (share[share > 0] == 1).all():
+        return []
+    return [
+        f"{DISTRUST} at quantile={level}: in {(share > 0).mean():.0%} of the cells "
+        "that lies in or beside a lump of equal outcomes, such as zeros, with "
+        f"{share[share > 0].mean():.0%} of the days. A quantile jumps there, so the "
+        "estimate can be 0 for a real effect and the bootstrap can find three times "
+        "too many false ones. Use quantile='mean', longer intervals, or for the "
+        "p-value method='permutation'."
+    ]
+
+
+def _explained(values: Floats, base: Floats, more: Floats) -> tuple[float, Floats]:
+    """Return the p-value that `more` adds nothing to `base`, and what it adds."""
+    fits, ranks = [], []
+    for design in (base, np.hstack([base, more])):
+        coef, _, rank, _ = np.linalg.lstsq(design, values, rcond=1e-9)
+        fits.append(design @ coef)
+        ranks.append(rank)
+    gain, spare = fits[1] - fits[0], len(values) - ranks[1]
+    if spare < 2 or gain @ gain <= 1e-18 * (values @ values):
+        return 1.0, 0 * gain
+    noise = max(((values - fits[1]) ** 2).sum() / spare, 1e-18 * (gain @ gain))
+    added = ranks[1] - ranks[0]
+    return float(fdtrc(added, spare, gain @ gain / added / noise)), gain
+
+
+def doubt_schedule(experiment: Experiment) -> list[str]:
+    """Say if the treated share follows the calendar, and the outcome does too."""
+    panel, numbers = experiment.panel, day_numbers(experiment.days)
+    rows = panel.present
+
+    def by_day(values: Floats) -> Floats:
+        """Return each day's mean distance from the cells' means."""
+        means = (values * rows).sum(axis=2) / np.maximum(rows.sum(axis=2), 1)
+        return (values - means[..., None]).mean(axis=(0, 1), where=rows)
+
+    share = by_day(np.minimum(panel.design[:, :, OWN], 1))
+    if np.ptp(share) < 0.1:
+        return []
+    covariates = np.moveaxis(panel.design[:, :, panel.terms.covariates], 2, 0)
+    base = np.column_stack(
+        [np.ones(len(share)), *(x / (np.ptp(x) or 1) for x in map(by_day, covariates))]
+    )
+    time = np.arange(len(share)) if numbers is None else numbers
+    patterns = {"over the experiment": ((time - time.mean()) / np.ptp(time))[:, None]}
+    if numbers is not None:
+        patterns["with the weekday"] = np.eye(7)[numbers % 7]
+    outcome = by_day(panel.outcome) * rows.any(axis=2).sum()
+    for words, pattern in patterns.items():
+        p_share, shift = _explained(share, base, pattern)
+        p_outcome, drift = _explained(outcome, base, pattern)
+        if p_share < 0.002 and p_outcome < 0.1:
+            return [
+                f"{DISTRUST}: the treated share changes {words} by {np.ptp(shift):.0%} "
+                f"of the intervals, and the outcome by {amount(np.ptp(drift))[1:]} a "
+                "day. A change in the market of up to that size can pass for the "
+                "policy's effect. Add a covariate for the trend or the weekday, or "
+                "keep only days with one share."
+            ]
+    return []

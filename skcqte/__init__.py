@@ -17,13 +17,17 @@ from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.temporal import TemporalVCDP
+from skcqte._scorecard.metric import Metric
+from skcqte._scorecard.scorecard import Scorecard
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DistributedLagRegressor",
+    "Metric",
     "QuantileEffectTest",
     "QuantileSweep",
+    "Scorecard",
     "SpatioTemporalVCDP",
     "TemporalVCDP",
     "datasets",

@@ -1,5 +1,7 @@
-"""A sweep's numbers and settings as people read them, for a terminal or a page."""
+"""A result's numbers and settings as people read them, for a terminal or a page."""
 
+import datetime
+import inspect
 import math
 import platform
 from collections.abc import Callable
@@ -9,11 +11,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 import skcqte
+from skcqte._estimators.base import EffectModel
 from skcqte._estimators.labels import term_names
-from skcqte._estimators.sweep import QuantileSweep
+from skcqte._panel.calendar import day_numbers
 from skcqte._panel.regions import coordinate_mapping, neighbor_mapping
+from skcqte._scorecard.board import Board
+from skcqte._text import as_text
+from skcqte._typing import Labels
 
 _TUNING = (
     "horizon",
@@ -40,6 +47,11 @@ def level_text(level: Any) -> str:
     return level if level == "mean" else f"{level:g}"
 
 
+def level_words(level: Any) -> str:
+    """Name a level in a sentence."""
+    return {"mean": "the mean", 0.5: "the median"}.get(level) or f"quantile {level:g}"
+
+
 def format_p(p_value: float) -> str:
     """Write a p-value, and never as 0."""
     return f"{p_value:.3f}" if p_value >= 0.001 else "<0.001"
@@ -49,7 +61,7 @@ def format_summary(table: pd.DataFrame) -> pd.DataFrame:
     """Turn each column of a summary, with its index reset, into text."""
     formats = {
         "quantile": level_text,
-        "effect": str,
+        **dict.fromkeys(["outcome", "arm", "effect"], as_text),
         "relative": lambda share: "" if np.isnan(share) else f"{share:+z.2%}",
         "p_value": format_p,
         "p_adjusted": format_p,
@@ -64,17 +76,42 @@ def versions() -> dict[str, str]:
     return {"skcqte": skcqte.__version__, "python": platform.python_version(), **found}
 
 
-def settings_of(sweep: QuantileSweep) -> dict[str, Any]:
-    """Return the settings of a fitted sweep around a test, as plain values.
+def _spell_out(value: Any) -> str:
+    """Write a pipeline or a search in full, where its repr can be cut short."""
+    if isinstance(value, BaseEstimator):
+        defaults = inspect.signature(type(value)).parameters
+        parts = (
+            f"{name}={_spell_out(setting)}"
+            for name, setting in value.get_params(deep=False).items()
+            if name not in defaults or repr(setting) != repr(defaults[name].default)
+        )
+        return f"{type(value).__name__}({', '.join(parts)})"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_spell_out, value))}]"
+    return getattr(value, "__qualname__", None) or repr(value)
 
-    One that a search chose differently at different quantiles is a list.
+
+def _days_between(days: Labels) -> list[str]:
+    """Return the days between the first and the last that are not among them."""
+    numbers = day_numbers(days)
+    if numbers is None or np.ptp(numbers) > 3 * len(numbers):
+        return []
+    lacking = np.setdiff1d(np.arange(numbers.min(), numbers.max()), numbers).tolist()
+    return [str(n if n < 600_000 else datetime.date.fromordinal(n)) for n in lacking]
+
+
+def settings_of(board: Board) -> dict[str, Any]:
+    """Return the settings of a result, as plain values.
+
+    One that a search chose differently at different quantiles or metrics is a list.
     """
-    test, first = sweep.estimators_[0], sweep.models_[0]
+    tests = [test for reading in board.readings for test in reading.tests]
+    test, first = tests[0], tests[0].model_
     settings: dict[str, Any] = {"model": type(first).__name__}
     given, layout = first.get_params(), first.experiment_.layout
     for name in _TUNING:
         if name in given:
-            chosen = [model.get_params()[name] for model in sweep.models_]
+            chosen = [one.model_.get_params()[name] for one in tests]
             settings[name] = chosen if len(set(chosen)) > 1 else chosen[0]
     settings |= layout.roles()
     settings |= {
@@ -88,9 +125,14 @@ def settings_of(sweep: QuantileSweep) -> dict[str, Any]:
     if given.get("coordinates") is not None:
         places = coordinate_mapping(given["coordinates"])
         settings["coordinates"] = {k: v.tolist() for k, v in places.items()}
+    if not isinstance(test.estimator, EffectModel):
+        settings["estimator"] = _spell_out(test.estimator)
     return {
         **settings,
-        "quantiles": sweep.quantiles_.tolist(),
+        "metrics": [asdict(reading.metric) for reading in board.readings],
+        "days": " to ".join(map(as_text, pd.Index(first.days_)[[0, -1]])),
+        "days_left_out": _days_between(first.days_),
+        "quantiles": board.readings[0].levels,
         **asdict(test.procedure_),
         "strata": test.strata,
         "random_state": test.seed_,

@@ -93,4 +93,6 @@ def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
             state["_inference"] = _convert("inference", state["_inference"])
         elif "_history" in state:  # a simulator
             state["history_"] = state.pop("_history")
+        if "mode" in state:  # a simulator, fitted or not
+            state["forecast_weeks"] = 0
     return state

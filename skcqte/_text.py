@@ -52,3 +52,12 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
     for match in difflib.get_close_matches(str(name).casefold(), by_text, n=1):
         return f"Did you mean {show(by_text[match])}?"
     return f"Choose from {show_all(by_text.values())}."
+
+
+def without_repeats(notes: Iterable[str]) -> list[str]:
+    """Drop each warning that an earlier one already holds."""
+    kept: list[str] = []
+    for note in notes:
+        if not any(note in earlier for earlier in kept):
+            kept.append(note)
+    return kept

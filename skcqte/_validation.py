@@ -12,7 +12,8 @@ from skcqte._text import show, show_all
 from skcqte._typing import Level, Seed
 from skcqte.exceptions import DesignWarning
 
-MAX_PANEL_ROWS = 20_000_000
+MAX_PANEL_ROWS = 10_000_000
+MAX_SIMULATED_ROWS = 5_000_000
 
 
 def emit(notes: list[str]) -> None:
@@ -74,12 +75,12 @@ def check_grid(values: Any, name: str) -> list[Any]:
     return grid
 
 
-def check_size(n_rows: float, what: str) -> None:
+def check_size(n_rows: float, what: str, limit: int = MAX_PANEL_ROWS) -> None:
     """Refuse a table before its memory is asked for."""
-    if n_rows > MAX_PANEL_ROWS:
+    if n_rows > limit:
         raise ValueError(
             f"{what} would have {n_rows:,.0f} rows of days by intervals by regions, "
-            f"and the limit is {MAX_PANEL_ROWS:,}. Use fewer days or regions, or "
+            f"and the limit is {limit:,}. Use fewer days or regions, or "
             "longer intervals."
         )
 

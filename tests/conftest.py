@@ -1,5 +1,8 @@
+import shlex
+
 import pytest
 
+from skcqte._cli import main
 from skcqte.datasets import make_switchback
 
 
@@ -16,3 +19,9 @@ def table(experiment):
 @pytest.fixture
 def city():
     return make_switchback(n_days=24, n_intervals=6, n_regions=6, random_state=0)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command line, and return its status, output and messages."""
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())

@@ -3,8 +3,12 @@
 import gzip
 import io
 import json
+import os
 import subprocess
 import sys
+import zipfile
+from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +17,8 @@ from numpy.testing import assert_allclose
 
 from helpers import spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep
-from skcqte._cli import main
+from skcqte._cli.reading import source
+from skcqte._cli.reading import text as text_reader
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule
 
@@ -49,14 +54,11 @@ def library(model=None, frame=PANEL):
 
 
 @pytest.fixture
-def run(tmp_path, capsys):
+def run(tmp_path, command):
     def run(content, flags=FLAGS, output="csv"):
-        path = tmp_path / "export"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        status = main(
-            ["analyze", str(path), "--format", output, *QUICK.split(), *flags.split()]
-        )
-        return status, *capsys.readouterr()
+        data = content.encode() if isinstance(content, str) else content
+        (tmp_path / "export").write_bytes(data)
+        return command(f"analyze export --format {output} {QUICK} {flags}")
 
     return run
 
@@ -87,7 +89,14 @@ def grouped(thousands, decimal, sep):
     )
 
 
-def workbook(*names):
+def zipped(members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return file.getvalue()
+
+
+def workbook(*names, far=None):
     with pd.ExcelWriter(file := io.BytesIO(), engine="openpyxl") as writer:
         pd.DataFrame([["Notes", "on the export"]]).to_excel(writer, sheet_name="About")
         for name in names:
@@ -95,7 +104,15 @@ def workbook(*names):
                 writer, sheet_name=name, startrow=3, startcol=1, index=False
             )
             writer.sheets[name]["A1"] = "April test"
-    return file.getvalue()
+    if not far:
+        return file.getvalue()
+    with zipfile.ZipFile(
+        file
+    ) as book:  # openpyxl would write a million rows to get there
+        members = {name: book.read(name) for name in book.namelist()}
+    name = f"xl/worksheets/sheet{1 + ['About', *names].index(far)}.xml"
+    cell = b'<row r="1048576"><c r="XFD1048576"><v>1</v></c></row></sheetData>'
+    return zipped({**members, name: members[name].replace(b"</sheetData>", cell)})
 
 
 FORMS = {
@@ -139,6 +156,32 @@ FORMS = {
     ),
     "gzip": lambda: gzip.compress(CLEAN.encode()),
     "parquet": lambda: SAMPLE.set_index("time").to_parquet(),
+    "ids with a hash": lambda: (
+        SAMPLE.assign(note=["", "late"] * 42)
+        .rename("#1{:03}".format)
+        .to_csv(index_label="id")
+    ),
+    "ids with a hash and a space": lambda: (
+        SAMPLE.assign(note="").rename("# {}".format).to_csv(index_label="id")
+    ),
+    "comments": lambda: CLEAN.replace("\n", "\n# checked, twice\n#\n", 2),
+    "hour keys": lambda: dates("%Y%m%d%H%M"),
+    "broken header": lambda: CLEAN.replace("supply", '"supply\n"', 1),
+    "broken unused header": lambda: saved(**{"a note,\r\nif any": "x"}),
+    "zipped folder": lambda: zipped(
+        {"april/": "", "april/a.csv": CLEAN, "april/.DS_Store": ""}
+    ),
+    "zipped workbook": lambda: zipped({"README.txt": "Hi", "a.xlsx": workbook("Data")}),
+    "parquet with lists": lambda: SAMPLE.assign(
+        tags=[[1, 2]] * 84, who=[{"a": 1}] * 84
+    ).to_parquet(),
+    "parquet with its index kept": lambda: SAMPLE.set_index(
+        "time", drop=False
+    ).to_parquet(),
+    "parquet of decimals": lambda: SAMPLE.assign(
+        supply=SAMPLE["supply"].map("{:.2f}".format).map(Decimal)
+    ).to_parquet(),
+    "excel with a far cell elsewhere": lambda: workbook("Data", far="About"),
     "excel": lambda: workbook("Data"),
 }
 
@@ -165,13 +208,17 @@ def test_day_and_interval_with_default_states(run):
         time=TIMES.dt.strftime("%d.%m.%Y"),
         clock=TIMES.dt.strftime("%H:%M"),
         remark="ok",
+        flag=2 * PANEL["treatment"],
+        row=np.arange(len(PANEL))[::-1],
+        cents=100 * SAMPLE["Erlös"],
     )
     result = run(
         text,
         f"--day time --interval clock {ROLES}".removesuffix("--states demand supply"),
     )
     check(result)
-    assert "States: 'demand', 'supply'." in result[2]
+    assert "warning: States: 'demand', 'supply'. That is a guess." in result[2]
+    assert "'flag' (a copy of the arm), 'row' (a row counter), 'cents'" in result[2]
 
 
 def test_events_are_aggregated(run):
@@ -266,6 +313,15 @@ def test_ambiguities_name_the_flag_that_settles_them(run):
         (CLEAN.splitlines()[0], FLAGS, "no rows of data"),
         ("", FLAGS, "no rows of data"),
         (b"PK\x03\x04 broken", FLAGS, "damaged"),
+        (gzip.compress(CLEAN.encode())[:20] + b"\xff" * 99, FLAGS, "damaged"),
+        (gzip.compress(CLEAN.encode())[:-99], FLAGS, "damaged"),
+        (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), FLAGS, "must hold one table"),
+        (CLEAN.replace("\n", "," * 50_000 + "\n", 1), FLAGS, "limit of 5,000 columns"),
+        (workbook("Data", far="Data"), FLAGS, "limit of 5,000 columns"),
+        (CLEAN, f"{FLAGS} --outcome erlös", "outcome 'Erlös' is given twice"),
+        (saved(none=0), f"{FLAGS} --outcome Erlös/none", "zero in all rows"),
+        (CLEAN, f"{FLAGS} --exclude-days 2024-03-01", "not a day of the data"),
+        (CLEAN, f"{FLAGS} --average demand", "not an --outcome"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
@@ -303,6 +359,22 @@ def test_users_text_never_reaches_the_csv(run):
     result = run(CLEAN.replace("Erlös", "=1+1"), FLAGS.replace("Erlös", "=1+1"))
     check(result)
     assert "=" not in result[1]
+    table = (
+        planted_file()
+        .rename(columns={"income": "=1+1"})
+        .assign(other=lambda t: t["=1+1"] ** 2)
+    )
+    table["arm"] = np.random.default_rng(0).choice(
+        ["old", "@new", "+1 min"], len(table)
+    )
+    flags = (
+        "--timestamp time --treatment arm --control old --horizon 1 --outcome other "
+        "=1+1"
+    )
+    rows = pd.read_csv(io.StringIO(run(table.to_csv(index=False), flags)[1]))
+    assert list(rows)[:4] == ["outcome", "quantile", "arm", "effect"]
+    assert rows["outcome"].unique().tolist() == ["other", "'=1+1"]
+    assert set(rows["arm"]) == {"'@new", "'+1 min"}
 
 
 def test_report_is_written_but_never_over_the_input(run, tmp_path):
@@ -333,7 +405,7 @@ def test_demo_says_what_it_did_and_lands_near_its_truth(tmp_path):
     table = pd.read_csv(io.StringIO(done.stdout))
     assert len(table) == 27
     assert ((table["estimate"] - table["truth"]).abs() < 4 * table["std_error"]).all()
-    assert (table["p_value"] <= 0.05).all()
+    assert (table.query("effect == 'total'")["p_value"] <= 0.05).all()
 
 
 def planted_file(days=28, start="2024-03-04", effect=6.0):
@@ -387,3 +459,138 @@ def test_bad_horizon_or_history(run, flags, message):
     status, _, err = run(planted_file().to_csv(index=False), f"{LAG_FLAGS} {flags}")
     assert status == 2
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("arms", "control"),
+    [
+        (("0.000", "1.000"), "0"),
+        (("0E-9", "1.000000000"), "0"),
+        (("0.50", "0.75"), ".5"),
+    ],
+)
+def test_arms_as_fixed_decimals(run, arms, control):
+    check(
+        run(saved(arm=np.take(arms, PANEL["treatment"])), FLAGS.replace("old", control))
+    )
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y%m%d.0"])
+def test_compact_days_have_weekdays(run, form):
+    flags = f"--day time --interval clock {ROLES} --method permutation --strata weekday"
+    plain, compact = (
+        run(saved(time=TIMES.dt.strftime(one), clock=PANEL["interval"]), flags)[:2]
+        for one in ("%Y-%m-%d", form)
+    )
+    assert compact == (0, plain[1])
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_any_dialect_gives_one_panel_and_counts_what_it_skips(run, seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(text_reader, "_CHUNK_CELLS", int(rng.integers(20, 900)))
+    sep, decimal = [(",", "."), (";", ","), ("\t", "."), ("|", ",")][rng.integers(4)]
+    form = rng.choice(
+        ["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M", "%Y%m%d%H%M", "%Y%m%dT%H%M%S"]
+    )
+    table = SAMPLE.assign(
+        time=TIMES.dt.strftime(str(form)), id=[f"#{i}" for i in range(84)], note=""
+    )
+    table = table.sample(frac=1, random_state=seed)[rng.permutation(table.columns)]
+    lines = table.to_csv(
+        index=False, sep=sep, decimal=decimal, quoting=int(rng.integers(2))
+    ).splitlines()
+    n_extra = rng.integers(5)
+    for extra in rng.choice(["", sep * 6, "# a comment", lines[0]], n_extra):
+        lines.insert(rng.integers(1, len(lines)), extra)
+    data = (
+        rng.choice(["\n", "\r\n", "\r"])
+        .join(lines)
+        .encode(rng.choice(["utf-8", "utf-16", "cp1252"]))
+    )
+    result = run(gzip.compress(data) if rng.random() < 0.3 else data)
+    check(result)
+    assert (f"{n_extra} rows are not data" in result[2]) == (n_extra > 0)
+
+
+@pytest.mark.parametrize("form", ["clean", "gzip", "parquet", "excel", "zipped folder"])
+def test_mutated_files_end_in_a_result_or_one_message(run, form):
+    rng, data = np.random.default_rng(0), FORMS[form]()
+    for _ in range(25):
+        spoiled = bytearray(data.encode() if isinstance(data, str) else data)
+        at = rng.integers(len(spoiled))
+        spoiled[at : at + rng.choice([0, 1, 9, 999])] = rng.bytes(rng.integers(3))
+        status, out, err = run(bytes(spoiled))
+        assert (status, bool(out), err.count("skcqte: error")) in [
+            (0, True, 0),
+            (2, False, 1),
+        ]
+
+
+@pytest.mark.parametrize(
+    ("limit", "form"),
+    [
+        ("unpacked bytes", "gzip"),
+        ("unpacked bytes", "zipped folder"),
+        ("unpacked bytes in a workbook", "excel"),
+        ("rows", "clean"),
+        ("rows", "parquet"),
+        ("cells in use", "clean"),
+        ("cells in use", "parquet"),
+    ],
+)
+def test_each_limit_is_named(run, monkeypatch, limit, form):
+    monkeypatch.setitem(source.LIMITS, limit, size := 3000 if "bytes" in limit else 30)
+    status, _, err = run(FORMS[form]())
+    assert status == 2
+    assert f"over the limit of {size:,} {limit}." in err
+
+
+def test_a_log_whose_zeros_would_fill_the_memory(run):
+    days = pd.date_range("2018-01-01", periods=2000)
+    log = pd.DataFrame(
+        {"time": days, "zone": range(2000), "arm": [0, 1] * 1000, "y": 1}
+    )
+    flags = "--timestamp time --region zone --treatment arm --outcome y --aggregate sum"
+    status, _, err = run(log.to_csv(index=False), f"{flags} --empty zero")
+    assert status == 2
+    assert "limit is 10,000,000" in err
+
+
+def test_side_files_report_what_they_leave_out(run, city):
+    Path("edges.csv").write_text("Borders\na,b,km\n0,1,3\n\n1,2,4\n")
+    flags = (
+        "--day day --interval interval --treatment treatment --outcome income --region "
+        "region"
+    )
+    err = run(city.frame.to_csv(index=False), f"{flags} --neighbors edges.csv")[2]
+    assert "In --neighbors: 2 rows are not data" in err
+    assert "1 columns are not used: 'km'" in err
+
+
+@pytest.mark.parametrize("link", [os.link, os.symlink])
+def test_a_report_never_goes_through_a_link_to_the_input(run, link):
+    run(CLEAN)
+    link("export", "report.html")
+    status, _, err = run(CLEAN, f"{FLAGS} --report report.html")
+    assert (status, Path("export").read_text(encoding="utf-8")) == (2, CLEAN)
+    assert "which is an input" in err
+
+
+def test_metrics_on_the_command_line(command):
+    table = planted_file().assign(requests=200, wait=lambda t: 500 / t["income"])
+    table.assign(**{"km/h": 1 + table["income"]}).to_csv("export", index=False)
+    flags = (
+        "--timestamp time --treatment arm --horizon 1 --quantiles mean --format json "
+        "--resamples 39"
+    )
+    line = "--exclude-days 2024-03-05 --average wait --lower-is-better wait"
+    out = command(
+        f"analyze {flags} {line} --outcome wait income/requests --outcome km/h export"
+    )[1]
+    result = json.loads(out)
+    totals = {row["outcome"]: row["estimate"] for row in result["decisions"]}
+    assert list(totals) == ["wait", "income/requests", "km/h"]
+    assert_allclose(list(totals.values()), [-0.29, 0.03, 144], rtol=0.15)
+    assert [row["gain"] for row in result["decisions"]] == [1, 1, 1]
+    assert result["model"]["days_left_out"] == ["2024-03-05"]

@@ -214,7 +214,9 @@ def without_an_arm(X, y):
 
 def test_cells_with_one_arm_approach_the_truth():
     data = make_switchback(4000, 20, random_state=0)
-    with pytest.warns(DesignWarning, match="Only one arm ran in interval 7.*borrowed"):
+    with pytest.warns(
+        DesignWarning, match="Only one arm ran in .*interval 7.*borrowed"
+    ):
         model = temporal(bandwidth=0).fit(*without_an_arm(data.data, data.target))
     assert_allclose(effects(model), data.true_effects.loc[0.5], rtol=0.04)
 

@@ -4,6 +4,7 @@ import _thread
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import pytest
 from joblib import parallel_config
@@ -16,6 +17,7 @@ from skcqte._engine import resampling
 from skcqte._engine.parallel import run_tasks
 from skcqte._vcdp import model, replicates
 from skcqte.datasets import make_switchback
+from skcqte.design import recommend_schedule
 from skcqte.exceptions import DesignWarning
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -35,6 +37,11 @@ def backend(request):
         yield "dask"
 
 
+@cache
+def expected_results():
+    return results(1)
+
+
 def results(n_jobs):
     X, y = make_switchback(random_state=0, return_X_y=True)
     test = QuantileEffectTest(
@@ -46,7 +53,9 @@ def results(n_jobs):
         simulator, n_days=14, n_runs=12, n_resamples=19, n_jobs=n_jobs, random_state=0
     )
     last = sweep.estimators_[-1]
+    plan = recommend_schedule(X, y, 5, 1, n_runs=2, n_jobs=n_jobs, random_state=0)
     return (
+        plan.alternatives,
         sweep.summary(),
         last.bootstrap_distribution_,
         last.permutation_distribution_,
@@ -55,10 +64,27 @@ def results(n_jobs):
 
 
 def test_backends_give_identical_results(backend):
-    expected = results(1)
+    expected = expected_results()
     with parallel_config(backend=backend):
         for ours, theirs in zip(results(2), expected, strict=True):
             assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    "config", [{"require": "sharedmem"}, {"backend": "sequential"}]
+)
+def test_a_configuration_that_excludes_processes(config):
+    with parallel_config(**config):
+        done = run_tasks(
+            abs,
+            [(-1,), (-2,)],
+            [1, 1],
+            n_jobs=2,
+            verbose=0,
+            unit="",
+            prefer="processes",
+        )
+        assert list(done) == [1, 2]
 
 
 def test_an_error_in_a_worker_reaches_the_caller(backend):

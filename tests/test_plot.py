@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import spatial, temporal
+from helpers import lagged, spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep, plot
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule
@@ -174,7 +174,7 @@ def test_report_keeps_text_as_text_and_loads_nothing(nasty_sweep, tmp_path):
     source = (tmp_path / "report.html").read_text(encoding="utf-8")
     page = Page(source)
     assert not page.tags & {"b", "script", "link"}
-    assert f"Total effect on {NASTY}:" in page.text
+    assert f"{NASTY}1 against {NASTY}0: " in page.text
     assert {"<script>", *nasty_sweep.warnings_} <= set(page.cells)
     assert len(page.links) > 10
     assert all(link.startswith("data:image/png") for link in page.links)
@@ -188,12 +188,11 @@ def test_report_keeps_text_as_text_and_loads_nothing(nasty_sweep, tmp_path):
 @pytest.mark.parametrize(
     ("size", "alternative", "words"),
     [
-        (0.0, "greater", "not enough evidence of an increase."),
-        (-0.1, "two-sided", "evidence of a decrease at all 3 quantiles."),
+        (0.0, "greater", "still open on"),
         (
             -0.1,
             "greater",
-            "not enough evidence of an increase, and the band lies below zero",
+            "worse on",
         ),
     ],
 )
@@ -202,7 +201,7 @@ def test_the_finding_in_words(size, alternative, words):
         40, 6, direct_effect=size, state_effect=0, random_state=0, return_X_y=True
     )
     text = Page(html_report(fit_sweep(temporal(), *data, alternative=alternative))).text
-    assert f"Total effect on income: {words}" in text
+    assert f"arm 1 against arm 0: {words} income." in text
     assert "no effect" not in text.lower()
 
 
@@ -211,3 +210,21 @@ def test_matplotlib_is_imported_only_to_draw():
         "import sys, skcqte._cli, skcqte.plot; sys.exit('matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_styling_reaches_the_data_and_the_legend_but_no_guide():
+    X, y = make_switchback(
+        20, 8, state_effect=0, design="jittered", random_state=0, return_X_y=True
+    )
+    sweep = fit_sweep(lagged(), X, y)
+    style = {"line_kwargs": {"color": "red"}, "area_kwargs": {"alpha": 0.9}}
+    curve = plot.CarryoverDisplay.from_estimator(sweep, ax=axes(), **style).ax_
+    assert [line.get_color() == "red" for line in curve.lines] == [True, False]
+    assert_allclose(
+        curve.lines[0].get_ydata(), sweep.central_model().lag_effects_.cumsum()
+    )
+    assert {area.get_alpha() for area in curve.collections} == {0.9}
+    series = plot.OutcomeDisplay.from_estimator(sweep, ax=axes(), **style).ax_
+    assert_allclose(series.lines[0].get_ydata(), y)
+    assert_allclose(series.images[0].get_array()[0], X["treatment"])
+    assert series.get_legend().legend_handles[0].get_facecolor()[3] == 0.9

@@ -1,12 +1,16 @@
 """make_panel, against panels built by hand."""
 
+import re
+from decimal import Decimal
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import effects, temporal
+from helpers import effects, temporal, unwarned
 from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
 from skcqte.preprocessing import make_panel
@@ -60,6 +64,7 @@ def test_events_windows_and_panel_give_the_same_estimates(minutes):
     assert events.equals(before)
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Unix times")
 def test_text_unix_times_and_polars():
     _, windows, _ = logs(zone="Asia/Kolkata")
     expected, stamps = convert(windows), windows["timestamp"]
@@ -127,7 +132,8 @@ def test_intervals_that_the_log_covers_in_part_are_left_out():
 
 def test_part_of_the_day_across_midnight():
     panel, windows, _ = logs()
-    made = convert(windows, between=("22:00", "02:00"))
+    with pytest.warns(DesignWarning, match="outside between.* 280 rows"):
+        made = convert(windows, between=("22:00", "02:00"))
     assert made["interval"].unique().tolist() == [22, 23, 24, 25]
     assert_array_equal(made["fare"], panel["fare"][panel["interval"].between(16, 19)])
 
@@ -138,7 +144,8 @@ def test_zeros_take_their_arm_from_the_schedule():
         [events.drop(index=[30, 77]).assign(zone="a"), events.assign(zone="b")]
     )
     rules = {"trips": "count", "fare": "sum"}
-    made = convert(events, region="zone", aggregate=rules, empty="zero")
+    with pytest.warns(DesignWarning, match="2 empty intervals are filled"):
+        made = convert(events, region="zone", aggregate=rules, empty="zero")
     panel.loc[[30, 77], ["trips", "fare"]] = 0
     columns = ["treatment", "trips", "fare"]
     assert_allclose(made[made["zone"] == "a"][columns], panel[columns])
@@ -153,11 +160,13 @@ def test_burn_in_drops_the_minutes_after_a_switch():
         ValueError, match=r"Both arms.* 2024-04-15 00:00, 2024-04-15 02"
     ):
         convert(table, aggregate={"n": "count"})
-    made = convert(table, aggregate={"n": "count"}, burn_in="10min")
+    with pytest.warns(DesignWarning, match="burn-in.* 72 rows"):
+        made = convert(table, aggregate={"n": "count"}, burn_in="10min")
     assert_array_equal(made["n"], np.where(made["interval"] % 2, 12, 10))
     assert_array_equal(made["treatment"], made["interval"] // 2 % 2)
 
 
+@unwarned
 def test_burn_in_warns_when_it_shortens_sums_on_some_days_only():
     with pytest.warns(DesignWarning, match=r"only some days.* 06:00\. Their sums"):
         convert(logs()[2], aggregate=RULES, burn_in="5min")
@@ -190,3 +199,127 @@ def test_missing_value_is_not_summed_as_zero():
     events.loc[17, "fare"] = np.nan
     with pytest.raises(ValueError, match=r"'fare' has NaN.*position 17"):
         convert(events, aggregate=RULES)
+
+
+@pytest.mark.parametrize("kind", [lambda x: Decimal(repr(x)), Fraction])
+def test_numbers_of_any_type_are_summed_and_other_columns_named(kind):
+    panel, _, events = logs(n_days=2)
+    events = events.assign(fare=events["fare"].map(kind), driver="x")
+    with pytest.warns(DesignWarning, match="1 columns.*left out: 'driver'"):
+        assert_allclose(convert(events, aggregate="sum")["fare"], panel["fare"])
+
+
+@pytest.mark.parametrize(
+    "freq", [".5h", "0.5 hours", "30", "0:30", "1800s", "0d 30min"]
+)
+def test_lengths_in_any_spelling(freq):
+    _, windows, _ = logs(minutes=30, n_days=2)
+    assert convert(windows, freq=freq)["interval"].nunique() == 48
+
+
+@pytest.mark.parametrize("freq", ["0,5h", "1.2.0h", "-1h", "1h30"])
+def test_lengths_that_pandas_would_misread(freq):
+    with pytest.raises(ValueError, match="freq must be a length"):
+        convert(logs(n_days=2)[1], freq=freq)
+
+
+@pytest.mark.parametrize(
+    ("form", "kind", "order"),
+    [
+        ("%Y%m%d%H", int, None),
+        ("%Y%m%d%H", float, None),
+        ("%Y%m%d%H%M", int, None),
+        ("%Y%m%d%H%M%S", str, None),
+        ("%Y%m%d%H%M%S000", int, None),
+        ("%y%m%d%H%M", int, "ymd"),
+        ("%d%m%Y%H", int, "dmy"),
+        ("%Y%m%dT%H%M", str, None),
+    ],
+)
+def test_compact_times_are_calendar_times(form, kind, order):
+    _, windows, _ = logs("2024-05-06 06:00")
+    stamps = windows["timestamp"].dt.strftime(form).map(kind)
+    made = convert(windows.assign(timestamp=stamps), date_order=order)
+    pd.testing.assert_frame_equal(made, convert(windows))
+
+
+@pytest.mark.parametrize(
+    ("stamps", "message"),
+    [
+        (["01022024", "02022024"], "ambiguous.*Set date_order to dmy or mdy"),
+        ([2024050600, 2024050601, 2024050699], "'2024050699', which is not a date"),
+    ],
+)
+def test_compact_times_in_doubt(stamps, message):
+    with pytest.raises(ValueError, match=message):
+        make_panel(pd.DataFrame({"timestamp": stamps}))
+
+
+@pytest.mark.parametrize(
+    "form", ["{:%Y-%m-%d} {:02}:00", "{:%d.%m.%Y} {}:00", "{:%Y%m%d}{:02}"]
+)
+def test_stamps_that_end_their_hour(form):
+    _, windows, _ = logs("2024-05-06 00:00")
+    ends = [form.format(t, t.hour + 1) for t in windows["timestamp"]]
+    with pytest.warns(DesignWarning, match="moved back by 60 minutes"):
+        made = make_panel(windows.assign(timestamp=ends))
+    pd.testing.assert_frame_equal(made, make_panel(windows))
+
+
+@unwarned
+@pytest.mark.parametrize("form", ["%Y%m%dT%H%M%S%z", "%Y%m%d %H%M%z"])
+def test_basic_offsets_across_a_clock_change(form):
+    _, windows, _ = logs("2024-03-25 06:00", zone="Europe/Berlin")
+    text = windows.assign(timestamp=windows["timestamp"].dt.strftime(form))
+    pd.testing.assert_frame_equal(
+        convert(text, timezone="Europe/Berlin"), convert(windows)
+    )
+
+
+@unwarned
+@pytest.mark.parametrize(
+    ("design", "least"),
+    [
+        ({"design": "coin_flip", "switch_length": 6}, 55),
+        ({"design": "coin_flip", "switch_length": 6, "share": 0.2}, 0),
+        ({"design": "fresh", "switch_length": 2}, 60),
+        ({"design": "jittered", "switch_length": 6}, 0),
+        ({"design": "coin_flip"}, 0),
+    ],
+)
+def test_zeros_never_invent_an_arm(design, least):
+    for seed in range(10):
+        plan = make_schedule(28, random_state=seed, **design)[["treatment"]]
+        plan["timestamp"] = pd.date_range("2024-05-06", periods=len(plan), freq="h")
+        log = plan.drop(plan[1:-1].sample(60, random_state=seed).index)
+        settings = {
+            "treatment": "treatment",
+            "aggregate": {"n": "count"},
+            "empty": "zero",
+        }
+        made = make_panel(log, **settings)
+        at = (made["day"] - made["day"][0]).dt.days * 24 + made["interval"]
+        assert_array_equal(made["treatment"], plan["treatment"][at])
+        assert (made["n"] == 0).sum() >= least
+        assert_array_equal(
+            make_panel(log, schedule=plan, **settings)["treatment"], plan["treatment"]
+        )
+
+
+@unwarned
+@pytest.mark.parametrize("seed", range(12))
+def test_rows_in_are_rows_used_plus_rows_reported(seed):
+    rng = np.random.default_rng(seed)
+    _, windows, events = logs("2024-10-21 06:00", zone="Europe/Berlin", minutes=30)
+    table = windows.sample(frac=0.97, random_state=seed) if seed % 2 else events
+    table = table[table["timestamp"] > windows["timestamp"][2] + pd.Timedelta("20min")]
+    options = {"between": ("08:00", "04:00"), "burn_in": "30min", "empty": "zero"}
+    made = convert(
+        table.assign(treatment=table["timestamp"].dt.hour // 2 % 2),
+        aggregate={"n": "count"},
+        **{name: value for name, value in options.items() if rng.random() < 0.6},
+    )
+    reported = re.findall(r"with ([\d,]+) rows", " ".join(made.attrs["warnings"]))
+    assert made["n"].sum() + sum(int(n.replace(",", "")) for n in reported) == len(
+        table
+    )

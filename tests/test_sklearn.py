@@ -10,11 +10,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.experimental import enable_halving_search_cv  # noqa: F401
+from sklearn.inspection import permutation_importance
 from sklearn.metrics import d2_pinball_score
 from sklearn.model_selection import (
     GridSearchCV,
     GroupKFold,
+    HalvingGridSearchCV,
     check_cv,
     cross_val_score,
     cross_validate,
@@ -23,7 +26,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from helpers import effects, spatial, temporal
+from helpers import effects, lagged, spatial, temporal, unwarned
 from skcqte import (
     DistributedLagRegressor,
     QuantileEffectTest,
@@ -166,3 +169,30 @@ def test_tables_of_other_libraries(table, convert):
     assert_allclose(
         temporal().fit(other, y).predict(other), temporal().fit(X, y).predict(X)
     )
+
+
+@unwarned
+@pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::sklearn.exceptions.FitFailedWarning"
+)
+def test_tools_that_cannot_work_say_why(table, city):
+    halving = HalvingGridSearchCV(
+        temporal(),
+        {"bandwidth": [0, 0.2]},
+        min_resources=20,
+        cv=DayKFold(2),
+        random_state=0,
+    )
+    with pytest.raises(ValueError, match=r"samples rows, as HalvingGridSearchCV"):
+        halving.fit(*table)
+    for model in (spatial(city), lagged(region="region", horizon=0)):
+        with pytest.raises(
+            ValueError, match="shuffles a key, as permutation_importance"
+        ):
+            permutation_importance(
+                model.fit(city.data, city.target), city.data, city.target
+            )
+    logged = TransformedTargetRegressor(temporal(), func=np.log, inverse_func=np.exp)
+    assert logged.fit(*table).score(*table) > 0.8
+    with pytest.raises(ValueError, match="on the transformed scale"):
+        QuantileEffectTest(logged).fit(*table)

@@ -1,50 +1,81 @@
 """Neighbours and coordinates, from the files and columns that the flags name."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from skcqte._cli.files import Sheet, read_file, tidy
-from skcqte._cli.values import label_key, read_number_columns, refuse_empty
+from skcqte._cli.reading.files import is_named, read_file
+from skcqte._cli.reading.sheet import Sheet, tidy
+from skcqte._cli.reading.values import label_key, read_number_columns, refuse_empty
+from skcqte._text import show_all
+
+
+def _regions(column: pd.Series, spelling: dict[Any, Any]) -> list[Any]:
+    """Return a side table's regions in the spelling of the data."""
+    refuse_empty(column)
+    return [spelling.get(label_key(cell), tidy(cell)) for cell in column]
+
+
+@contextmanager
+def _side_table(
+    path: Path,
+    flag: str,
+    width: int,
+    o: Namespace,
+    spelling: dict[Any, Any],
+    notes: list[str],
+) -> Iterator[Sheet]:
+    """Read a table whole, and name its flag in its errors and warnings."""
+    try:
+        table = read_file(path, [], o.encoding, also=lambda _: True)
+        if table.cells.shape[1] < width:
+            raise ValueError(f"The table needs at least {width} columns.")
+        if label_key(table.cells.columns[0]) in spelling:
+            raise ValueError("The table needs a header. Add a first row of names.")
+        if not is_named(table.cells.columns[0]) and table.cells.shape[1] > width:
+            table.notes.append(
+                "The first column has no name, and was skipped as a row index."
+            )
+            table = replace(table, cells=table.cells.iloc[:, 1:])
+        yield table
+    except ValueError as error:
+        raise ValueError(f"In {flag}: {error}") from None
+    notes += [f"In {flag}: {note}" for note in dict.fromkeys(table.notes)]
+
+
+def _places(sheet: Sheet, names: list[str], regions: Any, o: Namespace) -> pd.DataFrame:
+    places = pd.DataFrame(read_number_columns(sheet, names, o.decimal))
+    places.insert(0, "", regions)
+    return places.drop_duplicates()
 
 
 def geography(
     o: Namespace, sheet: Sheet, region: pd.Series, spelling: dict[Any, Any]
 ) -> dict[str, Any]:
-    """Return the spatial model's settings. Regions match in any spelling."""
-
-    def regions(column: pd.Series) -> list[Any]:
-        refuse_empty(column)
-        return [spelling.get(label_key(cell), tidy(cell)) for cell in column]
-
-    def side_table(path: Path, width: int, flag: str) -> Sheet:
-        table = read_file(path, [], o)
-        if table.cells.shape[1] < width:
-            raise ValueError(f"The table for {flag} needs at least {width} columns.")
-        if label_key(table.cells.columns[0]) in spelling:
-            raise ValueError(
-                f"The table for {flag} needs a header. Add a first row of names."
-            )
-        return table
-
+    """Return the settings `neighbors` and `coordinates`, as far as they are given."""
     settings: dict[str, Any] = {}
+    context = o, spelling, sheet.notes
     if o.neighbors:
-        cells = side_table(o.neighbors, 2, "--neighbors").cells
-        settings["neighbors"] = list(
-            zip(regions(cells.iloc[:, 0]), regions(cells.iloc[:, 1]), strict=True)
-        )
-    if o.coordinates:
-        if len(o.coordinates) == 1:
-            sheet = side_table(Path(o.coordinates[0]), 3, "--coordinates")
-            names, region = (
-                list(sheet.cells.columns[-2:]),
-                regions(sheet.cells.iloc[:, 0]),
+        with _side_table(o.neighbors, "--neighbors", 2, *context) as table:
+            ends = (_regions(table.cells.iloc[:, i], spelling) for i in (0, 1))
+            settings["neighbors"] = list(zip(*ends, strict=True))
+            if others := list(table.cells.columns[2:]):
+                table.notes.append(
+                    f"Neighbours count equally, so {len(others)} columns are not used: "
+                    f"{show_all(others)}."
+                )
+    if o.coordinates and len(o.coordinates) == 1:
+        with _side_table(Path(o.coordinates[0]), "--coordinates", 3, *context) as table:
+            regions = _regions(table.cells.iloc[:, 0], spelling)
+            settings["coordinates"] = _places(
+                table, list(table.cells.columns[-2:]), regions, o
             )
-        else:
-            names = [sheet.find(name, "--coordinates") for name in o.coordinates]
-        places = pd.DataFrame(read_number_columns(sheet, names, o.decimal))
-        places.insert(0, "", region)
-        settings["coordinates"] = places.drop_duplicates()
+    elif o.coordinates:
+        names = [sheet.find(name, "--coordinates") for name in o.coordinates]
+        settings["coordinates"] = _places(sheet, names, region, o)
     return settings

@@ -3,15 +3,18 @@
 from argparse import Namespace
 
 import numpy as np
+import pandas as pd
 
+from skcqte._cli.reading.values import label_key
 from skcqte._cli.table import Table, read_table
-from skcqte._cli.values import label_key
 from skcqte._panel.calendar import day_numbers
 from skcqte._text import show
 from skcqte.preprocessing import SeasonalForecast
 
 _NOT_FOR_HISTORY = (
     "treatment",
+    "schedule",
+    "exclude_days",
     "burn_in",
     "strata",
     "neighbors",
@@ -21,11 +24,12 @@ _NOT_FOR_HISTORY = (
 
 
 def _read_history(o: Namespace, table: Table) -> Table:
-    """Read the outcome alone, by the flags of the experiment."""
-    outcome = table.roles.outcome
+    """Read the outcomes alone, by the flags of the experiment."""
     flags = Namespace(**{**vars(o), **dict.fromkeys(_NOT_FOR_HISTORY)})
     flags.file, flags.states, flags.covariates = o.history, [], []
-    flags.aggregate = o.aggregate and [f"{outcome}={table.roles.statistics[outcome]}"]
+    flags.aggregate = o.aggregate and [
+        f"{name}={table.roles.statistics[name]}" for name in table.roles.outcomes
+    ]
     past = read_table(flags)
     if "region" in table.settings:
         names = table.frame[table.settings["region"]].unique()
@@ -52,31 +56,33 @@ def _days_before(table: Table, past: Table) -> np.ndarray:
     return before
 
 
-def with_forecast(o: Namespace, table: Table) -> Table:
-    """Return the experiment's table with the forecast among its covariates."""
+def _keys(table: Table) -> pd.DataFrame:
     roles = [role for role in ("day", "interval", "region") if role in table.settings]
-    keys = table.frame[[table.settings[role] for role in roles]].set_axis(roles, axis=1)
+    return table.frame[[table.settings[role] for role in roles]].set_axis(roles, axis=1)
+
+
+def with_forecast(o: Namespace, table: Table) -> Table:
+    """Return the experiment's table with a forecast of each outcome as a covariate."""
+    forecast = SeasonalForecast(region="region" if "region" in table.settings else None)
+    columns = {}
     try:
         past = _read_history(o, table)
         before = _days_before(table, past)
-        rows = past.frame[before]
-        forecast = SeasonalForecast(region="region" if "region" in roles else None).fit(
-            rows[[past.settings[role] for role in roles]].set_axis(roles, axis=1),
-            rows[past.roles.outcome],
-        )
-        values, notes = forecast.predict_with_notes(keys)
+        for outcome in past.roles.outcomes:
+            forecast.fit(_keys(past)[before], past.frame[outcome][before])
+            name = f"forecast of {outcome}"
+            while name in table.frame:
+                name += "_"
+            columns[name], notes = forecast.predict_with_notes(_keys(table))
     except ValueError as error:
         raise ValueError(f"In --history: {error}") from None
     if not before.all():
         notes.append(
             f"{(~before).sum():,} rows are not before the experiment, and are left out."
         )
-    name = f"forecast of {table.roles.outcome}"
-    while name in table.frame:
-        name += "_"
     return Table(
-        table.frame.assign(**{name: values}),
+        table.frame.assign(**columns),
         table.roles,
-        {**table.settings, "covariates": [*table.settings["covariates"], name]},
+        {**table.settings, "covariates": [*table.settings["covariates"], *columns]},
         [*table.notes, *(f"In --history: {note}" for note in past.notes + notes)],
     )

@@ -1,27 +1,20 @@
 """From the flags to a model and its data."""
 
-import sys
 from argparse import Namespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skcqte import DistributedLagRegressor, SpatioTemporalVCDP, TemporalVCDP
+from skcqte import DistributedLagRegressor, Metric, SpatioTemporalVCDP, TemporalVCDP
+from skcqte._cli.arguments import VCDP_DEFAULTS
 from skcqte._cli.history import with_forecast
+from skcqte._cli.output import say
 from skcqte._cli.table import Table, read_table
 from skcqte._estimators.base import EffectModel
 from skcqte._panel.intervals import Intervals
 from skcqte._text import show
 from skcqte.preprocessing._clock import DAY, HOUR, MINUTE, read_duration
-
-_VCDP_DEFAULTS = {
-    "bandwidth": 0.1,
-    "state_bandwidth": 0.0,
-    "kernel": "epanechnikov",
-    "spatial_bandwidth": 0.2,
-    "neighbor_states": False,
-}
 
 
 class Loaded(NamedTuple):
@@ -29,7 +22,8 @@ class Loaded(NamedTuple):
 
     model: EffectModel
     X: pd.DataFrame
-    y: pd.Series
+    outcomes: pd.DataFrame
+    metrics: list[Metric]
     strata: str | None
     notes: list[str]
 
@@ -73,7 +67,7 @@ def lag_model(o: Namespace, table: Table) -> DistributedLagRegressor:
     """Return the model that --horizon asks for."""
     length, settings = interval_length(o, table), dict(table.settings)
     unused = [
-        name for name, value in _VCDP_DEFAULTS.items() if getattr(o, name) != value
+        name for name, value in VCDP_DEFAULTS.items() if getattr(o, name) != value
     ]
     if unused := unused + ["coordinates"] * (
         settings.pop("coordinates", None) is not None
@@ -87,10 +81,7 @@ def lag_model(o: Namespace, table: Table) -> DistributedLagRegressor:
     horizon = _count_intervals(o.horizon, length)
     if o.across_days is None:
         reach = "cross" if across else "do not cross"
-        print(
-            f"Effects {reach} into the next day. Set --across-days to choose.",
-            file=sys.stderr,
-        )
+        say(f"Effects {reach} into the next day. Set --across-days to choose.")
     return DistributedLagRegressor(horizon=horizon, across_days=across, **settings)
 
 
@@ -98,7 +89,7 @@ def _vcdp_model(o: Namespace, table: Table) -> EffectModel:
     if o.across_days:
         raise ValueError("--across-days applies only with --horizon.")
     kind: Any = SpatioTemporalVCDP if "region" in table.settings else TemporalVCDP
-    names = _VCDP_DEFAULTS.keys() & kind().get_params()
+    names = VCDP_DEFAULTS.keys() & kind().get_params()
     return kind(**table.settings, **{name: getattr(o, name) for name in names})
 
 
@@ -108,11 +99,9 @@ def load(o: Namespace) -> Loaded:
     if o.history is not None:
         table = with_forecast(o, table)
     model = _vcdp_model(o, table) if o.horizon is None else lag_model(o, table)
-    frame, outcome = table.frame, table.roles.outcome
-    return Loaded(
-        model,
-        frame.drop(columns=outcome),
-        frame[outcome],
-        table.roles.strata,
-        table.notes,
-    )
+    roles = table.roles
+    apart = [
+        name for name in roles.outcomes if name not in roles.states + roles.covariates
+    ]
+    X, outcomes = table.frame.drop(columns=apart), table.frame[roles.outcomes]
+    return Loaded(model, X, outcomes, roles.metrics, roles.strata, table.notes)

@@ -1,13 +1,14 @@
 """Which of a file's columns the flags mean."""
 
-import sys
 from argparse import Namespace
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from skcqte._cli.files import Sheet, name_key
-from skcqte._cli.values import has_numbers
+from skcqte._cli.reading.sheet import Sheet, name_key
+from skcqte._cli.states import guess_states
+from skcqte._scorecard.metric import Metric, splits
 from skcqte._text import show
 
 
@@ -16,7 +17,7 @@ class Roles:
     """Columns by their names in the file. One that counts rows is not in it."""
 
     keys: dict[str, str]  # by role
-    outcome: str
+    metrics: list[Metric]
     states: list[str]
     covariates: list[str]
     strata: str | None
@@ -24,9 +25,14 @@ class Roles:
     clocked: bool  # whether the intervals are written as clock times
 
     @property
+    def outcomes(self) -> list[str]:
+        """The columns of the metrics."""
+        return _columns(self.metrics)
+
+    @property
     def values(self) -> list[str]:
         """The columns of numbers."""
-        return [self.outcome, *self.states, *self.covariates]
+        return list(dict.fromkeys([*self.outcomes, *self.states, *self.covariates]))
 
 
 def _rules(o: Namespace) -> tuple[str | None, dict[str, str]]:
@@ -43,6 +49,8 @@ def _statistics(o: Namespace, values: list[str]) -> dict[str, str]:
             f"--aggregate names {show(unused[0])}, which is not the outcome, a state "
             "or a covariate."
         )
+    if default:  # --average settles what a rule for all columns leaves open
+        rules = dict.fromkeys(map(name_key, o.average or []), "mean") | rules
     found = {name: rules.get(name_key(name), default or "") for name in values}
     if o.aggregate and (lacking := [name for name in values if not found[name]]):
         raise ValueError(
@@ -52,40 +60,111 @@ def _statistics(o: Namespace, values: list[str]) -> dict[str, str]:
     return found
 
 
-def _default_states(sheet: Sheet, taken: list[str]) -> list[str]:
-    free = [name for name in sheet.cells if name_key(name) not in map(name_key, taken)]
-    states = [name for name in free if has_numbers(sheet.cells[sheet.find(name, "")])]
-    names = ", ".join(map(show, states)) or "none"
-    print(f"States: {names}. Set --states to choose.", file=sys.stderr)
-    return states
+def _columns(metrics: list[Metric]) -> list[str]:
+    return list(dict.fromkeys(name for metric in metrics for name in metric.columns))
+
+
+def wanted_names(o: Namespace) -> list[str]:
+    """Return every name that the flags may mean as a column, besides the keys."""
+    parts = [part for name in o.outcome for pair in splits(name) for part in pair]
+    places = o.coordinates if len(o.coordinates or []) == 2 else []
+    return [
+        *o.outcome,
+        *parts,
+        *(o.states or []),
+        *o.covariates,
+        *places,
+        *filter(None, [o.strata]),
+    ]
+
+
+def _metric(
+    name: str, has: Callable[[str], bool], find: Callable[[str, str], str]
+) -> Metric:
+    """Read an outcome. A column whose name has a slash wins over a ratio."""
+    if has(name) or "/" not in name:
+        return Metric(find(name, "--outcome"))
+    pair = next((pair for pair in splits(name) if all(map(has, pair))), splits(name)[0])
+    return Metric(find(pair[0], "--outcome"), find(pair[1], "--outcome"))
+
+
+def _qualified(
+    o: Namespace, metrics: list[Metric], statistics: dict[str, str]
+) -> list[Metric]:
+    """Say which metrics are averages, and which are better when lower."""
+    known = {name_key(metric.name) for metric in metrics}
+    flagged = {
+        "--average": o.average or [],
+        "--lower-is-better": o.lower_is_better or [],
+    }
+    for flag, names in flagged.items():
+        if unknown := [name for name in names if name_key(name) not in known]:
+            raise ValueError(
+                f"{flag} names {show(unknown[0])}, which is not an --outcome."
+            )
+    averages, lower = (set(map(name_key, names)) for names in flagged.values())
+    averages |= {name_key(name) for name, rule in statistics.items() if rule == "mean"}
+    return [
+        replace(
+            metric,
+            average=name_key(metric.name) in averages,
+            lower_is_better=name_key(metric.name) in lower,
+            margin=o.margin / 100,
+        )
+        for metric in metrics
+    ]
+
+
+def _refuse_repeats(names: list[str], what: str, remedy: str) -> None:
+    index = pd.Index(names)
+    if index.has_duplicates:
+        raise ValueError(
+            f"{what} {show(index[index.duplicated()][0])} is given twice. {remedy}"
+        )
 
 
 def find_roles(o: Namespace, sheet: Sheet, keys: dict[str, str]) -> Roles:
     """Find the columns other than the keys, and give each one role."""
-    rules = _rules(o)[1]
+    counts = {name for name, rule in _rules(o)[1].items() if rule == "count"}
+
+    def has(name: str) -> bool:
+        return sheet.has(name) or name_key(name) in counts
 
     def find(name: str, flag: str) -> str:
-        in_file = name_key(name) in map(name_key, sheet.cells)
-        is_new = rules.get(name_key(name)) == "count" and not in_file
-        return name if is_new else sheet.find(name, flag)
+        return name if has(name) and not sheet.has(name) else sheet.find(name, flag)
 
-    outcome = find(o.outcome, "--outcome")
-    covariates = [find(name, "--covariates") for name in o.covariates]
+    metrics = [_metric(name, has, find) for name in o.outcome]
+    _refuse_repeats(
+        [metric.name for metric in metrics], "The outcome", "Give each once."
+    )
+    outcomes, covariates = (
+        _columns(metrics),
+        [find(name, "--covariates") for name in o.covariates],
+    )
     strata = o.strata
     if strata not in (None, "weekday") or strata in sheet.cells:
         strata = sheet.find(strata, "--strata")
-    if o.states is None:
-        others = [outcome, *covariates, strata or "", *(o.coordinates or [])]
-        states = _default_states(sheet, [*keys.values(), *others])
-    else:
-        states = [find(name, "--states") for name in o.states]
-    values = [outcome, *states, *covariates]
-    used = pd.Index([*keys.values(), *values])
-    if used.has_duplicates:
-        raise ValueError(
-            f"Column {show(used[used.duplicated()][0])} is given twice. Give each "
-            "column one role."
-        )
+    states = [find(name, "--states") for name in o.states or []]
+    if o.states is None and o.horizon is None:
+        taken = [*keys.values(), *covariates, strata or "", *(o.coordinates or [])]
+        states = guess_states(sheet, outcomes, keys.get("treatment"), taken)
+
+    # A denominator, such as the requests, can also be what the others are given.
+    measured = list(dict.fromkeys(metric.column for metric in metrics))
+    _refuse_repeats(
+        [*keys.values(), *measured, *states, *covariates],
+        "Column",
+        "Give each column one role.",
+    )
+    _refuse_repeats([*keys.values(), *outcomes], "Column", "Give each column one role.")
+    statistics = _statistics(o, list(dict.fromkeys([*outcomes, *states, *covariates])))
     clocked = "interval" in keys and ":" in str(sheet.cells[keys["interval"]].iloc[0])
-    statistics = _statistics(o, values)
-    return Roles(keys, outcome, states, covariates, strata, statistics, clocked)
+    return Roles(
+        keys,
+        _qualified(o, metrics, statistics),
+        states,
+        covariates,
+        strata,
+        statistics,
+        clocked,
+    )

@@ -1,24 +1,30 @@
 """From the flags and the files that they name to a panel."""
 
+import re
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skcqte._cli.files import Sheet, read_file, tidy
 from skcqte._cli.geography import geography
-from skcqte._cli.roles import Roles, find_roles
-from skcqte._cli.values import (
+from skcqte._cli.reading.files import read_file
+from skcqte._cli.reading.sheet import Sheet, tidy
+from skcqte._cli.reading.values import (
+    has_numbers,
     label_key,
     read_label_column,
     read_number_columns,
     refuse_empty,
 )
+from skcqte._cli.roles import Roles, find_roles, wanted_names
+from skcqte._cli.schedule import read_schedule, scheduled_arms
 from skcqte._panel.intervals import as_hours
+from skcqte._panel.layout import MAX_ARMS, needs_no_control
 from skcqte._text import show, show_all
 from skcqte.preprocessing import make_panel
-from skcqte.preprocessing._clock import check_timezone
+from skcqte.preprocessing._clock import Clock, check_timezone, wall_clock
 from skcqte.preprocessing._dates import looks_like_dates, read_times
 
 _KEYS = ("day", "interval", "timestamp", "region", "treatment")
@@ -63,26 +69,35 @@ def _check_flags(o: Namespace) -> None:
 
 
 def _without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
-    """Drop up to five last rows that are totals, or have at most one key."""
+    """Drop up to five last rows that are totals, or lack the keys."""
     last = sheet.cells.tail(6)
     is_total = (
         last.iloc[:, 0]
         .astype(str)
         .str.match(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*$")
     )
-    is_data = ((last[keys].notna().sum(axis=1) > 1) & ~is_total).to_numpy()
+    has_keys = last[keys].notna().sum(axis=1) >= min(len(keys), 2)
+    is_data = (has_keys & (last.notna().sum(axis=1) > 1) & ~is_total).to_numpy(
+        dtype=bool
+    )
     n_extra = int(np.argmax(is_data[::-1]))
     if not n_extra:
         return sheet
-    note = f"The rows from {sheet.cells.index[-n_extra]} on were skipped as a footer."
-    return Sheet(sheet.cells.iloc[:-n_extra], sheet.delimiter, [*sheet.notes, note])
+    first = sheet.cells.index[-n_extra]
+    sheet.notes.append(
+        f"{n_extra} rows, from row {first} on, were skipped as a footer."
+    )
+    return replace(
+        sheet, cells=sheet.cells.iloc[:-n_extra], sample=sheet.sample.loc[: first - 1]
+    )
 
 
 def _read_intervals(sheet: Sheet, name: str, o: Namespace) -> pd.Series:
     column = sheet.cells[name]
     refuse_empty(column)
-    if column.dtype.kind in "iuf" or isinstance(column.dtype, pd.CategoricalDtype):
+    if column.dtype.kind in "iuf" or getattr(column.dtype, "ordered", False):
         return column
+    column = column.astype(object)
     cells = column.unique()
     if any(":" in str(cell) for cell in cells):
         hours = column.map(
@@ -98,23 +113,67 @@ def _read_intervals(sheet: Sheet, name: str, o: Namespace) -> pd.Series:
     return hours if (hours % 1).any() else hours.astype(np.int64)
 
 
-def _read_days(column: pd.Series, o: Namespace) -> pd.Series:
+def _read_days(column: pd.Series, o: Namespace, notes: list[str]) -> pd.Series:
     refuse_empty(column)
-    if looks_like_dates(column):
-        return read_times(column, None, o.date_order, "--date-order")
-    return read_label_column(column)[0]
+    first = str(column.iloc[0]).strip()
+    if looks_like_dates(column) or re.fullmatch(
+        r"(19|20)\d\d[01]\d[0-3]\d(\.0+)?", first
+    ):
+        return read_times(column, notes, None, o.date_order, "--date-order")
+    return read_label_column(column, notes)[0]
 
 
 def _control(o: Namespace, arms: dict[Any, Any]) -> Any:
     if o.control is not None:
-        return arms.get(label_key(o.control), o.control)
-    if len(arms) == 2 and set(arms) not in ({0, 1}, {-1, 1}):
+        numbers = {
+            as_hours(str(label).replace(",", ".")): label for label in arms.values()
+        }
+        alike = numbers.get(as_hours(o.control.replace(",", ".")), o.control)
+        return arms.get(label_key(o.control), alike)
+    most = 2 if o.horizon is None else MAX_ARMS  # of other counts, the model says more
+    if 2 <= len(arms) <= most and not needs_no_control(arms):
         raise ValueError(
             f"Column {show(o.treatment)} has the arms "
             f"{show_all(sorted(arms.values()))}. Set --control to the label of the "
             "old policy."
         )
     return None
+
+
+def _as_scheduled(arm: pd.Series, arms: dict[Any, Any], control: Any) -> pd.Series:
+    """Code logged arms as a schedule does."""
+    control = min(arms.values()) if control is None and set(arms) != {1} else control
+    if control is not None and control not in arms.values():
+        raise ValueError(
+            f"--control is {show(control)}, but the arms are {show_all(arms.values())}."
+        )
+    return (arm != control).astype(np.int64)
+
+
+def _without_days(
+    table: pd.DataFrame, days: pd.Series, o: Namespace, notes: list[str]
+) -> pd.DataFrame:
+    """Drop the rows of --exclude-days, given each row's day."""
+    given = pd.Series(o.exclude_days, name="--exclude-days")
+    if days.dtype.kind == "M":
+        days = days.dt.tz_localize(None)
+        wanted = read_times(
+            given, [], None, o.date_order, "--date-order"
+        ).dt.tz_localize(None)
+    else:
+        days, wanted = days.map(label_key), given.map(label_key)
+    if not (found := wanted.isin(days.unique())).all():
+        raise ValueError(
+            f"--exclude-days names {show_all(given[~found])}, which is not a day of "
+            "the data. Correct it, or leave it out."
+        )
+    if (dropped := days.isin(wanted)).all():
+        raise ValueError("--exclude-days leaves no day. Name fewer.")
+    notes.append(
+        f"The excluded days {', '.join(given)} are left out, with {dropped.sum():,} "
+        "rows."
+    )
+    return table[~dropped.to_numpy()]
 
 
 def _read_values(o: Namespace, sheet: Sheet, roles: Roles) -> dict[str, pd.Series]:
@@ -129,53 +188,113 @@ def _read_values(o: Namespace, sheet: Sheet, roles: Roles) -> dict[str, pd.Serie
         and strata in sheet.cells
         and strata not in [*roles.keys.values(), *columns]
     ):
-        columns[strata] = read_label_column(sheet.cells[strata])[0]
+        columns[strata] = read_label_column(sheet.cells[strata], sheet.notes)[0]
     return columns
 
 
-def _to_panel(
-    o: Namespace, sheet: Sheet, roles: Roles, columns: dict[str, pd.Series]
+def _from_days(
+    o: Namespace,
+    table: pd.DataFrame,
+    roles: Roles,
+    schedule: pd.DataFrame | None,
+    notes: list[str],
 ) -> pd.DataFrame:
-    """Add the keys of time to the columns, with one row for each interval."""
+    if o.exclude_days:
+        table = _without_days(table, table[roles.keys["day"]], o, notes)
+    if schedule is not None:
+        arms = scheduled_arms(schedule, table, roles.keys, notes)
+        table = table.assign(**{roles.keys.get("treatment", "treatment"): arms})
+    return table
+
+
+def _from_timestamps(
+    o: Namespace,
+    table: pd.DataFrame,
+    roles: Roles,
+    schedule: pd.DataFrame | None,
+    notes: list[str],
+) -> pd.DataFrame:
     keys = roles.keys
-    if "timestamp" not in keys:
-        columns[keys["day"]] = _read_days(sheet.cells[keys["day"]], o)
-        columns[keys["interval"]] = _read_intervals(sheet, keys["interval"], o)
-        return pd.DataFrame(columns)
-    stamps = sheet.cells[keys["timestamp"]]
-    refuse_empty(stamps)
-    columns[stamps.name] = read_times(stamps, o.timezone, o.date_order, "--date-order")
+    if o.exclude_days:
+        clock = Clock.read("1D", o.day_start or "00:00")
+        days = clock.keys(clock.locate(wall_clock(table[keys["timestamp"]]))[0])["day"]
+        table = _without_days(table, pd.Series(days), o, notes)
     flags = {name: getattr(o, name) for name in _PANEL_FLAGS if getattr(o, name)}
     if o.aggregate:
         flags["aggregate"] = roles.statistics
-    return make_panel(
-        pd.DataFrame(columns),
-        stamps.name,
+    panel = make_panel(
+        table,
+        keys["timestamp"],
         treatment=keys.get("treatment"),
         region=keys.get("region"),
+        schedule=schedule,
         **flags,
     )
+    notes += panel.attrs["warnings"]
+    return panel
+
+
+def _read_keys(
+    o: Namespace, sheet: Sheet, keys: dict[str, str]
+) -> dict[str, pd.Series]:
+    """Return the columns of time."""
+    if stamp := keys.get("timestamp"):
+        refuse_empty(sheet.cells[stamp])
+        return {
+            stamp: read_times(
+                sheet.cells[stamp],
+                sheet.notes,
+                o.timezone,
+                o.date_order,
+                "--date-order",
+            )
+        }
+    return {
+        keys["day"]: _read_days(sheet.cells[keys["day"]], o, sheet.notes),
+        keys["interval"]: _read_intervals(sheet, keys["interval"], o),
+    }
+
+
+def _read_rows(o: Namespace) -> tuple[Table, pd.DataFrame | None]:
+    """Return the file's rows with their types, and any schedule."""
+    given = {role: getattr(o, role) for role in _KEYS if getattr(o, role) is not None}
+    guessing = o.states is None and o.horizon is None
+    wanted = [*given.values(), *wanted_names(o)]
+    sheet = read_file(
+        o.file,
+        wanted,
+        o.encoding,
+        o.sheet,
+        lambda column: guessing and has_numbers(column),
+    )
+    keys = {role: sheet.find(name, f"--{role}") for role, name in given.items()}
+    sheet = _without_footer(sheet, list(keys.values()))
+    roles = find_roles(o, sheet, keys)
+
+    columns, spelling = _read_values(o, sheet, roles), dict[Any, Any]()
+    settings: dict[str, Any] = {key: keys.get(key, key) for key in ("day", "interval")}
+    settings |= {"states": roles.states, "covariates": roles.covariates}
+    if arm := keys.get("treatment"):
+        columns[arm], arms = read_label_column(sheet.cells[arm], sheet.notes)
+        settings |= {"treatment": arm, "control": _control(o, arms)}
+        if o.schedule:
+            columns[arm] = _as_scheduled(columns[arm], arms, settings.pop("control"))
+    if region := keys.get("region"):
+        columns[region], spelling = read_label_column(sheet.cells[region], sheet.notes)
+        settings |= {"region": region, **geography(o, sheet, columns[region], spelling)}
+    schedule = None
+    if o.schedule:
+        schedule = read_schedule(o, spelling, sheet.notes)
+        settings.setdefault("treatment", "treatment")
+    frame = pd.DataFrame(columns | _read_keys(o, sheet, keys), copy=False)
+    return Table(frame, roles, settings, list(dict.fromkeys(sheet.notes))), schedule
 
 
 def read_table(o: Namespace) -> Table:
     """Read the file that the flags describe."""
     _check_flags(o)
-    given = {role: getattr(o, role) for role in _KEYS if getattr(o, role) is not None}
-    named = [o.outcome, *(o.states or []), *o.covariates]
-    sheet = read_file(o.file, [*given.values(), *named], o, o.sheet)
-    keys = {role: sheet.find(name, f"--{role}") for role, name in given.items()}
-    sheet = _without_footer(sheet, list(keys.values()))
-    roles = find_roles(o, sheet, keys)
-
-    columns = _read_values(o, sheet, roles)
-    settings: dict[str, Any] = {key: keys.get(key, key) for key in ("day", "interval")}
-    settings |= {"states": roles.states, "covariates": roles.covariates}
-    if arm := keys.get("treatment"):
-        columns[arm], arms = read_label_column(sheet.cells[arm])
-        settings |= {"treatment": arm, "control": _control(o, arms)}
-    if region := keys.get("region"):
-        columns[region], spelling = read_label_column(sheet.cells[region])
-        settings |= {"region": region, **geography(o, sheet, columns[region], spelling)}
-    frame = _to_panel(o, sheet, roles, columns)
-    notes = [*dict.fromkeys(sheet.notes), *frame.attrs.get("warnings", [])]
-    return Table(frame, roles, settings, notes)
+    rows, schedule = _read_rows(o)
+    to_panel = _from_days if o.timestamp is None else _from_timestamps
+    return rows._replace(
+        frame=to_panel(o, rows.frame, rows.roles, schedule, rows.notes)
+    )

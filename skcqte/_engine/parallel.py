@@ -2,10 +2,26 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
+
+
+def _parallel(n_jobs: int | None, prefer: str) -> Parallel:
+    """Ask for less where the user's configuration rules a wish out.
+
+    Some backends can only return a list, and shared memory excludes processes.
+    """
+    for wishes in (
+        {"prefer": prefer, "return_as": "generator"},
+        {"return_as": "generator"},
+        {"prefer": prefer},
+    ):
+        with suppress(ValueError):
+            return Parallel(n_jobs, **wishes)
+    return Parallel(n_jobs)
 
 
 def run_tasks(
@@ -30,10 +46,7 @@ def run_tasks(
     if n_jobs == 1 or len(tasks) == 1:
         results = (function(*task) for task in tasks)
     else:
-        try:
-            parallel = Parallel(n_jobs, prefer=prefer, return_as="generator")
-        except ValueError:  # a backend that can only return a list
-            parallel = Parallel(n_jobs, prefer=prefer)
+        parallel = _parallel(n_jobs, prefer)
         results = parallel(delayed(operator.call)(function, *task) for task in tasks)
     if not verbose:
         yield from results

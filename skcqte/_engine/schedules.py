@@ -5,7 +5,9 @@ import numpy as np
 from skcqte._typing import Floats, Ints
 from skcqte._validation import check_fraction, check_option
 
-DESIGNS = ("fresh", "alternating", "one_draw", "jittered", "coin_flip")
+SERIES = ("jittered", "drifting", "coin_flip")  # these run on across days
+DESIGNS = ("fresh", "alternating", "one_draw", *SERIES)
+_DRIFT, _CANDIDATES = 0.45, 8
 _MAX_TRIES = 1000
 
 
@@ -19,9 +21,14 @@ def draw_schedule(
 ) -> Floats:
     """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days)."""
     n_intervals, n_regions, n_days = shape
-    if design in ("jittered", "coin_flip"):
-        draw = _jittered if design == "jittered" else _coin_flips
-        series = draw(n_days * n_intervals, n_regions, switch_length, share, rng)
+    if design in SERIES:
+        size = n_days * n_intervals, n_regions
+        if design == "coin_flip":
+            series = _coin_flips(*size, switch_length, share, rng)
+        elif design == "jittered":
+            series = _jittered(*size, switch_length, share, rng)
+        else:
+            series = _drifting(shape, switch_length, share, rng)
         days = series.reshape(n_days, n_intervals, n_regions)
         return np.moveaxis(days, 0, 2).astype(np.float64)
     first = np.tile(np.arange(n_days) % 2.0, (n_regions, 1))
@@ -36,10 +43,7 @@ def draw_schedule(
 def check_share(design: str, share: float) -> float:
     """Require a known design, and a treated share that it can keep."""
     check_option(design, "design", DESIGNS)
-    if check_fraction(share, "share") != 0.5 and design not in (
-        "jittered",
-        "coin_flip",
-    ):
+    if check_fraction(share, "share") != 0.5 and design not in SERIES:
         raise ValueError(
             f"design={design!r} treats half of the intervals. For another share, use "
             "'coin_flip' or 'jittered'."
@@ -63,11 +67,17 @@ def _coin_flips(
 
 
 def _jittered(
-    n_times: int, n_regions: int, length: int, share: float, rng: np.random.Generator
+    n_times: int,
+    n_regions: int,
+    length: int,
+    share: float,
+    rng: np.random.Generator,
+    jitter: float = 1.0,
 ) -> Ints:
     """Alternate the arms, in runs that last `length` give or take a quarter, or 1.
 
     The rarer arm's runs have that length, and the other's are longer to match.
+    `jitter` is the share of the runs whose length is drawn.
     """
     reach = max(1, round(length / 4))
     low, high = max(length - reach, 1), length + reach
@@ -77,11 +87,26 @@ def _jittered(
     series = np.empty((n_times, n_regions), dtype=np.intp)
     for region in range(n_regions):
         arms = (np.arange(n_runs) + rng.integers(2)) % 2
-        lengths = rng.integers(low, high + 1, n_runs) * stretch[arms]
+        lengths = rng.integers(low, high + 1, n_runs)
+        if jitter < 1:
+            lengths[rng.random(n_runs) > jitter] = length
+        lengths = lengths * stretch[arms]
         ends = (lengths + rng.random(n_runs)).astype(np.intp).cumsum()
         times = rng.integers(lead) + np.arange(n_times)
         series[:, region] = (arms[0] + np.searchsorted(ends, times, side="right")) % 2
     return series
+
+
+def _drifting(
+    shape: tuple[int, int, int], length: int, share: float, rng: np.random.Generator
+) -> Ints:
+    """Jitter only some runs, and keep the draw that covers the day most evenly."""
+    m, r, n = shape
+    draws = _jittered(n * m, r * _CANDIDATES, length, share, rng, _DRIFT)
+    steps = np.diff(draws, axis=0, prepend=draws[:1]).reshape(n, m, -1)
+    uneven = sum((steps == way).sum(axis=0).var(axis=0) for way in (1, -1))
+    best = np.reshape(uneven, (r, _CANDIDATES)).argmin(axis=1)
+    return draws[:, np.arange(r) * _CANDIDATES + best]
 
 
 def _fresh(

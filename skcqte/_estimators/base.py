@@ -5,6 +5,7 @@ model only for what `EffectModel` declares, and for its documented attributes.
 """
 
 from abc import ABCMeta, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcqte._engine.fit import Fit, baseline
-from skcqte._engine.inference import Inference
+from skcqte._engine.inference import EFFECTS, Inference
 from skcqte._estimators.labels import effect_table
 from skcqte._panel import support
 from skcqte._panel.arrays import Terms
@@ -50,6 +51,8 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     running_sums, growth : slice and int, or None
         Where the fit's statistics have the effect up to each lag, and what it gains
         past the last, if the model estimates those.
+    many_arms : bool
+        Whether the model takes more than one new arm.
     """
 
     quantile: float | str
@@ -58,12 +61,17 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     fit_: Any
     running_sums: slice | None = None
     growth: int | None = None
+    many_arms = False
     _quiet = False
 
     def read(self, X: Any, y: ArrayLike | None = None) -> Experiment:
         """Read a table by the model's settings. With no `y`, the outcome is 0."""
         frame, settings = as_frame(X), self.get_params(deep=False)
-        layout = Layout.learn(frame, **{role: settings.get(role) for role in _ROLES})
+        layout = Layout.learn(
+            frame,
+            **{role: settings.get(role) for role in _ROLES},
+            many_arms=self.many_arms,
+        )
         if layout.region is None and settings.get("neighbors") is not None:
             raise ValueError("With neighbors, also name the region column in region.")
         neighbors = read_neighbors(settings.get("neighbors"), layout.regions)
@@ -133,10 +141,15 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         level, frame = check_level(self.quantile), as_frame(X)
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None.")
-        experiment = self.read(frame, y)
-        with experiment.layout.naming_failures():
-            fit, notes = self.solve(experiment, level)
-            fit = self._complete(fit, experiment)
+        try:
+            experiment = self.read(frame, y)
+            with experiment.layout.naming_failures():
+                fit, notes = self.solve(experiment, level)
+                fit = self._complete(fit, experiment)
+        except ValueError as error:
+            if hint := support.note_sampled_rows(frame, self.get_params(deep=False)):
+                raise ValueError(f"{error} {hint}") from None
+            raise
         notes += support.note_leaks(experiment.layout, experiment.panel)
         if not self._quiet:
             emit(notes)
@@ -194,8 +207,23 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
             raise NoEffectError(NO_EFFECT)
         return self.fit_
 
+    def _by_arm(self, tabulate: Callable[[Any], Any]) -> Any:
+        """Return a table of the fit, or with several new arms one of each."""
+        fit: Any = self.treated_fit()
+        arms = self.experiment_.layout.arms[1:]
+        if len(arms) == 1:
+            return tabulate(fit)
+        tables = [tabulate(fit.of_arm(i)) for i in range(len(arms))]
+        return pd.concat(tables, keys=arms, names=["arm"])
+
     def _effect(self, column: int) -> Any:
-        return float(self.treated_fit().effects()[0, column])
+        values, arms = (
+            self.treated_fit().effects()[:, column],
+            self.experiment_.layout.arms,
+        )
+        if len(values) == 1:
+            return float(values[0])
+        return pd.Series(values, pd.Index(arms[1:], name="arm"), name=EFFECTS[column])
 
     @property
     def total_effect_(self) -> Any:
@@ -226,8 +254,10 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     @property
     def interval_effects_(self) -> pd.DataFrame:
         """The three effects on each interval's outcome."""
-        effects = self.treated_fit().cell_effects().sum(axis=1)
-        return effect_table(effects, pd.Index(self.intervals_, name="interval"))
+        index = pd.Index(self.intervals_, name="interval")
+        return self._by_arm(
+            lambda fit: effect_table(fit.cell_effects().sum(axis=1), index)
+        )
 
     @property
     def residuals_(self) -> Floats:

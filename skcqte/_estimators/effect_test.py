@@ -11,11 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine import inference
 from skcqte._engine.fit import outcome_size
-from skcqte._engine.inference import EFFECTS
 from skcqte._engine.procedure import Evidence, Procedure
 from skcqte._estimators.base import NO_EFFECT, EffectModel
 from skcqte._estimators.data_doubts import doubt_ties
-from skcqte._estimators.labels import effect_table
+from skcqte._estimators.labels import effect_index
 from skcqte._estimators.probe import probe
 from skcqte._estimators.wrappers import (
     Analysis,
@@ -36,7 +35,7 @@ def estimate_table(model: EffectModel) -> pd.DataFrame:
     estimate, baseline = model.treated_fit().effects()[:, :3].ravel(), model.baseline_
     return pd.DataFrame(
         {"estimate": estimate, "relative": estimate / (abs(baseline) or np.nan)},
-        index=pd.Index(EFFECTS, name="effect"),
+        index=effect_index(model.experiment_.layout),
     )
 
 
@@ -211,13 +210,17 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         self : object
             The fitted test.
         """
+        emit(self.analyse(X, y, **params).warnings_)
+        return self
+
+    def analyse(self, X: Any, y: Any, **params: Any) -> Self:
+        """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
         procedure_of(self)
         X, seed = collected(X), resolve_seed(self.random_state)
         estimator = fit_quietly(self.estimator, X, y, self._routed(params))
         self.adopt(
             estimator, seed, *gather_evidence(self, [estimator], X, seed, self.n_jobs)
         )
-        emit(self.warnings_)
         return self
 
     def adopt(
@@ -239,7 +242,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         """Return `model_`."""
         return self.model_
 
-    def _result(self) -> Evidence:
+    def result(self) -> Evidence:
+        """Return the estimates and replicates as arrays, for a scorecard."""
         check_is_fitted(self)
         if self.evidence_ is None:
             raise NoEffectError(NO_EFFECT)
@@ -251,14 +255,15 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         Returns
         -------
         DataFrame of shape (3, 6)
-            The rows are "total", "direct" and "indirect". `estimate` is in the
+            The rows are "total", "direct" and "indirect", for each `arm` if there
+            are several new ones. `estimate` is in the
             outcome's units per day, and `relative` is its ratio to the size of the
             model's `baseline_` (NaN if that is 0).
             `std_error`, `ci_low` and `ci_high`
             come from the bootstrap, and the interval is two-sided, whatever
             `method` and `alternative` are. `p_value` follows both.
         """
-        result = self._result().inference
+        result = self.result().inference
         columns = ("std_error", "ci_low", "ci_high", "p_value")
         return estimate_table(self.model_).assign(
             **{name: getattr(result, name)[:, :3].ravel() for name in columns}
@@ -274,7 +279,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
             `std_error`, `ci_low` and `ci_high` are as in :meth:`summary`, and
             `band_low` and `band_high` hold at all the lags at once.
         """
-        evidence, sums = self._result(), self.model_.running_sums
+        evidence, sums = self.result(), self.model_.running_sums
         if sums is None:
             raise ValueError("Effects by lag need a DistributedLagRegressor.")
         estimate = evidence.inference.estimate[:, sums].T
@@ -291,13 +296,13 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         )
         return pd.DataFrame(
             {name: getattr(result, name).T.ravel() for name in columns},
-            pd.RangeIndex(len(estimate), name="lag"),
+            effect_index(self.model_.experiment_.layout, range(len(estimate)), "lag"),
         )
 
     @property
     def growth_p_value_(self) -> float:
         """The p-value of the null that a longer horizon gives the same total."""
-        result, column = self._result().inference, self.model_.growth
+        result, column = self.result().inference, self.model_.growth
         if column is None or not result.std_error[:, column].any():
             return np.nan
         return float(inference.normal_p_value(result)[:, column].min())
@@ -306,25 +311,32 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     def reject_(self) -> pd.Series:
         """For each effect, whether the null is rejected."""
         decision = inference.rejects(
-            self._result().inference.p_value[:, :3].ravel(),
+            self.result().inference.p_value[:, :3].ravel(),
             self.procedure_.confidence_level,
         )
-        return pd.Series(decision, pd.Index(EFFECTS, name="effect"), name="reject")
+        return pd.Series(
+            decision, effect_index(self.model_.experiment_.layout), name="reject"
+        )
 
     def _draws(self, draws: Floats | None) -> pd.DataFrame | None:
         if draws is None:
             return None
-        return effect_table(draws[..., :3], pd.RangeIndex(len(draws), name="resample"))
+        return pd.DataFrame(
+            draws[..., :3].reshape(len(draws), -1),
+            pd.RangeIndex(len(draws), name="resample"),
+            effect_index(self.model_.experiment_.layout),
+            copy=True,
+        )
 
     @property
     def bootstrap_distribution_(self) -> pd.DataFrame:
         """The effects in each bootstrap replicate."""
-        return self._draws(self._result().bootstrap)
+        return self._draws(self.result().bootstrap)
 
     @property
     def permutation_distribution_(self) -> pd.DataFrame | None:
         """The effects under each permutation, if that is the method."""
-        return self._draws(self._result().permutations)
+        return self._draws(self.result().permutations)
 
     def predict(self, X: Any) -> Floats:
         """Predict with the fitted estimator.

@@ -49,3 +49,12 @@ def effect_table(values: Floats, index: pd.Index) -> pd.DataFrame:
     """Label an array whose last axis holds the three effects."""
     columns = pd.Index(EFFECTS, name="effect")
     return pd.DataFrame(values.reshape(-1, 3), index, columns, copy=True)
+
+
+def effect_index(
+    layout: Layout, labels: Any = EFFECTS, name: str = "effect"
+) -> pd.Index:
+    """Label the three effects, or other statistics, by arm if there are several."""
+    if len(layout.arms) <= 2:
+        return pd.Index(labels, name=name)
+    return pd.MultiIndex.from_product([layout.arms[1:], labels], names=["arm", name])

@@ -1,7 +1,7 @@
 """The model whose total effect the schedule alone identifies."""
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from skcqte._estimators.labels import effect_table
 from skcqte._lag.model import GROWTH, RUNNING_SUMS, LagFit, fit_lags
 from skcqte._lag.prediction import Predictor
 from skcqte._lag.problem import Problem, Setup
+from skcqte._lag.regression import summarise
 from skcqte._panel.build import Experiment, build_panel, place_rows
 from skcqte._panel.calendar import consecutive, day_numbers
 from skcqte._panel.layout import Layout
@@ -51,7 +52,8 @@ class DistributedLagRegressor(EffectModel):
         lags. Days must be dates or day numbers. A plain series is `day` set to its
         counter, no `interval`, and True here.
     day, interval, region, treatment, control : default=None
-        The roles of the columns, as in :class:`SpatioTemporalVCDP`.
+        The roles of the columns, as in :class:`SpatioTemporalVCDP`. With more than two
+        arms, each is compared with `control`, and every effect is indexed by `arm`.
     states : list of str or int, default=None
         What the quantile is conditional on, and the policy may change. By default,
         every column with no other role. With none, it is the previous outcome. The
@@ -111,7 +113,7 @@ class DistributedLagRegressor(EffectModel):
     """
 
     fit_: LagFit
-    running_sums, growth = RUNNING_SUMS, GROWTH
+    running_sums, growth, many_arms = RUNNING_SUMS, GROWTH, True
 
     def __init__(
         self,
@@ -198,7 +200,7 @@ class DistributedLagRegressor(EffectModel):
             self.fit_.setup,
         )
         rows = layout.read(frame)
-        places, days = place_rows(layout, frame, rows)
+        places, days = place_rows(layout, frame, rows, is_new=True)
         unknown = np.zeros(len(frame))
         panel = build_panel(
             layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
@@ -215,22 +217,12 @@ class DistributedLagRegressor(EffectModel):
     @property
     def lag_effects_(self) -> pd.Series:
         """The total effect, split by lag."""
-        effects = cast(LagFit, self.treated_fit()).response.sum(axis=(2, 3))
-        return pd.Series(
-            effects[0], pd.RangeIndex(effects.shape[1], name="lag"), name="effect"
-        )
+        return self._by_arm(_by_lag)
 
     @property
     def source_effects_(self) -> pd.DataFrame:
         """The three effects, split into own and spillover."""
-        fit = cast(LagFit, self.treated_fit())
-        by_lag = np.zeros((fit.setup.horizon + 1, 2))
-        by_lag[:, : fit.response.shape[2]] = fit.response[0].sum(axis=2)
-        direct, later = by_lag[0], by_lag[1:].sum(axis=0)
-        effects = np.stack([direct + later, direct, later], axis=1)
-        if not fit.sources_apart:
-            effects[:] = np.nan
-        return effect_table(effects, pd.Index(["own", "spillover"], name="source"))
+        return self._by_arm(_by_source)
 
     @property
     def odd_days_(self) -> Labels:
@@ -246,3 +238,14 @@ def _follows(layout: Layout, days: Labels) -> Bools:
             "order. Set day to a column of dates, or to a counter of the rows."
         )
     return consecutive(days, is_series=layout.interval is None)
+
+
+def _by_lag(fit: LagFit) -> pd.Series:
+    return pd.Series(fit.response[0].sum(axis=(1, 2)), name="effect").rename_axis("lag")
+
+
+def _by_source(fit: LagFit) -> pd.DataFrame:
+    by_lag = np.zeros((fit.setup.horizon + 1, 2))
+    by_lag[:, : fit.response.shape[2]] = fit.response[0].sum(axis=2)
+    effects = summarise(by_lag.T)[:, :3] * (1.0 if fit.sources_apart else np.nan)
+    return effect_table(effects, pd.Index(["own", "spillover"], name="source"))

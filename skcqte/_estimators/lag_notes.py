@@ -144,7 +144,7 @@ def doubt_total(fit: LagFit, result: Inference) -> list[str]:
         notes.append(
             f"{DISTRUST}: with {n_switches} switches in "
             f"{fit.panel.present.shape[2]} days, the policy cannot be told from "
-            "whatever else changed, and the interval can be far too narrow. Run "
+            "whatever else changed, and the error can be far larger than stated. Run "
             "for longer, with more switches."
         )
     horizon = fit.setup.horizon

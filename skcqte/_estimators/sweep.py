@@ -157,6 +157,11 @@ class QuantileSweep(Analysis):
         self : object
             The fitted sweep.
         """
+        emit(self.analyse(X, y, **params).warnings_)
+        return self
+
+    def analyse(self, X: Any, y: Any, **params: Any) -> Self:
+        """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
         grid = check_grid(self.quantiles, "quantiles")
         quantiles = [check_level(q, "Each of the quantiles") for q in grid]
         X, params = collected(X), self._routed(params)
@@ -194,7 +199,6 @@ class QuantileSweep(Analysis):
         self.quantiles_ = np.array(quantiles, object if "mean" in quantiles else float)
         self.warnings_ = notes
         self._note_columns(fitted[0])
-        emit(self.warnings_)
         return self
 
     def central(self) -> Any:

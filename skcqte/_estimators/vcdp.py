@@ -118,7 +118,7 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         rows = layout.read(frame)
         if not fitted.terms.from_neighbors.any():
             return frame, rows, row_design(fitted.terms, rows)
-        places, _ = place_rows(layout, frame, rows)
+        places, _ = place_rows(layout, frame, rows, is_new=True)
         unknown = np.zeros(len(frame))
         panel = build_panel(
             layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
@@ -179,7 +179,7 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
             The score that :func:`skcqte.metrics.state_scorer` gives a search.
         """
         frame, rows, design = self._design(X)
-        places, days = place_rows(self.experiment_.layout, frame, rows)
+        places, days = place_rows(self.experiment_.layout, frame, rows, is_new=True)
         m, r = self.experiment_.layout.shape
         row_at = np.full((m + 1, r, len(days)), -1)
         row_at[places] = np.arange(len(frame))

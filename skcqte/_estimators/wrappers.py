@@ -1,9 +1,10 @@
 """Estimators around a model of effects, and the way down to that model."""
 
-from typing import Any
+from typing import Any, Self
 
 from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
@@ -59,6 +60,10 @@ class Analysis(Wrapper):
 
     warnings_: list[str]
 
+    def analyse(self, X: Any, y: Any, **params: Any) -> Self:
+        """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
+        raise NotImplementedError
+
     @property
     def trusted_(self) -> bool:
         """Whether no warning says that the total effect cannot be believed."""
@@ -82,6 +87,13 @@ def unfitted_model(estimator: Any) -> EffectModel:
         if estimator.refit is False:
             raise ValueError("The search must keep its best model: set refit=True.")
         return unfitted_model(estimator.estimator)
+    if isinstance(estimator, TransformedTargetRegressor):
+        raise ValueError(
+            "A TransformedTargetRegressor cannot give effects: they are sums over a "
+            "day on the transformed scale, and no inverse turns those into the "
+            "outcome's units. Transform y yourself and read them on that scale, or "
+            "leave y as it is, since quantiles need no transform for heavy tails."
+        )
     raise ValueError(
         "estimator must be a DistributedLagRegressor, TemporalVCDP or "
         "SpatioTemporalVCDP, or a Pipeline or search that ends in one, got "

@@ -1,7 +1,7 @@
 """The fitted distributed lag model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,12 +36,20 @@ class LagFit:
     @property
     def sources_apart(self) -> bool:
         """Whether the schedule tells own effects from the neighbours'."""
-        return self.columns.n_inside == np.prod(self.response.shape[:3])
+        return self.columns.n_inside == self.setup.n_new_arms * np.prod(
+            self.response.shape[1:3]
+        )
 
     @property
     def tests_horizon(self) -> bool:
         """Whether the schedule shows any lag past the horizon."""
         return self.columns.n_lags > self.setup.horizon + 1
+
+    def of_arm(self, arm: int) -> "LagFit":
+        """Return the effects of one new arm alone."""
+        return replace(
+            self, statistics=self.statistics[[arm]], response=self.response[[arm]]
+        )
 
     def effects(self) -> Floats:
         """Return the three effects, their running sum by lag, and its later growth."""

@@ -37,7 +37,7 @@ class Experiment:
 
 
 def place_rows(
-    layout: Layout, frame: pd.DataFrame, rows: Rows
+    layout: Layout, frame: pd.DataFrame, rows: Rows, is_new: bool = False
 ) -> tuple[Places, Labels]:
     """Return the rows' places, which must all differ, and the days' labels."""
     day, days = layout.read_days(frame)
@@ -46,12 +46,17 @@ def place_rows(
     if keys.has_duplicates:
         repeats = np.flatnonzero(keys.duplicated())
         row = repeats[0]
+        hint = (
+            " This model predicts a row from others, which it finds by their keys, so "
+            "a tool that shuffles a key, as permutation_importance does, cannot work. "
+            "Shuffle the other columns yourself and compare the scores."
+        )
         raise ValueError(
             f"Day {show(days[day[row]])} has more than one row for "
             f"{layout.name_cell(rows.interval[row], rows.region[row])} "
             f"({len(repeats)} duplicate rows in all). Aggregate to one row per day, "
             "interval and region. If the rows are different intervals or regions, "
-            "name that column in the model."
+            f"name that column in the model.{hint if is_new else ''}"
         )
     return places, days
 

@@ -1,6 +1,6 @@
 """Which column plays which role, and what its labels mean."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from skcqte._text import first_few, show, show_all
 from skcqte._typing import Floats, Ints, Labels
 from skcqte.exceptions import SolverError
 
-MAX_REGIONS = 2000
+MAX_REGIONS, MAX_ARMS = 2000, 10
 
 
 class Rows(NamedTuple):
@@ -42,7 +42,7 @@ class Layout:
     covariates: tuple[int, ...]
     intervals: Intervals
     regions: Labels
-    arms: Labels  # control, then treated
+    arms: Labels  # control, then the new ones
 
     @classmethod
     def learn(
@@ -56,6 +56,7 @@ class Layout:
         control: Any,
         states: Any,
         covariates: Any,
+        many_arms: bool = False,
     ) -> "Layout":
         """Find the columns of each role, and the labels in them."""
         roles: dict[int, str] = {}
@@ -106,7 +107,7 @@ class Layout:
             only if region is None else learn_regions(frame.iloc[:, region])[1],
             only[:0]
             if treatment is None
-            else learn_arms(frame.iloc[:, treatment], control),
+            else learn_arms(frame.iloc[:, treatment], control, many_arms),
         )
 
     @property
@@ -114,10 +115,16 @@ class Layout:
         """The number of intervals and of regions."""
         return len(self.intervals.labels), len(self.regions)
 
-    def with_arm(self) -> "Layout":
-        """Return the layout of a history, with a last column for arms of 0 and 1."""
-        names = (*self.names, "treatment")
-        return replace(self, names=names, treatment=len(self.names), arms=np.arange(2))
+    def with_arm(self, covariates: Sequence[str] = ()) -> "Layout":
+        """Return a history's layout, with further covariates and arms of 0 and 1."""
+        start, arm = len(self.names), len(self.names) + len(covariates)
+        return replace(
+            self,
+            names=(*self.names, *covariates, "treatment"),
+            covariates=(*self.covariates, *range(start, arm)),
+            treatment=arm,
+            arms=np.arange(2),
+        )
 
     def roles(self) -> dict[str, Any]:
         """Return the settings that pick the same columns from a wider table."""
@@ -180,31 +187,45 @@ class Layout:
         return first_few((self.name_cell(*cell) for cell in cells[:5]), len(cells))
 
 
-def learn_arms(column: pd.Series, control: Any) -> Labels:
-    """Return the labels of the control arm and the treated arm."""
+def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
+    """Return the label of the control arm, then those of the new ones."""
     what, labels = f"Column {show(column.name)}", read_labels(column)[1]
-    if len(labels) != 2:
-        remedy = "Keep the rows of two arms, or merge labels that mean the same."
-        if len(labels) == 1:
-            remedy = "Add rows of the other arm, or set treatment=None for a baseline."
-        count = "one arm" if len(labels) == 1 else f"{len(labels)} arms"
+    if len(labels) == 1:
         raise ValueError(
-            f"{what} needs two arms but has {count}: {show_all(labels)}. {remedy}"
+            f"{what} needs two arms but has one arm: {show_all(labels)}. Add rows of "
+            "the other arm, or set treatment=None for a baseline."
         )
+    if len(labels) > (MAX_ARMS if many else 2):
+        limit = f"can have up to {MAX_ARMS}" if many else "needs two"
+        other = (
+            ""
+            if many
+            else ", or use DistributedLagRegressor (--horizon), which takes more"
+        )
+        raise ValueError(
+            f"{what} {limit} arms but has {len(labels)} arms: {show_all(labels)}. Keep "
+            f"the rows of fewer arms, merge labels that mean the same{other}."
+        )
+    listed = f"{show_all(labels[:-1])} and {show(labels[-1])}"
     if control is None:
-        if labels.tolist() not in ([0, 1], [-1, 1]):
+        if not needs_no_control(labels.tolist()):
             raise ValueError(
-                f"{what} has the arms {show(labels[0])} and {show(labels[1])}. Set "
-                "control to the label of the old policy, or code the arms 0/1. In a "
-                "pipeline, pass this column through unscaled."
+                f"{what} has the arms {listed}. Set control to the label of the old "
+                "policy, or code the arms 0/1. In a pipeline, pass this column through "
+                "unscaled."
             )
         return labels
     if not np.isscalar(control) or control not in labels.tolist():
         raise ValueError(
             f"control is {show(control)}, but column {show(column.name)} has the arms "
-            f"{show(labels[0])} and {show(labels[1])}. Set it to one of them."
+            f"{listed}. Set it to one of them."
         )
-    return labels if labels[0] == control else labels[::-1].copy()
+    return labels[np.argsort([label != control for label in labels], kind="stable")]
+
+
+def needs_no_control(labels: Collection[Any]) -> bool:
+    """Say whether arms are coded -1/1 or 0, 1, 2, ..., with the old policy lowest."""
+    return set(labels) in ({-1, 1}, set(range(len(labels))))
 
 
 def learn_regions(column: pd.Series) -> tuple[Ints, Labels]:

@@ -1,19 +1,24 @@
 """Whether the rows can support each cell's regressions."""
 
+import math
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from skcqte._panel.arrays import OWN, Panel
+from skcqte._panel.columns import find_column
 from skcqte._panel.layout import Layout
 from skcqte._text import DISTRUST, show
 from skcqte._typing import Bools, Ints, Level
 
 
 def count_arms(panel: Panel, rows: Bools) -> Ints:
-    """Count `rows` by arm, as an array of shape (n_arms, n_intervals, n_regions)."""
+    """Count control and treated `rows`: (2, n_intervals, n_regions), or 1 if no arm."""
     if not panel.terms.n_treatments:
         return rows.sum(axis=2)[None]
     arm = panel.design[: len(rows), :, OWN]
-    return np.stack([(rows & (arm == a)).sum(axis=2) for a in (0, 1)])
+    return np.stack([(rows & (np.minimum(arm, 1) == a)).sum(axis=2) for a in (0, 1)])
 
 
 def cell_problems(layout: Layout, panel: Panel) -> list[str]:
@@ -126,3 +131,21 @@ def residual_problems(layout: Layout, panel: Panel) -> list[str]:
         f"{layout.name_cells(exact)}, so the fit is exact and leaves no residuals "
         "to resample. Add days, or use fewer states and covariates."
     ]
+
+
+def note_sampled_rows(frame: pd.DataFrame, settings: dict[str, Any]) -> str:
+    """Say if a table that cannot be fitted looks like rows drawn at random."""
+    try:
+        keys = [settings.get(role) for role in ("day", "interval", "region")]
+        columns = [find_column(frame, key, "") for key in keys if key is not None]
+        sizes = [frame.iloc[:, i].nunique() for i in columns]
+    except (TypeError, ValueError):
+        return ""
+    share = len(frame) / max(math.prod(sizes), 1)
+    if len(sizes) < 2 or share > 0.5:
+        return ""
+    return (
+        f"The table has only {share:.0%} of the rows of its days. A tool that samples "
+        "rows, as HalvingGridSearchCV does, breaks up the days that the model needs "
+        "whole: use GridSearchCV with DayKFold."
+    )

@@ -15,10 +15,12 @@ from skcqte._panel.build import add_neighbor_terms
 from skcqte._panel.regions import read_neighbors
 from skcqte._typing import Floats, Seed
 from skcqte._validation import (
+    MAX_SIMULATED_ROWS,
     check_count,
     check_fraction,
     check_grid,
     check_number,
+    check_size,
     resolve_seed,
 )
 from skcqte._vcdp.dynamics import cell_effects, join_models, roll_forward
@@ -116,6 +118,7 @@ def make_switchback(
     """
     m, n = check_count(n_intervals, "n_intervals"), check_count(n_days, "n_days", 2)
     r = 1 if n_regions is None else check_count(n_regions, "n_regions")
+    check_size(m * n * r, "The experiment", MAX_SIMULATED_ROWS)
     levels = [
         check_fraction(q, "Each of the quantiles")
         for q in check_grid(quantiles, "quantiles")

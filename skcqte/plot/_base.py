@@ -9,11 +9,12 @@ import pandas as pd
 
 from skcqte._estimators.base import EffectModel
 from skcqte._optional import require
-from skcqte._text import as_text
+from skcqte._text import as_text, show_all
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
 COLORS = (BLUE, RED, GREEN, "#CC79A7", ORANGE, "#56B4E9", "#000000")
+GUIDE = "guide"  # marks a line of reference, which styling leaves alone
 MARKERS = "os^Dv<>"
 EFFECT_STYLES = {
     effect: {"color": color, "marker": marker, "markersize": 4}
@@ -69,7 +70,19 @@ def level_name(model: EffectModel) -> str:
 
 def zero_line(ax: Any) -> None:
     """Draw the line of no effect."""
-    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
+
+
+def _artists(axes: list[Any]) -> list[Any]:
+    return [one for ax in axes for one in (*ax.lines, *ax.collections, *ax.images)]
+
+
+def of_arm(table: pd.DataFrame, arm: Any) -> pd.DataFrame:
+    """Return one arm's rows of a table that may have several."""
+    known = list(table.index.unique("arm")) if "arm" in table.index.names else [arm]
+    if arm not in known:
+        raise ValueError(f"Set arm to the one to show: {show_all(known)}.")
+    return table.xs(arm, level="arm") if "arm" in table.index.names else table
 
 
 class Display:
@@ -85,6 +98,8 @@ class Display:
 
     _panel_size = (4.0, 3.2)
     _max_columns = 3
+    unit = "per day"
+    _legends: list[tuple[Any, dict[str, Any]]]
 
     def _n_panels(self) -> int:
         return 1
@@ -92,7 +107,18 @@ class Display:
     def _draw(self, axes: list[Any]) -> None:
         raise NotImplementedError
 
-    def plot(self, ax: Any = None) -> Self:
+    def _legend(self, ax: Any, **options: Any) -> None:
+        """Ask for a legend, which is drawn once the styles are set."""
+        self._legends.append((ax, options))
+
+    def _style(self, artists: list[Any], lines: Any, areas: Any) -> None:
+        for artist in artists:
+            if artist.get_gid() != GUIDE:
+                artist.set(**((lines if artist in artist.axes.lines else areas) or {}))
+
+    def plot(
+        self, ax: Any = None, *, line_kwargs: Any = None, area_kwargs: Any = None
+    ) -> Self:
         """Draw the figure.
 
         Parameters
@@ -100,6 +126,10 @@ class Display:
         ax : matplotlib Axes or sequence of them, default=None
             One for each panel, or one to divide among the panels. By default a
             new figure is made.
+        line_kwargs : dict, default=None
+            Properties of the data's lines and their markers, such as ``color``.
+        area_kwargs : dict, default=None
+            Properties of its bands, bars, grids and map points, such as ``alpha``.
 
         Returns
         -------
@@ -122,7 +152,16 @@ class Display:
             whole.remove()
         if len(axes) != count:
             raise ValueError(f"ax must be one axes or {count}, got {len(axes)}.")
+        earlier, self._legends = _artists(axes), []
         self._draw(axes)
+        self._style(
+            [a for a in _artists(axes) if a not in earlier], line_kwargs, area_kwargs
+        )
+        for panel, options in self._legends:
+            legend_below(
+                panel, **{k: v() if callable(v) else v for k, v in options.items()}
+            )
+        del self._legends
         self.ax_ = axes[0] if count == 1 else np.array(axes)
         self.figure_ = axes[0].figure
         return self
@@ -137,7 +176,9 @@ class ModelDisplay(Display):
         *,
         outcome: str = "outcome",
         level: str = "the quantile",
+        unit: str = "per day",
     ) -> None:
         self.table = table
         self.outcome = outcome
         self.level = level
+        self.unit = unit

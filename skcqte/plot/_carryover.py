@@ -8,8 +8,8 @@ from skcqte.plot._base import (
     BLUE,
     ModelDisplay,
     label_axes,
-    legend_below,
     level_name,
+    of_arm,
     zero_line,
 )
 
@@ -21,8 +21,8 @@ class CarryoverDisplay(ModelDisplay):
     ----------
     table : DataFrame of shape (horizon + 1, 6)
         From :meth:`skcqte.QuantileEffectTest.carryover`.
-    outcome, level : str
-        The outcome's name, and the level in words.
+    outcome, level, unit : str
+        The outcome's name, and the level and the unit in words.
 
     Examples
     --------
@@ -41,7 +41,9 @@ class CarryoverDisplay(ModelDisplay):
     _panel_size = (6.0, 4.0)
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+    def from_estimator(
+        cls, estimator: Any, *, arm: Any = None, ax: Any = None, **style: Any
+    ) -> Self:
         """Plot a fitted test.
 
         Parameters
@@ -49,8 +51,12 @@ class CarryoverDisplay(ModelDisplay):
         estimator : QuantileEffectTest or QuantileSweep
             Around a :class:`~skcqte.DistributedLagRegressor`. Of a sweep, the
             quantile closest to the median is shown.
+        arm : scalar, default=None
+            The arm to show, if there are several new ones.
         ax : matplotlib Axes, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -64,8 +70,10 @@ class CarryoverDisplay(ModelDisplay):
             raise ValueError(
                 "The curve's band needs a fitted QuantileEffectTest, or a sweep of one."
             )
-        table, model = test.carryover(), test.model_
-        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(ax)
+        table, model = of_arm(test.carryover(), arm), test.model_
+        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
+            ax, **style
+        )
 
     def _draw(self, axes: list[Any]) -> None:
         (ax,), table = axes, self.table
@@ -90,8 +98,8 @@ class CarryoverDisplay(ModelDisplay):
         ax.locator_params(axis="x", integer=True)
         label_axes(
             ax,
-            "Lag, in time steps",
-            f"Change in {self.outcome} per day",
+            "Lag, in intervals",
+            f"Change in {self.outcome} {self.unit}",
             f"Carryover at {self.level}",
         )
-        legend_below(ax)
+        self._legend(ax)

@@ -19,7 +19,6 @@ from skcqte.plot._base import (
     ModelDisplay,
     label_axes,
     label_ticks,
-    legend_below,
     level_name,
     zero_line,
 )
@@ -75,7 +74,13 @@ class CoefficientDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, terms: Any = None, region: Any = None, ax: Any = None
+        cls,
+        estimator: Any,
+        *,
+        terms: Any = None,
+        region: Any = None,
+        ax: Any = None,
+        **style: Any,
     ) -> Self:
         """Plot a fitted model.
 
@@ -90,6 +95,8 @@ class CoefficientDisplay(Display):
             The region to show. By default, the mean over the regions.
         ax : matplotlib Axes or sequence of them, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -110,7 +117,7 @@ class CoefficientDisplay(Display):
             _in_region(coef[terms], region).rename_axis(_interval_name(model))
             for coef in (model.coef_, model.raw_coef_)
         )
-        return cls(*tables, outcome=model.outcome_name_).plot(ax)
+        return cls(*tables, outcome=model.outcome_name_).plot(ax, **style)
 
     def _n_panels(self) -> int:
         return self.table.shape[1]
@@ -122,7 +129,7 @@ class CoefficientDisplay(Display):
             zero_line(ax)
             label_ticks(ax.xaxis, self.table.index)
             label_axes(ax, self.table.index.name, f"{self.outcome} per unit", term)
-            legend_below(ax)
+            self._legend(ax)
 
 
 class _DayDisplay(ModelDisplay):
@@ -134,7 +141,7 @@ class _DayDisplay(ModelDisplay):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, region: Any = None, ax: Any = None
+        cls, estimator: Any, *, region: Any = None, ax: Any = None, **style: Any
     ) -> Self:
         """Plot a fitted model.
 
@@ -148,6 +155,8 @@ class _DayDisplay(ModelDisplay):
             residuals averaged.
         ax : matplotlib Axes, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -156,7 +165,9 @@ class _DayDisplay(ModelDisplay):
         """
         model = central_model(estimator)
         table = cls._tabulate(model, region).rename_axis(_interval_name(model))
-        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(ax)
+        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
+            ax, **style
+        )
 
 
 class AccumulatedEffectDisplay(_DayDisplay):
@@ -182,6 +193,10 @@ class AccumulatedEffectDisplay(_DayDisplay):
 
     @staticmethod
     def _tabulate(model: EffectModel, region: Any) -> pd.DataFrame:
+        if len(model.experiment_.layout.arms) > 2:
+            raise ValueError(
+                "With several new arms, plot interval_effects_ by arm yourself."
+            )
         if region is None:
             return model.interval_effects_.cumsum()
         cells = cell_index(model.experiment_.layout)
@@ -205,7 +220,7 @@ class AccumulatedEffectDisplay(_DayDisplay):
             f"Change in {self.outcome} so far",
             f"Effect at {self.level}",
         )
-        ax.legend(fontsize="small")
+        self._legend(ax)
 
 
 class ResidualDisplay(_DayDisplay):
@@ -249,7 +264,7 @@ class ResidualDisplay(_DayDisplay):
             lines[day].set(
                 alpha=1, linewidth=1.2, zorder=3, label=f"day {name}", **style
             )
-        legend_below(ax, title="Furthest from the fit", title_fontsize="small")
+        self._legend(ax, title="Furthest from the fit", title_fontsize="small")
         zero_line(ax)
         label_ticks(ax.xaxis, self.table.index)
         label_axes(

@@ -1,24 +1,22 @@
 """The schedule of an experiment, and the power of planned ones."""
 
+from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from skcqte._estimators.wrappers import central_model
-from skcqte._optional import require
 from skcqte._panel.build import observed_schedule
 from skcqte._text import show, suggest
+from skcqte.plot._arms import arm_keys, paint_arms
 from skcqte.plot._base import (
-    BLUE,
     COLORS,
     GREY,
+    GUIDE,
     MARKERS,
-    ORANGE,
     Display,
     label_axes,
     label_ticks,
-    legend_below,
 )
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -29,11 +27,11 @@ class ScheduleDisplay(Display):
     Parameters
     ----------
     table : DataFrame of shape (n_days, n_intervals)
-        0 for control, 1 for treated and NaN for absent.
+        0 for control, 1 and up for the new arms, and NaN for absent.
     title : str, default="Schedule"
         Shown above the grid.
-    arms : pair, default=(0, 1)
-        The labels of the control and the treated arm.
+    arms : sequence, default=(0, 1)
+        The labels of the control arm and the new ones.
 
     Examples
     --------
@@ -54,7 +52,7 @@ class ScheduleDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, *, region: Any = None, ax: Any = None
+        cls, estimator: Any, *, region: Any = None, ax: Any = None, **style: Any
     ) -> Self:
         """Plot the schedule that a model was fitted on.
 
@@ -66,6 +64,8 @@ class ScheduleDisplay(Display):
             The region to show. By default, the first.
         ax : matplotlib Axes, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -86,11 +86,11 @@ class ScheduleDisplay(Display):
             pd.Index(model.days_, name=roles.get("day")),
             pd.Index(model.intervals_, name=roles.get("interval")),
         )
-        return cls(table, title=title, arms=layout.arms).plot(ax)
+        return cls(table, title=title, arms=layout.arms).plot(ax, **style)
 
     @classmethod
     def from_schedule(
-        cls, schedule: pd.DataFrame, *, region: Any = None, ax: Any = None
+        cls, schedule: pd.DataFrame, *, region: Any = None, ax: Any = None, **style: Any
     ) -> Self:
         """Plot a table from :func:`skcqte.design.make_schedule`.
 
@@ -102,6 +102,8 @@ class ScheduleDisplay(Display):
             The region to show. By default, the first.
         ax : matplotlib Axes, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -116,35 +118,16 @@ class ScheduleDisplay(Display):
         return cls(
             table.loc[schedule["day"].unique(), schedule["interval"].unique()],
             title=title,
-        ).plot(ax)
+        ).plot(ax, **style)
 
     def _draw(self, axes: list[Any]) -> None:
         (ax,) = axes
-        colors, patches = (
-            require(f"matplotlib.{name}", "plot") for name in ("colors", "patches")
-        )
         values = self.table.to_numpy(dtype=float)
-        ax.imshow(
-            values,
-            cmap=colors.ListedColormap([ORANGE, BLUE]),
-            vmin=0,
-            vmax=1,
-            aspect="auto",
-            interpolation="nearest",
-        )
+        image = paint_arms(ax, values, len(self.arms))
         label_ticks(ax.xaxis, self.table.columns)
         label_ticks(ax.yaxis, self.table.index)
         label_axes(ax, self.table.columns.name, self.table.index.name, self.title)
-        keys = {
-            f"old policy ({self.arms[0]})": ORANGE,
-            f"new policy ({self.arms[1]})": BLUE,
-        }
-        keys |= {"absent": "white"} if np.isnan(values).any() else {}
-        handles = [
-            patches.Patch(facecolor=color, edgecolor=GREY, label=key)
-            for key, color in keys.items()
-        ]
-        legend_below(ax, handles=handles)
+        self._legend(ax, handles=partial(arm_keys, image, self.arms))
 
 
 def _pick_region(known: list[Any] | None, region: Any) -> tuple[int, str]:
@@ -191,7 +174,7 @@ class PowerDisplay(Display):
 
     @classmethod
     def from_table(
-        cls, table: pd.DataFrame, *, power: float = 0.8, ax: Any = None
+        cls, table: pd.DataFrame, *, power: float = 0.8, ax: Any = None, **style: Any
     ) -> Self:
         """Plot the result of a power analysis.
 
@@ -203,13 +186,15 @@ class PowerDisplay(Display):
             The power to mark.
         ax : matplotlib Axes or sequence of them, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
         display : object
             The drawn display.
         """
-        return cls(table, power=power).plot(ax)
+        return cls(table, power=power).plot(ax, **style)
 
     @classmethod
     def from_estimator(
@@ -218,6 +203,8 @@ class PowerDisplay(Display):
         *,
         power: float = 0.8,
         ax: Any = None,
+        line_kwargs: Any = None,
+        area_kwargs: Any = None,
         **settings: Any,
     ) -> Self:
         """Run a power analysis and plot it.
@@ -230,6 +217,8 @@ class PowerDisplay(Display):
             The power to mark.
         ax : matplotlib Axes or sequence of them, default=None
             As in :meth:`plot`.
+        line_kwargs, area_kwargs : dict, default=None
+            As in :meth:`plot`.
         **settings : dict
             Passed to :func:`skcqte.simulation.power_analysis`.
 
@@ -238,7 +227,13 @@ class PowerDisplay(Display):
         display : object
             The drawn display.
         """
-        return cls.from_table(power_analysis(simulator, **settings), power=power, ax=ax)
+        return cls.from_table(
+            power_analysis(simulator, **settings),
+            power=power,
+            ax=ax,
+            line_kwargs=line_kwargs,
+            area_kwargs=area_kwargs,
+        )
 
     def _n_panels(self) -> int:
         return self.table["effect"].nunique()
@@ -272,9 +267,9 @@ class PowerDisplay(Display):
                         words[k].format(v) for k, v in zip(keys, values, strict=True)
                     ),
                 )
-            ax.axhline(self.power, color=GREY, linestyle=":")
+            ax.axhline(self.power, color=GREY, linestyle=":", gid=GUIDE)
             ax.set_ylim(-0.02, 1.04)
             label_axes(
                 ax, name, "Share of runs that reject", f"{effect.capitalize()} effect"
             )
-        legend_below(axes[len(axes) // 2])
+        self._legend(axes[len(axes) // 2])

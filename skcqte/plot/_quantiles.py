@@ -11,9 +11,10 @@ from skcqte._validation import check_grid, check_option
 from skcqte.plot._base import (
     EFFECT_STYLES,
     GREY,
+    GUIDE,
     Display,
     label_axes,
-    legend_below,
+    of_arm,
     zero_line,
 )
 
@@ -35,14 +36,22 @@ class _SweepDisplay(Display):
         *,
         outcome: str = "outcome",
         confidence_level: float = 0.95,
+        unit: str = "per day",
     ) -> None:
         self.table = table
         self.outcome = outcome
         self.confidence_level = confidence_level
+        self.unit = unit
 
     @classmethod
     def from_estimator(
-        cls, sweep: QuantileSweep, *, effects: Any = EFFECTS, ax: Any = None
+        cls,
+        sweep: QuantileSweep,
+        *,
+        effects: Any = EFFECTS,
+        arm: Any = None,
+        ax: Any = None,
+        **style: Any,
     ) -> Self:
         """Plot a fitted sweep.
 
@@ -52,8 +61,12 @@ class _SweepDisplay(Display):
             Fitted around a test. Around a model, only estimates can be shown.
         effects : str or sequence of str, default=("total", "direct", "indirect")
             The effects to show, one to a panel.
+        arm : scalar, default=None
+            The arm to show, if there are several new ones.
         ax : matplotlib Axes or sequence of them, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -66,7 +79,7 @@ class _SweepDisplay(Display):
             )
         for effect in (effects := check_grid(effects, "effects")):
             check_option(effect, "Each of the effects", EFFECTS)
-        table = sweep.summary()
+        table = of_arm(sweep.summary(), arm)
         level = (
             sweep.estimators_[0].procedure_.confidence_level
             if "ci_low" in table
@@ -75,7 +88,7 @@ class _SweepDisplay(Display):
         table = table[table.index.isin(effects, level="effect")]
         return cls(
             table, outcome=central_model(sweep).outcome_name_, confidence_level=level
-        ).plot(ax)
+        ).plot(ax, **style)
 
     def _parts(self) -> list[tuple[str, pd.DataFrame]]:
         """Return each effect's rows by their place on the axis. The mean's is 1."""
@@ -101,6 +114,8 @@ class QuantileEffectDisplay(_SweepDisplay):
         The outcome's name.
     confidence_level : float, default=0.95
         The level of the bands.
+    unit : str, default="per day"
+        What follows the outcome's name on the axis.
 
     Examples
     --------
@@ -139,12 +154,12 @@ class QuantileEffectDisplay(_SweepDisplay):
                     linewidth=0,
                     label=f"{level} for all at once",
                 )
-                legend_below(ax)
+                self._legend(ax)
             zero_line(ax)
             label_axes(
                 ax,
                 "Quantile",
-                f"Change in {self.outcome} per day",
+                f"Change in {self.outcome} {self.unit}",
                 f"{effect.capitalize()} effect",
             )
 
@@ -205,7 +220,9 @@ class PValueDisplay(_SweepDisplay):
                 clip_on=False,
                 **{**style, "markersize": 8},
             )
-            ax.axhline(level, color=GREY, linestyle=":", label=f"level {level:g}")
+            ax.axhline(
+                level, color=GREY, linestyle=":", gid=GUIDE, label=f"level {level:g}"
+            )
             ax.set(yscale="log", ylim=(floor, 1.3))
             ax.yaxis.set_major_formatter("{x:g}")
             label_axes(
@@ -214,4 +231,4 @@ class PValueDisplay(_SweepDisplay):
                 f"p-value for {self.outcome}",
                 f"{effect.capitalize()} effect",
             )
-            legend_below(ax)
+            self._legend(ax)

@@ -49,6 +49,7 @@ class RegionEffectDisplay(ModelDisplay):
         effect: str = "total",
         coordinates: Any = None,
         ax: Any = None,
+        **style: Any,
     ) -> Self:
         """Plot a fitted model.
 
@@ -64,6 +65,8 @@ class RegionEffectDisplay(ModelDisplay):
             The regions' places. By default, the model's.
         ax : matplotlib Axes, default=None
             As in :meth:`plot`.
+        **style : dict
+            `line_kwargs` and `area_kwargs`, as in :meth:`plot`.
 
         Returns
         -------
@@ -82,7 +85,9 @@ class RegionEffectDisplay(ModelDisplay):
             read_coordinates(coordinates, model.regions_), model.regions_, names
         )
         table[effect] = model.region_effects_[effect].to_numpy()
-        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(ax)
+        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
+            ax, **style
+        )
 
     def _draw(self, axes: list[Any]) -> None:
         (ax,) = axes
@@ -121,4 +126,4 @@ class RegionEffectDisplay(ModelDisplay):
             f"{self.table.columns[2].capitalize()} effect at {self.level}",
         )
         bar = ax.figure.colorbar(points, ax=ax)
-        bar.ax.yaxis.label.set(**as_typed(f"Change in {self.outcome} per day"))
+        bar.ax.yaxis.label.set(**as_typed(f"Change in {self.outcome} {self.unit}"))

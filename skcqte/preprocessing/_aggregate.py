@@ -1,15 +1,15 @@
 """One row for each interval: sums, means, counts, and zeros for empty ones."""
 
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skcqte._panel.columns import find_column, read_numbers
-from skcqte._panel.schedule import complete_schedule
-from skcqte._text import show
-from skcqte._typing import Floats, Ints
+from skcqte._text import show, show_all
+from skcqte._typing import Ints
 from skcqte._validation import check_option
 from skcqte.preprocessing._log import Log
 
@@ -24,12 +24,31 @@ class Summary(NamedTuple):
     statistic: str
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    """Say whether a column holds numbers of any type, such as Decimal."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.categories
+    kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    if column.dtype == object:
+        return all(
+            isinstance(cell, Number | np.bool_) for cell in column.dropna().unique()
+        )
+    return pd.api.types.infer_dtype(column) in kinds or pd.api.types.is_numeric_dtype(
+        column
+    )
+
+
 def read_aggregate(
-    aggregate: Any, values: pd.DataFrame, table: pd.DataFrame
+    aggregate: Any, values: pd.DataFrame, table: pd.DataFrame, notes: list[str]
 ) -> list[Summary]:
     """Read the user's `aggregate`. `values` are the columns of `table` with no role."""
     if isinstance(aggregate, str):
-        aggregate = dict.fromkeys(values.select_dtypes(["number", "bool"]), aggregate)
+        aggregate = {name: aggregate for name in values if _holds_numbers(values[name])}
+        if others := [name for name in values if name not in aggregate]:
+            notes.append(
+                f"{len(others)} columns do not hold numbers, and are left out: "
+                f"{show_all(others)}. Convert any that you need."
+            )
     if not isinstance(aggregate, Mapping):
         raise ValueError(
             "aggregate must be a statistic or a mapping such as {'fare': 'sum'}, got "
@@ -71,19 +90,3 @@ def empty_keys(log: Log, slots: Ints) -> Ints:
     """Return the keys in `slots` that have no row."""
     every = (slots[:, None] * log.n_regions + np.arange(log.n_regions)).ravel()
     return np.setdiff1d(every, log.groups[1], assume_unique=True)
-
-
-def scheduled_arms(log: Log, empty: Ints) -> Floats:
-    """Return the arm of each empty key, or NaN where days like it do not show it."""
-    keys, per_day = log.groups[1], log.clock.per_day * log.n_regions
-    days = np.unique(keys // per_day)
-
-    def places(keys: Ints) -> tuple[Ints, ...]:
-        return *np.divmod(keys % per_day, log.n_regions), np.searchsorted(
-            days, keys // per_day
-        )
-
-    schedule = np.full((log.clock.per_day, log.n_regions, len(days)), np.nan)
-    schedule[places(keys)] = log.last_arms()
-    arms = complete_schedule(schedule, fall_back=False)[places(empty)]
-    return np.where(arms % 1 == 0, arms, np.nan)

@@ -4,6 +4,7 @@ Times are microseconds on the wall clock. A slot is one interval of one day,
 counted from the start of the day that begins on 1 January 1970.
 """
 
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -18,18 +19,30 @@ from skcqte._typing import Bools, Ints
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+_NUMBER = r"\d+(?:\.\d*)?|\.\d+"
+
+
+def _spelled_out(text: str) -> float | str:
+    """Return minutes, or text with no stray mark, which pandas would skip."""
+    if re.fullmatch(_NUMBER, text):
+        return float(text)
+    if re.fullmatch(r"\d+:[0-5]\d(:[0-5]\d)?", text):
+        return 60 * as_hours(text)
+    text = "1" + text if text.isalpha() else text
+    if not re.fullmatch(
+        rf"(?:(?:{_NUMBER}) ?[a-z]+ ?)+|\d+ days? \d\d:\d\d:\d\d", text
+    ):
+        raise ValueError(text)
+    return re.sub(r"(?<![a-z])d\b", "D", re.sub(r"(?<!\d)\.", "0.", text))
 
 
 def read_duration(value: Any, name: str) -> int:
     """Return a length such as "30min" in microseconds. A bare number is minutes."""
     try:
-        if isinstance(value, Real) or (
-            isinstance(value, str) and value.strip().isdigit()
-        ):
-            return round(float(value) * MINUTE)
         if isinstance(value, str):
-            value = value.strip().lower().replace("d", "D")
-            value = value if value[:1].isdigit() else "1" + value
+            value = _spelled_out(value.strip().lower())
+        if isinstance(value, Real):
+            return round(float(value) * MINUTE)
         return int(pd.Timedelta(value) // pd.Timedelta(microseconds=1))
     except (TypeError, ValueError, OverflowError):
         raise ValueError(

@@ -1,15 +1,17 @@
 """Dates and timestamps from text, with day and month decided by the whole column."""
 
 import datetime
+import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skcqte._text import show
+from skcqte.preprocessing._digits import DATE_ORDERS, as_calendar, as_count
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 _NUMERIC = (
     r"^(?:[^\W\d]+\.?,? )?(\d{1,4}) ?[./-] ?(\d{1,2}) ?[./-] ?(\d{1,4})\.?(?!\d)(.*)$"
 )
@@ -17,6 +19,9 @@ _OFFSET = (
     r"(?i)\d:\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?"
     r"(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$"
 )
+_BASIC = r"^(\d{4})(\d\d)(\d\d)[T ](\d\d):?(\d\d)?:?(\d\d)?"
+_PLAIN = r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?"
+_LATE = r"[ T]24(?::00|$)"
 _NAMED_MONTH = (
     r"(?i)^(?=.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))(?=.*\d\D+\d)"
 )
@@ -77,10 +82,19 @@ def _choose_order(
     return first
 
 
-def _from_text(text: pd.Series, what: str, order: str | None, option: str) -> pd.Series:
-    """Parse distinct strings. Those with an offset come back in UTC."""
+def _from_text(
+    text: pd.Series,
+    what: str,
+    order: str | None,
+    option: str,
+    timezone: Any,
+    notes: list[str],
+) -> pd.Series:
+    """Parse distinct strings."""
     text = text.str.strip().str.replace(r"\s+", " ", regex=True)
     written = text.copy()
+    if re.match(r"\d{8}[T ]", text.iloc[0]):  # ISO 8601's basic form
+        text = text.str.replace(_BASIC, _extended, regex=True)
     if not text.str.match(r"\d{4}-\d\d-\d\d").all():
         parts = text.str.extract(_NUMERIC).dropna()
         if len(parts):
@@ -94,6 +108,9 @@ def _from_text(text: pd.Series, what: str, order: str | None, option: str) -> pd
             clock = clock.str.replace(r"^(\d):", r"0\1:", regex=True)
             text[parts.index] = (dates.astype(str) + " " + clock).str.rstrip()
 
+    late = text.str.contains(_LATE)
+    if late.any():
+        text = text.str.replace(_LATE, " 00:00", regex=True)
     has_offset = text.str.contains(_OFFSET)
     if has_offset.any() and not has_offset.all():
         raise ValueError(
@@ -125,25 +142,42 @@ def _from_text(text: pd.Series, what: str, order: str | None, option: str) -> pd
             f"{what} has {show(bad)}, which is not a date or time. Correct or drop "
             "that row, or write it as 2024-04-23 06:30."
         )
-    return times
+    if times.dt.tz is not None and timezone is None:
+        times = _in_own_offset(times, text, what)
+    return _after_midnights(times, late, what, notes) if late.any() else times
 
 
-def _from_numbers(values: pd.Series, what: str) -> pd.Series:
-    if values.between(19000101, 21001231).all():
-        return _from_text(values.astype(np.int64).astype(str), what, None, "")
-    if values.between(3e4, 8e4).all():  # a spreadsheet's count of days
-        return pd.to_datetime(values, unit="D", origin="1899-12-30").dt.round("s")
-    for unit, scale in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
-        if values.between(3e8 * scale, 5e9 * scale).all():
-            return pd.to_datetime(values, unit=unit, utc=True)
-    raise ValueError(
-        f"{what} holds numbers such as {values.iloc[0]}, which are neither Unix times "
-        "nor a spreadsheet's dates. Convert them to timestamps."
+def _extended(basic: re.Match[str]) -> str:
+    year, month, day, *clock = basic.groups("00")
+    return f"{year}-{month}-{day} {':'.join(clock)}"
+
+
+def _after_midnights(
+    times: pd.Series, late: pd.Series, what: str, notes: list[str]
+) -> pd.Series:
+    """Put 24:00 at the end of its day, and move windows' ends to their starts."""
+    has_midnight = (times[~late] == times[~late].dt.normalize()).any()
+    times = times + pd.to_timedelta(late.astype(int), "D")
+    gaps = times.sort_values().diff().dropna()
+    length = gaps[gaps > pd.Timedelta(0)].min()
+    is_grid = len(gaps) > 0 and pd.notna(length) and (gaps == length).mean() > 0.5
+    if has_midnight or late[times.idxmin()] or not is_grid:
+        notes.append(
+            f"{what} has 24:00 on {late.sum():,} days, which is read as 00:00 of the "
+            "next."
+        )
+        return times
+    notes.append(
+        f"{what} runs to 24:00, so each stamp is taken to end its window, and all rows "
+        f"are moved back by {length.total_seconds() / 60:g} minutes. If they start "
+        "their windows, write 24:00 as 00:00 of the next day."
     )
+    return times - length
 
 
 def read_times(
     column: pd.Series,
+    notes: list[str],
     timezone: Any = None,
     order: str | None = None,
     option: str = "date_order",
@@ -151,32 +185,48 @@ def read_times(
     """Return a column with no missing value as timestamps.
 
     Times with a zone or an offset are converted to `timezone`, if there is one.
-    `option` is how the user sets `order`.
+    `option` is how the user sets `order`. What had to be interpreted goes to `notes`.
     """
-    what = f"Column {show(column.name)}"
     if column.dtype.kind != "M":
         codes, labels = pd.factorize(column)
-        values = pd.Series(np.asarray(labels))
-        if values.dtype.kind in "iuf":
-            times = _from_numbers(values, what)
-        elif values.dtype.kind == "M":
-            times = values
-        else:
-            _refuse_half_converted(values, what)
-            text = values.astype(str)
-            if (
-                text.iloc[0].replace(".", "", 1).isdigit()
-                and text.str.fullmatch(r"\d+(\.\d+)?").all()
-            ):
-                times = _from_numbers(pd.to_numeric(text), what)
-            else:
-                times = _from_text(text, what, order, option)
-            if times.dt.tz is not None and timezone is None:
-                times = _in_own_offset(times, text, what)
-        column = times.iloc[codes].set_axis(column.index).rename(column.name)
+        if isinstance(labels, pd.CategoricalIndex):
+            labels = labels.astype(labels.categories.dtype)
+        what = f"Column {show(column.name)}"
+        times = _parse(pd.Series(labels), what, order, option, timezone, notes)
+        column = pd.Series(times.array.take(codes), column.index, name=column.name)
     if column.dt.tz is not None and timezone is not None:
         return column.dt.tz_convert(timezone)
     return column
+
+
+def _parse(
+    values: pd.Series,
+    what: str,
+    order: str | None,
+    option: str,
+    timezone: Any,
+    notes: list[str],
+) -> pd.Series:
+    if values.dtype.kind == "M":
+        return values
+    _refuse_half_converted(values, what)
+    if re.fullmatch(
+        _PLAIN, str(values.iloc[0])
+    ):  # the usual case needs none of the rest
+        with suppress(TypeError, ValueError), warnings.catch_warnings(action="ignore"):
+            times = pd.to_datetime(values, format="ISO8601")
+            if times.dtype.kind == "M" and times.dt.tz is None and times.notna().all():
+                return times
+    text = values.astype(str).str.strip()
+    if (
+        text.iloc[0].replace(".", "", 1).isdigit()
+        and text.str.fullmatch(r"[0-9]+(\.[0-9]+)?").all()
+    ):
+        spelled = as_calendar(text, what, order, option)
+        if spelled is None:
+            return as_count(pd.to_numeric(text), what, notes)
+        text = spelled
+    return _from_text(text, what, order, option, timezone, notes)
 
 
 def _refuse_half_converted(values: pd.Series, what: str) -> None:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skcqte._engine.forecast import fill_week, usual_week
 from skcqte._panel.build import place_rows
 from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame, find_column, read_outcome
@@ -16,36 +17,6 @@ from skcqte._storage import StoredEstimator, public
 from skcqte._text import show
 from skcqte._typing import Floats, Ints, Labels
 from skcqte._validation import check_count, check_size, emit
-
-
-def usual_week(outcome: Floats, numbers: Ints, n_weeks: int) -> Floats:
-    """Return (7, n_intervals, n_regions) from outcomes (n_days, ...) with NaN gaps.
-
-    Each weekday takes the median level and the median shape of its last `n_weeks`
-    days. A cell with no row on those stays NaN.
-    """
-    result = np.full((7, *outcome.shape[1:]), np.nan)
-    for weekday in np.unique(numbers % 7):
-        days = outcome[numbers % 7 == weekday][-n_weeks:]
-        usual = _median(days)
-        # Busy and quiet days are first scaled to the usual level, which steadies the
-        # shape of the day: the part that a model of hourly steps relies on.
-        level = np.nansum(np.abs(days), axis=1, keepdims=True)
-        wanted = np.nansum(np.abs(usual) * ~np.isnan(days), axis=1, keepdims=True)
-        close = (level > wanted / 2) & (level < wanted * 2)
-        result[weekday] = _median(
-            days * np.divide(wanted, level, np.ones(level.shape), where=close)
-        )
-    return result
-
-
-def _median(values: Floats) -> Floats:
-    return np.ma.filled(np.ma.median(np.ma.masked_invalid(values), axis=0), np.nan)
-
-
-def fill_week(week: Floats) -> Floats:
-    """Give a weekday that lacks a cell the median of the other weekdays."""
-    return np.where(np.isnan(week), _median(week), week)
 
 
 def _numbers(days: Labels) -> Ints:
@@ -133,7 +104,7 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         n_weeks, whole = check_count(self.n_weeks, "n_weeks"), as_frame(X)
         frame = self._keys(whole)
         names = iter(frame.columns)
-        keys = {
+        keys: dict[str, Any] = {
             role: None if getattr(self, role) is None else next(names)
             for role in ("day", "interval", "region")
         }

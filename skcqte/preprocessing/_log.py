@@ -61,6 +61,12 @@ class Log:
             ]
         return first_few(names, len(keys))
 
+    def locate(self, keys: Ints) -> tuple[Ints, Labels | None]:
+        """Return the local time at which each key's slot starts, and its region."""
+        slots, places = np.divmod(keys, self.n_regions)
+        starts = slots * self.clock.step + self.clock.start
+        return starts, None if self.regions is None else self.regions[places]
+
     def last_arms(self) -> Ints:
         """Return the arm of each group's latest row."""
         group, keys = self.groups

@@ -1,5 +1,6 @@
 """A table of events or windows, turned into days and intervals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,21 @@ from skcqte._panel.columns import as_frame, find_column, read_labels, refuse_mis
 from skcqte._panel.layout import learn_regions
 from skcqte._text import show
 from skcqte._typing import Ints
-from skcqte._validation import check_option, emit
+from skcqte._validation import check_option, check_size, emit
 from skcqte.preprocessing import _aggregate, _trim
 from skcqte.preprocessing._clock import (
     Clock,
     check_timezone,
     wall_clock,
 )
-from skcqte.preprocessing._dates import DATE_ORDERS, read_times
+from skcqte.preprocessing._dates import read_times
+from skcqte.preprocessing._digits import DATE_ORDERS
 from skcqte.preprocessing._log import (
     Log,
     window_length,
 )
+from skcqte.preprocessing._proof import proven_arms
+from skcqte.preprocessing._schedule import Schedule
 
 
 def make_panel(
@@ -37,6 +41,7 @@ def make_panel(
     between: Any = None,
     empty: str = "absent",
     date_order: str | None = None,
+    schedule: Any = None,
 ) -> pd.DataFrame:
     """Turn timestamped events or windows into one row per day, interval and region.
 
@@ -44,13 +49,14 @@ def make_panel(
     :class:`~skcqte.exceptions.DesignWarning` that names it: one that a clock change
     skips or repeats, fully or in part; one that lacks some of its windows; and the
     first or last of a log of events that clearly starts or stops within it.
+    Whatever else is dropped, filled or interpreted is counted in a warning too.
 
     Parameters
     ----------
     table : data frame of shape (n_rows, n_columns)
         One row for each event, or for each window, stamped with its start.
     timestamp : str or int, default="timestamp"
-        The column of times: timestamps, text or Unix times.
+        The column of times: timestamps, text, digits such as 2024050600, or Unix times.
     freq : str or timedelta, default="1h"
         The length of an interval, which must divide a day.
     day_start : str or time, default="00:00"
@@ -73,10 +79,15 @@ def make_panel(
         Keep only this part of the day, such as ``("07:00", "23:00")``.
     empty : {"absent", "zero"}, default="absent"
         What an interval with no rows becomes. "zero" suits sums and counts where
-        no row means that nothing happened, and takes the arm from the days with
-        the same schedule. A day with no rows at all always stays absent.
+        no row means that nothing happened, and fills those whose arm the
+        `schedule` gives or the log proves.
+        A day with no rows at all always stays absent.
     date_order : {"dmy", "mdy", "ymd"}, default=None
         How to read text such as "04/05/2024", if the column leaves it open.
+    schedule : data frame, default=None
+        The planned arms: the columns `timestamp`, `treatment` and any `region`, with
+        one row for each interval. Its arms are used, under the name of `treatment` or
+        else "treatment", and a warning says where a logged arm differs.
 
     Returns
     -------
@@ -115,20 +126,24 @@ def make_panel(
     }
     values = frame.drop(columns=[column.name for column in columns.values()])
     summaries = None
-    if aggregate is not None:
-        summaries = _aggregate.read_aggregate(aggregate, values, frame)
-    _check_result(columns, values, summaries, empty)
-
     notes: list[str] = []
-    log, zone = _place_rows(columns, clock, timezone, date_order)
+    if aggregate is not None:
+        summaries = _aggregate.read_aggregate(aggregate, values, frame, notes)
+    _check_result(columns, values, summaries, empty, schedule is not None)
+
+    log, zone = _place_rows(columns, clock, timezone, date_order, notes)
     span = log.slot.min(), log.slot.max()
-    log, changed = _trim.without_clock_changes(log, zone, in_part, notes)
+    log, changed = _trim.without_clock_changes(log, zone, notes)
+    plan = None
+    if schedule is not None:
+        plan = Schedule.read(schedule, zone, region is not None, notes)
+        log = _scheduled(log, plan, in_part, notes)
     length = window_length(log)
     log, cut = _trim.whole_intervals(log, length, in_part, empty, notes)
     if burn_in is not None:
         additive = any(one.statistic != "mean" for one in summaries or [])
         log = _trim.without_burn_in(log, burn_in, length, additive, notes)
-    log = log.only(in_part[log.slot % clock.per_day])
+    log = _trim.within(log, in_part, notes)
 
     keys, arm, data = (
         log.groups[1],
@@ -137,7 +152,7 @@ def make_panel(
     )
     if empty == "zero":
         slots = _open_slots(log, in_part, span, np.concatenate([changed, cut]))
-        keys, arm, data = _with_zeros(log, slots, data, notes)
+        keys, arm, data = _with_zeros(log, slots, data, plan, notes)
     panel = pd.concat([_key_columns(log, columns, keys, arm), data], axis=1)
     panel.attrs = {"warnings": notes}
     emit(notes)
@@ -149,10 +164,12 @@ def _check_result(
     values: pd.DataFrame,
     summaries: list[_aggregate.Summary] | None,
     empty: str,
+    is_scheduled: bool,
 ) -> None:
     """Refuse a result whose columns would clash, or could not be filled."""
     names = [columns[role].name for role in ("region", "treatment") if role in columns]
     names += list(values) if summaries is None else [one.name for one in summaries]
+    names += ["treatment"] * (is_scheduled and "treatment" not in columns)
     index = pd.Index(["day", "interval", *names])
     if index.has_duplicates:
         raise ValueError(
@@ -170,14 +187,18 @@ def _check_result(
 
 
 def _place_rows(
-    columns: dict[str, pd.Series], clock: Clock, timezone: Any, date_order: str | None
+    columns: dict[str, pd.Series],
+    clock: Clock,
+    timezone: Any,
+    date_order: str | None,
+    notes: list[str],
 ) -> tuple[Log, Any]:
     """Return the rows on the clock's grid, and its zone if that is known."""
     stamps = columns["timestamp"]
     refuse_missing(
         stamps.isna().to_numpy(), f"Column {show(stamps.name)}", "a missing value"
     )
-    times = read_times(stamps, timezone, date_order)
+    times = read_times(stamps, notes, timezone, date_order)
     slot, offset = clock.locate(wall_clock(times))
     key, arm, regions, arms = slot, np.zeros(len(slot), dtype=np.intp), None, None
     if "region" in columns:
@@ -187,6 +208,21 @@ def _place_rows(
         arm, arms = read_labels(columns["treatment"])
     log = Log(clock, regions, arms, np.arange(len(slot)), key, offset, arm)
     return log, times.dt.tz or timezone
+
+
+def _scheduled(log: Log, plan: Schedule, in_part: Any, notes: list[str]) -> Log:
+    """Give each row the arm of the schedule."""
+    group, keys = log.groups
+    where, needed = log.locate(keys), in_part[keys // log.n_regions % log.clock.per_day]
+    plan.require(*log.locate(keys[needed]), log.clock.step)
+    codes = np.maximum(plan.find(*where), 0)
+    if log.arms is not None:
+        logged = pd.Index(plan.arms).get_indexer(log.arms)[log.arm]
+        differs = (logged != codes[group]) & needed[group]
+        notes += plan.note_conflicts(
+            *where, np.unique(group[differs]), differs.sum(), len(group)
+        )
+    return replace(log, arms=plan.arms, arm=codes[group])
 
 
 def _one_arm_each(log: Log) -> Ints:
@@ -234,27 +270,35 @@ def _key_columns(
     if log.regions is not None:
         result[columns["region"].name] = log.regions[keys % log.n_regions]
     if log.arms is not None:
-        result[columns["treatment"].name] = log.arms[arm]
+        name = columns["treatment"].name if "treatment" in columns else "treatment"
+        result[name] = log.arms[arm]
     return pd.DataFrame(result)
 
 
 def _with_zeros(
-    log: Log, slots: Ints, data: pd.DataFrame, notes: list[str]
+    log: Log, slots: Ints, data: pd.DataFrame, plan: Schedule | None, notes: list[str]
 ) -> tuple[Ints, Ints, pd.DataFrame]:
     """Return the keys, arms and values with the empty intervals of `slots` added."""
+    check_size(len(slots) * log.n_regions, "With empty='zero' the panel")
     empty = _aggregate.empty_keys(log, slots)
-    arms = (
-        _aggregate.scheduled_arms(log, empty)
-        if log.arms is not None
-        else np.zeros(len(empty))
-    )
-    if (unknown := np.isnan(arms)).any():
+    arms = np.zeros(len(empty), dtype=np.intp)
+    if plan is not None:
+        arms = plan.find(*log.locate(empty))
+    elif log.arms is not None:
+        arms = proven_arms(log, empty)
+    if (known := arms >= 0).any():
         notes.append(
-            f"The empty intervals at {log.name(empty[unknown])} stay absent, as no "
-            "day with the same schedule shows their arm. Add rows of zeros for them."
+            f"{known.sum():,} empty intervals are filled with zeros, at "
+            f"{log.name(empty[known])}."
         )
-    keys = np.concatenate([log.groups[1], empty[~unknown]])
-    arm = np.concatenate([log.last_arms(), arms[~unknown].astype(np.intp)])
+    if not known.all():
+        notes.append(
+            f"{(~known).sum():,} empty intervals stay absent, as nothing proves their "
+            f"arm: {log.name(empty[~known])}. Give the schedule, or add rows of zeros "
+            "for them."
+        )
+    keys = np.concatenate([log.groups[1], empty[known]])
+    arm = np.concatenate([log.last_arms(), arms[known]])
     order = np.argsort(keys)
     return (
         keys[order],

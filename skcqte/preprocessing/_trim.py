@@ -15,13 +15,11 @@ from skcqte.preprocessing._log import (
 )
 
 
-def without_clock_changes(
-    log: Log, zone: Any, in_part: Any, notes: list[str]
-) -> tuple[Log, Ints]:
+def without_clock_changes(log: Log, zone: Any, notes: list[str]) -> tuple[Log, Ints]:
     """Leave out the slots that a clock change touches, and return those too."""
     clock = log.clock
     changed = clock.changed_slots(log.slot, zone)
-    if len(named := changed[in_part[changed % clock.per_day]]):
+    if len(named := changed):
         notes.append(
             f"A clock change skips or repeats time in the intervals at "
             f"{first_few(map(clock.name, named))}, so they are left out, with "
@@ -54,11 +52,23 @@ def whole_intervals(
             cut = ends[[first.min() >= length, last.max() + length < clock.step]]
             keys = keys[np.isin(keys // log.n_regions, cut)]
         reason = f"Some windows of {length / MINUTE:g} minutes are missing from"
-    if len(named := keys[in_part[keys // log.n_regions % clock.per_day]]):
+    partial = np.isin(log.key, keys) & in_part[log.slot % clock.per_day]
+    if partial.any():
         notes.append(
-            f"{reason} the intervals at {log.name(named)}, so they are left out."
+            f"{reason} the intervals at {log.name(np.unique(log.key[partial]))}, so "
+            f"they are left out, with {partial.sum():,} rows."
         )
-    return log.only(~np.isin(log.key, keys)), cut
+    return log.only(~partial), cut
+
+
+def within(log: Log, in_part: Any, notes: list[str]) -> Log:
+    """Keep the part of the day that was asked for."""
+    kept = in_part[log.slot % log.clock.per_day]
+    if not kept.all():
+        notes.append(
+            f"The hours outside between are left out, with {(~kept).sum():,} rows."
+        )
+    return log.only(kept)
 
 
 def without_burn_in(
@@ -68,6 +78,7 @@ def without_burn_in(
     additive: bool,
     notes: list[str],
 ) -> Log:
+    """Leave out the rows that come too soon after a switch."""
     wait = read_duration(burn_in, "burn_in")
     if log.arms is None:
         raise ValueError("With burn_in, also name the arm's column in treatment.")
@@ -86,4 +97,9 @@ def without_burn_in(
             f"{log.name(irregular)}. Their sums and counts then differ for that reason "
             "alone. Use means, or leave those times of day out with between."
         )
-    return log.only(~(switched[log.groups[0]] & (log.offset < wait)))
+    early = switched[log.groups[0]] & (log.offset < wait)
+    if early.any():
+        notes.append(
+            f"The burn-in after each switch is left out, with {early.sum():,} rows."
+        )
+    return log.only(~early)

@@ -1,6 +1,7 @@
 """How often a test would find an effect of a given size."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.fit import baseline
 from skcqte._engine.inference import EFFECTS
 from skcqte._engine.procedure import Procedure
 from skcqte._panel.strata import read_strata
@@ -22,6 +22,8 @@ from skcqte._validation import (
     emit,
     resolve_seed,
 )
+from skcqte.simulation._experiments import Scenario
+from skcqte.simulation._response import Response
 from skcqte.simulation._simulator import SwitchbackSimulator
 from skcqte.simulation._trials import Measures, Trial, run_trials
 
@@ -35,10 +37,12 @@ def power_analysis(
     effect_sizes: Any = (0.0, 0.01, 0.02, 0.05),
     switch_lengths: Any = 1,
     quantiles: Any = None,
+    response: Response | None = None,
     direct_weight: float = 1.0,
     state_weight: float = 1.0,
     spillover: float = 0.0,
     design: str = "fresh",
+    share: float = 0.5,
     method: str = "bootstrap",
     strata: Any = None,
     alternative: str = "greater",
@@ -66,9 +70,12 @@ def power_analysis(
         The numbers of intervals between switches.
     quantiles : float, "mean" or a sequence of them, default=None
         The levels at which to size and to test the effect. By default the model's.
+    response : Response, default=None
+        The shape of an effect that owes nothing to the model. Its `total` is δ.
     direct_weight, state_weight : float, default=1.0
-        The simulator's `direct_effect` and `state_effect` are δ times these.
-    spillover, design : default=0.0, "fresh"
+        With no `response`, the simulator's `direct_effect` and `state_effect` are δ
+        times these.
+    spillover, design, share : default=0.0, "fresh", 0.5
         As in :meth:`SwitchbackSimulator.sample`.
     method, strata, alternative, confidence_level, n_resamples
         As in :class:`~skcqte.QuantileEffectTest`, but with 199 resamples by default.
@@ -122,21 +129,21 @@ def power_analysis(
         )
     ]
     points = _grid(n_days, switch_lengths, effect_sizes)
+    weights = {"direct": direct_weight, "state": state_weight}
+    weights = {
+        f"{k}_effect": check_number(v, f"{k}_weight") for k, v in weights.items()
+    }
     scenarios = [
-        simulator.scenario(
-            days,
-            length,
-            design,
-            direct_effect=size * check_number(direct_weight, "direct_weight"),
-            state_effect=size * check_number(state_weight, "state_weight"),
-            spillover=spillover,
-        )
-        for days, length, size in points
+        simulator.scenario(days, length, design, share, response, spillover=spillover)
+        for days, length, _ in points
+    ]
+    scenarios = [
+        _sized(scenario, point[2], weights)
+        for scenario, point in zip(scenarios, points, strict=True)
     ]
     trial = Trial(
         clone(model),
-        past,
-        [model.solve(past, level)[0] for level in levels],
+        simulator.history(levels),
         read_strata(simulator.history_, strata, past.places.day, past.days),
         procedure,
         resolve_seed(random_state),
@@ -145,6 +152,12 @@ def power_analysis(
     measures, notes = run_trials(trial, scenarios, n_runs, n_jobs, verbose)
     emit(notes)
     return _tabulate(points, trial, measures)
+
+
+def _sized(scenario: Scenario, size: float, weights: dict[str, Any]) -> Scenario:
+    if scenario.response is not None:
+        return replace(scenario, response=replace(scenario.response, total=size))
+    return replace(scenario, **{name: size * w for name, w in weights.items()})
 
 
 def _grid(n_days: Any, switch_lengths: Any, effect_sizes: Any) -> list[tuple[Any, ...]]:
@@ -163,13 +176,13 @@ def _tabulate(
     points: list[tuple[Any, ...]], trial: Trial, runs: Measures
 ) -> pd.DataFrame:
     keys = [
-        (*point, past.level, effect)
+        (*point, level, effect)
         for point in points
-        for past in trial.history
+        for level in trial.history.levels
         for effect in EFFECTS
     ]
     n_runs, rate = len(runs.truth), runs.rejected.mean(axis=0)
-    baselines = [abs(baseline(past)) or np.nan for past in trial.history]
+    baselines = [abs(s) or np.nan for s in trial.history.usual_outcome.sum(axis=(0, 1))]
     return pd.DataFrame(keys, columns=_GRID).assign(
         truth=runs.truth[0],
         relative_truth=runs.truth[0] / np.tile(np.repeat(baselines, 3), len(points)),

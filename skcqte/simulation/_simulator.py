@@ -1,5 +1,6 @@
 """Experiments with known effects, made from a user's own history."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,37 +11,46 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine.inference import EFFECTS
-from skcqte._engine.schedules import DESIGNS
-from skcqte._engine.simulation import MODES, Scenario, simulate
+from skcqte._engine.schedules import check_share
+from skcqte._estimators.base import EffectModel
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import Wrapper, fit_quietly
 from skcqte._panel.arrays import OWN
 from skcqte._panel.columns import as_frame
 from skcqte._storage import public
 from skcqte._text import show
-from skcqte._typing import Seed
+from skcqte._typing import Level, Seed
 from skcqte._validation import (
+    MAX_SIMULATED_ROWS,
     check_count,
     check_number,
     check_option,
+    check_size,
     emit,
     resolve_seed,
 )
+from skcqte._vcdp.smoothing import Smoother
+from skcqte.simulation._experiments import MODES, Scenario, simulate
+from skcqte.simulation._history import History
+from skcqte.simulation._response import Response
 
 
 @public("skcqte.simulation")
 class SwitchbackSimulator(Wrapper):
     """Simulate switchback experiments from days on which no experiment ran.
 
-    The policy adds ``gamma(t) = direct_effect * |Q(Y_t)|`` to the outcome, where Q is
-    the history's quantile at the model's level, and ``Gamma(t) = state_effect *
-    |E S_{t+1}|`` to the next state. The fitted model carries the latter through the
-    day. Every day moves by the same amount, so the true effects are exact, and are
-    the same at all quantiles of the simulated outcome.
+    Give a :class:`Response` for an effect that owes nothing to the model under test.
+
+    `direct_effect` and `state_effect` instead follow the paper, and cannot show its
+    model to be wrong. They add ``direct_effect * |Q(Y_t)|`` to the outcome, where Q is
+    the history's quantile at the model's level, and ``state_effect * |E S_{t+1}|`` to
+    the next state. A fitted VCDP model carries the latter through the day. Every day
+    moves by the same amount, so the true effects are exact, and are the same at all
+    quantiles of the simulated outcome.
 
     Parameters
     ----------
-    estimator : TemporalVCDP or SpatioTemporalVCDP
+    estimator : DistributedLagRegressor, TemporalVCDP or SpatioTemporalVCDP
         The model that will analyse the experiment. Its `treatment`, if set, names
         the column that the simulator adds.
     mode : {"replay", "consecutive", "model"}, default="replay"
@@ -49,11 +59,14 @@ class SwitchbackSimulator(Wrapper):
         also keeps trends and dependence between days. Both keep whatever the model
         misses. "model" is the paper's: it draws a day's first state and covariates
         from one real day and all its residuals from another, with replacement, and
-        runs the fitted model.
+        runs a fitted VCDP model. Only "consecutive" keeps the noise across midnight.
+    forecast_weeks : int, default=0
+        With "consecutive", give each experiment a covariate `forecast`: that of
+        :class:`~skcqte.preprocessing.SeasonalForecast` from so many weeks before it.
 
     Attributes
     ----------
-    estimator_ : TemporalVCDP or SpatioTemporalVCDP
+    estimator_ : estimator
         The model fitted to the history, with no treatment.
     n_features_in_ : int
         The number of columns of X.
@@ -78,9 +91,12 @@ class SwitchbackSimulator(Wrapper):
     (28,)
     """
 
-    def __init__(self, estimator: BaseVCDP, *, mode: str = "replay") -> None:
+    def __init__(
+        self, estimator: EffectModel, *, mode: str = "replay", forecast_weeks: int = 0
+    ) -> None:
         self.estimator = estimator
         self.mode = mode
+        self.forecast_weeks = forecast_weeks
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
         """Fit the model to the history.
@@ -98,9 +114,9 @@ class SwitchbackSimulator(Wrapper):
             The fitted simulator.
         """
         check_option(self.mode, "mode", MODES)
-        if not isinstance(self.estimator, BaseVCDP):
+        if not isinstance(self.estimator, EffectModel):
             raise ValueError(
-                "estimator must be a TemporalVCDP or a SpatioTemporalVCDP, got "
+                "estimator must be a DistributedLagRegressor or a VCDP model, got "
                 f"{type(self.estimator).__name__}. Transform the history first, and "
                 "pass the final model of a pipeline or search."
             )
@@ -108,10 +124,15 @@ class SwitchbackSimulator(Wrapper):
         if not isinstance(arm, str):
             named = frame.columns.inferred_type == "string"
             arm = "treatment" if named else frame.shape[1]
-        if arm in frame.columns:
+        added = [
+            arm,
+            *["forecast"] * bool(check_count(self.forecast_weeks, "forecast_weeks", 0)),
+        ]
+        if clash := [name for name in added if name in frame.columns]:
             raise ValueError(
-                f"The history already has a column {show(arm)}, which the simulator "
-                "adds. Keep only days with no experiment, and drop that column."
+                f"The history already has a column {show(clash[0])}, which the "
+                "simulator adds. Keep only days with no experiment, and drop that "
+                "column."
             )
         baseline = fit_quietly(self.estimator, X, y, {}, treatment=None, control=None)
         emit(baseline.warnings_)
@@ -119,25 +140,53 @@ class SwitchbackSimulator(Wrapper):
         self._note_columns(baseline)
         return self
 
+    def history(self, levels: Sequence[Level]) -> History:
+        """Return the fitted days, for `sample` or a power analysis."""
+        model, (m, r) = self.estimator_, self.estimator_.experiment_.layout.shape
+        unsmoothed = Smoother(np.eye(m), np.eye(m - 1), np.eye(r))
+        return History(
+            model.experiment_,
+            levels,
+            model.fit_.smoother if isinstance(model, BaseVCDP) else unsmoothed,
+            bool(model.get_params().get("across_days")),
+            not isinstance(model, BaseVCDP),
+            self.forecast_weeks,
+        )
+
     def scenario(
-        self, n_days: int, switch_length: int, design: str, **sizes: float
+        self,
+        n_days: int,
+        switch_length: int,
+        design: str,
+        share: float = 0.5,
+        response: Response | None = None,
+        *,
+        direct_effect: float = 0.0,
+        state_effect: float = 0.0,
+        spillover: float = 0.0,
     ) -> Scenario:
         """Check the settings of one experiment, for `sample` or a power analysis."""
         check_is_fitted(self)
         check_option(self.mode, "mode", MODES)
-        check_option(design, "design", DESIGNS)
-        n_days, n_history = check_count(n_days, "n_days", 2), len(self.estimator_.days_)
-        if self.mode == "consecutive" and n_days > n_history:
-            raise ValueError(
-                f"The history has {n_history} days, too few for a run of {n_days}. "
-                "Use a longer history, or mode='replay', which repeats days."
-            )
+        if self.forecast_weeks and self.mode != "consecutive":
+            raise ValueError("forecast_weeks needs mode='consecutive'.")
+        if not (response is None or isinstance(response, Response)):
+            raise ValueError(f"response must be a Response, got {show(response)}.")
+        n_days, (m, r) = (
+            check_count(n_days, "n_days", 2),
+            self.estimator_.experiment_.layout.shape,
+        )
+        check_size(n_days * m * r, "The experiment", MAX_SIMULATED_ROWS)
         return Scenario(
             self.mode,
             n_days,
             check_count(switch_length, "switch_length"),
             design,
-            **{name: check_number(size, name) for name, size in sizes.items()},
+            check_share(design, share),
+            response,
+            check_number(direct_effect, "direct_effect"),
+            check_number(state_effect, "state_effect"),
+            check_number(spillover, "spillover"),
         )
 
     def sample(
@@ -146,9 +195,11 @@ class SwitchbackSimulator(Wrapper):
         *,
         direct_effect: float = 0.0,
         state_effect: float = 0.0,
+        response: Response | None = None,
         spillover: float = 0.0,
         switch_length: int = 1,
         design: str = "fresh",
+        share: float = 0.5,
         random_state: Seed = None,
     ) -> Bunch:
         """Simulate one experiment.
@@ -159,10 +210,12 @@ class SwitchbackSimulator(Wrapper):
             Its length.
         direct_effect, state_effect : float, default=0.0
             δ for the outcome and for the states, as fractions of their usual size.
+        response : Response, default=None
+            An effect that owes nothing to the model. Its total includes any spillover.
         spillover : float, default=0.0
             The effects of treating all of a region's neighbours, relative to those
             of treating the region itself.
-        switch_length, design : default=1, "fresh"
+        switch_length, design, share : default=1, "fresh", 0.5
             As in :func:`skcqte.design.make_schedule`.
         random_state : int, Generator or RandomState, default=None
             Seeds the days and the schedule, which do not depend on the effects.
@@ -177,21 +230,25 @@ class SwitchbackSimulator(Wrapper):
             target : Series of shape (n_rows,)
                 The outcome.
             true_effects : Series of shape (3,)
-                The total, direct and indirect effect.
-            model : TemporalVCDP or SpatioTemporalVCDP
+                The total, direct and indirect effect at the model's level.
+            model : estimator
                 An unfitted copy of `estimator` that reads this table.
         """
         scenario = self.scenario(
             n_days,
             switch_length,
             design,
+            share,
+            response,
             direct_effect=direct_effect,
             state_effect=state_effect,
             spillover=spillover,
         )
         baseline, layout = self.estimator_, self.estimator_.experiment_.layout
         rng = np.random.default_rng(resolve_seed(random_state))
-        (panel,), truth, sources = simulate([baseline.fit_], scenario, rng)
+        (panel,), truth, sources, days = simulate(
+            self.history([baseline.fit_.level]), scenario, rng
+        )
 
         row_at = np.zeros(baseline.fit_.panel.present.shape, dtype=np.intp)
         row_at[baseline.experiment_.places] = np.arange(len(self.history_))
@@ -202,14 +259,16 @@ class SwitchbackSimulator(Wrapper):
             layout.states, terms[:, panel.terms.states].T, strict=True
         ):
             X.isetitem(column, values)
-        if layout.day is not None and (
-            self.mode == "model" or n_days > len(baseline.days_)
-        ):
-            X.isetitem(layout.day, day)
+        roles = layout.roles()
+        if layout.day is not None and days.dtype.kind == "i":
+            X.isetitem(layout.day, days[day])
+        if self.forecast_weeks:
+            X["forecast"] = terms[:, -1]
+            roles["covariates"].append("forecast")
         X[self._arm] = terms[:, OWN].astype(np.int64)
         return Bunch(
             data=X,
             target=pd.Series(panel.outcome[t, r, day], name=baseline.outcome_name_),
             true_effects=pd.Series(truth[0], pd.Index(EFFECTS, name="effect")),
-            model=clone(baseline).set_params(treatment=self._arm, **layout.roles()),
+            model=clone(baseline).set_params(treatment=self._arm, **roles),
         )

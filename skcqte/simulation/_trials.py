@@ -3,18 +3,18 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skcqte._engine import inference
 from skcqte._engine.parallel import run_tasks
 from skcqte._engine.procedure import Procedure
-from skcqte._engine.simulation import Scenario, simulate
 from skcqte._estimators.base import EffectModel
-from skcqte._panel.build import Experiment
 from skcqte._typing import Bools, Floats, Ints
 from skcqte._validation import resolve_seed
+from skcqte.simulation._experiments import Scenario, simulate
+from skcqte.simulation._history import History
 
 _RUNS_PER_TASK = 10
 _TASK_ROWS = 2**22
@@ -28,6 +28,8 @@ class Measures(NamedTuple):
     covered: Bools
     width: Floats
     error: Floats
+    std_error: Floats
+    threshold: Floats  # which the estimate must pass for the test to find an increase
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +37,7 @@ class Trial:
     """What a worker needs to simulate and test experiments."""
 
     model: EffectModel
-    past: Experiment
-    history: list[Any]  # its fit at each level
+    history: History
     strata: Ints
     procedure: Procedure
     seed: int
@@ -50,25 +51,32 @@ class Trial:
         # Scenarios share their days and draws, so that their differences are smooth.
         rng = np.random.default_rng([self.seed, run])
         seed = resolve_seed(rng)
-        panels, truth, sources = simulate(self.history, scenario, rng)
-        layout, fits, notes = self.past.layout.with_arm(), [], []
-        for panel, past in zip(panels, self.history, strict=True):
-            experiment = replace(
-                self.past, layout=layout, panel=panel, days=np.arange(len(sources))
-            )
+        panels, truth, sources, days = simulate(self.history, scenario, rng)
+        past, fits, notes = self.history.past, [], []
+        layout = past.layout.with_arm(["forecast"] * bool(self.history.forecast_weeks))
+        for panel, level in zip(panels, self.history.levels, strict=True):
+            experiment = replace(past, layout=layout, panel=panel, days=days)
             if problems := self.model.problems(experiment):
                 raise ValueError(problems[0])
-            fit, found = self.model.solve(experiment, past.level)
+            fit, found = self.model.solve(experiment, level)
             fits.append(fit)
             notes += found
         evidence, found = self.procedure.run(fits, seed, self.strata[sources], n_jobs=1)
         result = inference.Inference(*(part[:, :3] for part in evidence.inference))
+        level = self.procedure.confidence_level
         measures = Measures(
             truth,
-            inference.rejects(result.p_value, self.procedure.confidence_level),
+            inference.rejects(result.p_value, level),
             ((result.ci_low <= truth) & (truth <= result.ci_high)),
             result.ci_high - result.ci_low,
             result.estimate - truth,
+            result.std_error,
+            np.quantile(
+                evidence.bootstrap[..., :3] - result.estimate,
+                level,
+                axis=0,
+                method="weibull",
+            ),
         )
         return measures, notes + found
 
@@ -81,8 +89,8 @@ def run_trials(
     verbose: int,
 ) -> tuple[Measures, list[str]]:
     """Run each scenario, and return the warnings of its first run too."""
-    rows = np.prod(trial.past.layout.shape) * max(s.n_days for s in scenarios)
-    work = rows * len(trial.history) * trial.procedure.n_resamples
+    rows = np.prod(trial.history.past.layout.shape) * max(s.n_days for s in scenarios)
+    work = rows * len(trial.history.levels) * trial.procedure.n_resamples
     step = int(np.clip(_TASK_ROWS // work, 1, _RUNS_PER_TASK))
     stretches = [range(n_runs)[i : i + step] for i in range(0, n_runs, step)]
     tasks = list(itertools.product(scenarios, stretches))

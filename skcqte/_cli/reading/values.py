@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._cli.files import Sheet, tidy
-from skcqte._text import show
+from skcqte._cli.reading.sheet import Sheet, tidy
+from skcqte._text import first_few, show
+from skcqte._typing import Floats
 
 _TRUTH = {
     **dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], 1),
@@ -54,6 +55,19 @@ def _bare(text: pd.Series) -> pd.Series:
     return text.str.replace(r'^\'|^="|"$', "", regex=True)
 
 
+def _plain_numbers(cells: pd.Index) -> Floats | None:
+    """Read many cells fast, if they have a decimal point that can be nothing else."""
+    if len(cells) < 1000 or cells.inferred_type != "string":
+        return None
+    head = cells[:1000].astype(object)
+    if not head.str.fullmatch(r"-?\d*\.(\d\d?|\d{4,})").any():
+        return None
+    try:
+        return cells.astype(np.float64).to_numpy()
+    except (TypeError, ValueError):
+        return None
+
+
 def _readings(column: pd.Series) -> dict[str, pd.Series]:
     """Return a column's numbers under each decimal mark. What does not fit is NaN."""
     if column.dtype.kind in "mM":
@@ -61,6 +75,8 @@ def _readings(column: pd.Series) -> dict[str, pd.Series]:
     if column.dtype.kind in "biuf":
         return dict.fromkeys(".,", column.astype(float))
     codes, cells = pd.factorize(column)
+    if (plain := _plain_numbers(cells)) is not None:
+        return {".": pd.Series(plain[codes], column.index)}
     written = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
     cells = pd.Series(np.asarray(cells, dtype=object))
     text = _bare(cells[written].astype(str))
@@ -80,9 +96,27 @@ def _readings(column: pd.Series) -> dict[str, pd.Series]:
     return readings
 
 
+def likeliest_numbers(column: pd.Series) -> pd.Series:
+    """Return a column's numbers under the mark that fits most, and NaN for the rest."""
+    return max(_readings(column.dropna()).values(), key=pd.Series.count).reindex(
+        column.index
+    )
+
+
 def has_numbers(column: pd.Series) -> bool:
     """Say whether any of a column's first cells is a number."""
     return any(v.notna().any() for v in _readings(column.dropna().head(1000)).values())
+
+
+def _note_percentages(column: pd.Series) -> list[str]:
+    if column.dtype.kind != "O" or not (
+        count := column.astype(str).str.contains("%", regex=False).sum()
+    ):
+        return []
+    return [
+        f"Column {show(column.name)} has {count:,} values in per cent, which were "
+        "divided by 100."
+    ]
 
 
 def read_number_columns(
@@ -94,6 +128,8 @@ def read_number_columns(
         column = sheet.cells[name]
         refuse_empty(column)
         readings = {k: v for k, v in _readings(column).items() if decimal in (None, k)}
+        readings = readings or {str(decimal): pd.Series(np.nan, column.index)}
+        sheet.notes.extend(_note_percentages(column))
         fitting[name] = {k: v for k, v in readings.items() if np.isfinite(v).all()}
         if not fitting[name]:
             closest = max(
@@ -131,7 +167,7 @@ def read_number_columns(
 def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
     """Return the decimal marks that the unused columns and the delimiter imply."""
     marks: set[str] = set()
-    for _, column in sheet.cells.drop(columns=list(names)).head(1000).items():
+    for _, column in sheet.sample.drop(columns=list(names)).items():
         fits = [k for k, v in _readings(column.dropna()).items() if v.notna().all()]
         if len(fits) == 1 and not marks and sheet.delimiter != ",":
             sheet.notes.append(
@@ -140,30 +176,44 @@ def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
             )
         marks |= set(fits) if len(fits) == 1 else set()
     if not marks and sheet.delimiter == ",":
-        has_comma = sheet.cells[list(names)].apply(lambda c: c.str.contains(","))
+        has_comma = sheet.cells[list(names)].apply(
+            lambda c: c.str.contains(",", regex=False)
+        )
         return set() if has_comma.any(axis=None) else {"."}
     return marks
 
 
 def label_key(label: Any) -> int | str:
     """Return what all spellings of a label have in common: "TRUE" and "1.0" give 1."""
-    text = tidy(label).translate(_NARROW).casefold()
-    if whole := re.fullmatch(
-        r"([+-]?\d{1,15})(?:[.,]0{1,2})?", text.replace("\u2212", "-")
-    ):
-        return int(whole[1])
+    text = tidy(label).translate(_NARROW).casefold().replace("\u2212", "-")
+    if whole := re.fullmatch(r"([+-]?\d{1,15})(?:[.,]0+)?|(0)e-\d+", text):
+        return int(whole[1] or whole[2])
     return _TRUTH.get(text, text)
 
 
-def read_label_column(column: pd.Series) -> tuple[pd.Series, dict[Any, Any]]:
+def read_label_column(
+    column: pd.Series, notes: list[str]
+) -> tuple[pd.Series, dict[Any, Any]]:
     """Give each label one spelling. Also return that spelling by `label_key`."""
     refuse_empty(column)
-    cells = column.astype(object).value_counts().index
-    keys = {cell: label_key(cell) for cell in cells}
-    numbers = all(isinstance(key, int) for key in keys.values())
+    codes, cells = pd.factorize(column)
+    counts, keys = np.bincount(codes), [label_key(cell) for cell in cells]
+    numbers = all(isinstance(key, int) for key in keys)
     spelling: dict[Any, Any] = {}
-    for cell, key in keys.items():  # the most common comes first
-        spelling.setdefault(key, key if numbers else tidy(cell))
-    return column.astype(object).map(
-        {cell: spelling[key] for cell, key in keys.items()}
-    ), spelling
+    merged = []
+    for i in np.argsort(-counts, kind="stable"):  # the most common comes first
+        if keys[i] in spelling:
+            merged.append(i)
+        spelling.setdefault(keys[i], keys[i] if numbers else tidy(cells[i]))
+    if merged:
+        pairs = first_few(
+            f"{show(cells[i])} as {show(spelling[keys[i]])}" for i in merged
+        )
+        notes.append(
+            f"Column {show(column.name)} has another spelling in "
+            f"{counts[merged].sum():,} rows, and was read {pairs}."
+        )
+    labels = pd.Series([spelling[key] for key in keys])
+    if len(column) > 100_000:  # a log of events: spare it a copy of each label
+        labels = labels.astype("category")
+    return labels.take(codes).set_axis(column.index).rename(column.name), spelling

@@ -1,27 +1,20 @@
-"""Schedules to run, and neighbours to go with them."""
+"""Schedules to run."""
 
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
-from sklearn.metrics.pairwise import haversine_distances
 
 from skcqte._engine.schedules import check_share, draw_schedule
-from skcqte._panel.regions import coordinate_mapping, read_neighbors
+from skcqte._panel.regions import read_neighbors
 from skcqte._typing import Seed
 from skcqte._validation import (
     check_count,
     check_grid,
-    check_number,
-    check_option,
+    check_size,
     resolve_seed,
 )
-
-__all__ = ["make_neighbors", "make_schedule"]
-
-_EARTH_RADIUS_KM = 6371.0
 
 
 def _labels(value: Any, name: str, minimum: int = 1) -> pd.Index:
@@ -56,12 +49,15 @@ def make_schedule(
         The same for regions. None is one city.
     switch_length : int, default=1
         The number of intervals between switches.
-    design : {"fresh", "jittered", "coin_flip", "alternating", "one_draw"}, \
-            default="fresh"
+    design : {"fresh", "jittered", "drifting", "coin_flip", "alternating", \
+            "one_draw"}, default="fresh"
         "jittered" alternates in runs of `switch_length`, give or take 1 or a quarter,
-        so that switches drift through the day. "coin_flip" draws the arm of each
-        window of `switch_length`. Both run on from one day into the next, and draw
-        each region apart. The others alternate in fixed runs within each day.
+        so that switches drift through the day. "drifting" does so with only 3 runs in
+        10, and spreads its switches evenly: with runs of the horizon plus 1 it is more
+        precise, but shows less of what follows the horizon. "coin_flip" draws the arm
+        of each window of `switch_length`. These three run on from one day into the
+        next, and draw each region apart.
+        The others alternate in fixed runs within each day.
         "fresh" draws the first arm for each region and day, with each arm first on
         half of the days, and rejects draws that confound own and neighbour effects.
         "alternating" is the paper's temporal design: the first arm changes daily,
@@ -70,8 +66,8 @@ def make_schedule(
         its first arm once and then changes it daily, which identifies the effects
         only if they are alike in all regions.
     share : float, default=0.5
-        The expected share of treated intervals, for "coin_flip" and "jittered". The
-        latter lengthens the runs of the more common arm.
+        The expected share of treated intervals, for those three designs. Those that
+        alternate lengthen the runs of the more common arm.
     neighbors : mapping, edge list or adjacency matrix, default=None
         As in :class:`~skcqte.SpatioTemporalVCDP`. Without it, a "fresh" schedule
         is sure to suit any neighbours only if there are more days than regions.
@@ -95,6 +91,7 @@ def make_schedule(
     share = check_share(design, share)
     levels = [_labels(days, "days", 2), _labels(intervals, "intervals")]
     labels = _labels(1 if regions is None else regions, "regions")
+    check_size(len(labels) * len(levels[0]) * len(levels[1]), "The schedule")
     weights = None
     if neighbors is not None:
         rank, ordered = pd.factorize(labels, sort=True)
@@ -110,63 +107,3 @@ def make_schedule(
     levels += [] if regions is None else [labels]
     table = pd.MultiIndex.from_product(levels).to_frame(index=False)
     return table.assign(treatment=np.moveaxis(arms, 2, 0).ravel().astype(np.int64))
-
-
-def make_neighbors(
-    coordinates: Any,
-    *,
-    n_neighbors: int | None = None,
-    radius: float | None = None,
-    metric: str = "euclidean",
-) -> dict[Any, list[Any]]:
-    """Find each region's neighbours from the regions' centres.
-
-    By default two regions are neighbours when no third lies in the circle that has
-    them as its diameter (the Gabriel graph), which comes close to sharing a border.
-
-    Parameters
-    ----------
-    coordinates : mapping or data frame
-        ``{region: (lon, lat)}``, or a frame with the regions as its index or first
-        column.
-    n_neighbors : int, default=None
-        Take this many nearest regions instead, and any that tie with the last.
-    radius : float, default=None
-        Take the regions within this distance instead, or as a further limit.
-    metric : {"euclidean", "haversine"}, default="euclidean"
-        Distance in the coordinates' own units, or in kilometres for degrees of
-        longitude and latitude.
-
-    Returns
-    -------
-    dict
-        ``{region: [regions]}``, for the `neighbors` of a model or a schedule.
-
-    Examples
-    --------
-    >>> from skcqte.design import make_neighbors
-    >>> make_neighbors({"west": (0, 0), "centre": (1, 0), "east": (2, 0)})
-    {'west': ['centre'], 'centre': ['west', 'east'], 'east': ['centre']}
-    """
-    check_option(metric, "metric", ["euclidean", "haversine"])
-    places = coordinate_mapping(coordinates)
-    labels, points = list(places), np.reshape(list(places.values()), (-1, 2))
-    if metric == "haversine":
-        distance = _EARTH_RADIUS_KM * haversine_distances(np.radians(points[:, ::-1]))
-    else:
-        distance = cdist(points, points)
-    near, slack = ~np.eye(len(labels), dtype=bool), 1 + 1e-6
-    if radius is not None:
-        near &= distance <= slack * check_number(radius, "radius", 0)
-    if n_neighbors is not None:
-        last = min(check_count(n_neighbors, "n_neighbors"), len(labels) - 1)
-        near &= distance <= slack * np.sort(distance, axis=1)[:, [last]]
-    if radius is None and n_neighbors is None:
-        # A region at the same place as either end does not come between them.
-        square = np.where(distance > 0, distance**2, np.inf)
-        for i, row in enumerate(square):
-            near[i] &= (row + square).min(axis=1) > slack * distance[i] ** 2
-    return {
-        label: [labels[j] for j in np.flatnonzero(row)]
-        for label, row in zip(labels, near, strict=True)
-    }

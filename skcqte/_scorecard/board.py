@@ -1,0 +1,195 @@
+"""Several metrics' results side by side, adjusted for looking at them all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcqte._engine.inference import EFFECTS, Inference
+from skcqte._engine.procedure import Procedure
+from skcqte._estimators.effect_test import most_central
+from skcqte._estimators.sweep import QuantileSweep
+from skcqte._scorecard.reading import Reading
+from skcqte._text import show
+from skcqte._typing import Floats, Labels
+
+
+class _Rows(NamedTuple):
+    """One row for each metric, level and new arm."""
+
+    keys: pd.DataFrame
+    draws: Floats  # (1 + n_replicates, n_rows, n_statistics)
+    baseline: Floats
+    size: Floats
+    sign: Floats  # -1 where lower is better
+
+
+@dataclass(frozen=True, eq=False)
+class Board:
+    """The readings of one experiment, made with the same draws."""
+
+    readings: Sequence[Reading]
+
+    @property
+    def procedure(self) -> Procedure:
+        """The settings of the tests."""
+        return self.readings[0].tests[0].procedure_
+
+    @property
+    def arms(self) -> Labels:
+        """The control arm, then the new ones."""
+        return self.readings[0].tests[0].model_.experiment_.layout.arms
+
+    @property
+    def headline(self) -> int:
+        """The position of the level to decide on: the mean, else the most central."""
+        levels = self.readings[0].levels
+        return levels.index("mean") if "mean" in levels else most_central(levels)
+
+    @cached_property
+    def _rows(self) -> _Rows:
+        keys, parts = [], []
+        for reading in self.readings:
+            for level, test in zip(reading.levels, reading.tests, strict=True):
+                keys += [(reading.metric.name, level, arm) for arm in self.arms[1:]]
+                parts.append(
+                    (*reading.convert(test), 1 - 2 * reading.metric.lower_is_better)
+                )
+        draws, *others = zip(*parts, strict=True)
+        return _Rows(
+            pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
+            np.concatenate(draws, axis=1),
+            *(np.repeat(values, len(self.arms) - 1) for values in others),
+        )
+
+    def _infer(self, draws: Floats, size: Floats, sign: Floats) -> Inference:
+        """Test in the direction that is better, and report in the metrics' own."""
+        sign, n = sign[:, None], self.procedure.n_resamples
+        turned = draws * sign
+        permutations = turned[1 + n :] if len(turned) > 1 + n else None
+        found = self.procedure.weigh(
+            turned[0], size, turned[1 : 1 + n], permutations
+        ).inference
+        ci, band = (
+            np.sort(np.stack(edges) * sign, axis=0)
+            for edges in (
+                (found.ci_low, found.ci_high),
+                (found.band_low, found.band_high),
+            )
+        )
+        return found._replace(
+            estimate=draws[0],
+            ci_low=ci[0],
+            ci_high=ci[1],
+            band_low=band[0],
+            band_high=band[1],
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every effect, with the columns `outcome`, `quantile`, `arm` and `effect`."""
+        rows = self._rows
+        found = self._infer(rows.draws[..., :3], rows.size, rows.sign)
+        table = rows.keys.loc[rows.keys.index.repeat(3)].reset_index(drop=True)
+        table["effect"] = np.tile(EFFECTS, len(rows.keys))
+        size = np.where(rows.baseline, np.abs(rows.baseline), np.nan)[:, None]
+        columns = {"estimate": found.estimate, "relative": found.estimate / size}
+        return table.assign(
+            **{k: v.ravel() for k, v in (columns | found._asdict()).items()}
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Return `table`, indexed by the keys that the user's settings call for."""
+        is_sweep = isinstance(self.readings[0].analysis, QuantileSweep)
+        unused = ["quantile"] * (not is_sweep) + ["arm"] * (len(self.arms) == 2)
+        keys = [
+            key for key in ("outcome", "quantile", "arm", "effect") if key not in unused
+        ]
+        return self.table.drop(columns=unused).set_index(keys)
+
+    def _at_headline(self) -> np.ndarray:
+        level = self.readings[0].levels[self.headline]
+        return (self._rows.keys["quantile"] == level).to_numpy()
+
+    def carryover(self, name: str, arm: object) -> pd.DataFrame | None:
+        """Return one curve of `QuantileEffectTest.carryover` in its metric's unit."""
+        rows, sums = self._rows, self.readings[0].tests[0].model_.running_sums
+        if sums is None:
+            return None
+        keys = rows.keys[self._at_headline()]
+        row = keys.index[(keys["outcome"] == name) & (keys["arm"] == arm)][0]
+        draws = rows.draws[: 1 + self.procedure.n_resamples, row, sums, None]
+        ones = np.ones(draws.shape[1])
+        found = self._infer(draws, rows.size[row] * ones, ones)
+        return pd.DataFrame({k: v[:, 0] for k, v in found._asdict().items()})
+
+    def decisions(self) -> pd.DataFrame:
+        """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
+        rows, chosen = self._rows, self._at_headline()
+        found = self._infer(
+            rows.draws[:, chosen, :1], rows.size[chosen], rows.sign[chosen]
+        )
+        table = rows.keys[chosen].assign(
+            baseline=rows.baseline[chosen],
+            estimate=found.estimate[:, 0],
+            low=found.band_low[:, 0],
+            high=found.band_high[:, 0],
+        )
+        size = table["baseline"].abs().replace(0, np.nan)
+        table["relative"] = table["estimate"] / size
+        table[["relative_low", "relative_high"]] = table[["low", "high"]].div(
+            size, axis=0
+        )
+        readings = {reading.metric.name: reading for reading in self.readings}
+        table["verdict"] = [
+            self._verdict(readings[row["outcome"]], row) for _, row in table.iterrows()
+        ]
+        direction = table["verdict"].map({"rose": 1, "fell": -1}).fillna(0)
+        table["gain"] = (direction * rows.sign[chosen]).astype(int)
+        return table.set_index(["outcome", "arm"])
+
+    def _verdict(self, reading: Reading, row: pd.Series) -> str:
+        least, most = reading.limits()
+        reached = row["baseline"] + row["estimate"]
+        slack = 1e-9 * abs(row["baseline"])
+        if not (
+            reading.tests[self.headline].trusted_
+            and least - slack <= reached <= most + slack
+        ):
+            return "distrusted"
+        margin = reading.metric.margin
+        if -margin <= row["relative_low"] and row["relative_high"] <= margin:
+            return "within margin"
+        return (
+            "rose" if row["low"] > slack else "fell" if row["high"] < -slack else "open"
+        )
+
+    def note_impossible(self) -> list[str]:
+        """Say where a band reaches values that the metric cannot take."""
+        totals = self.table[self.table["effect"] == "total"].assign(
+            baseline=self._rows.baseline
+        )
+        notes = []
+        for reading in self.readings:
+            rows, (least, most) = (
+                totals[totals["outcome"] == reading.metric.name],
+                reading.limits(),
+            )
+            slack = 1e-9 * rows["baseline"].abs()
+            below = rows["baseline"] + rows["band_low"] < least - slack
+            above = rows["baseline"] + rows["band_high"] > most + slack
+            if (wrong := below | above).any():
+                levels = ", ".join(dict.fromkeys(map(str, rows["quantile"][wrong])))
+                what = (
+                    "a fall of over 100%" if below.any() else f"a value above {most:g}"
+                )
+                notes.append(
+                    f"The band of the total effect on {show(reading.metric.name)} "
+                    f"reaches {what} at {levels}, which is impossible. The data say "
+                    "too little there, or the model does not fit: do not take that "
+                    "band at its word."
+                )
+        return notes

@@ -1,0 +1,119 @@
+"""What is measured: a sum, an average or a ratio."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from skcqte._panel.columns import find_column, read_numbers
+from skcqte._storage import public
+from skcqte._text import show
+from skcqte._typing import Floats
+from skcqte._validation import check_number, check_option
+
+
+@public("skcqte")
+@dataclass(frozen=True)
+class Metric:
+    """One row of a :class:`Scorecard`.
+
+    Parameters
+    ----------
+    column : str or int
+        The outcome's column. By default the metric is its sum per day.
+    per : str or int, default=None
+        A denominator. The metric is then the ratio of the two columns' totals.
+    average : bool, default=False
+        Make the metric the column's average over a day's cells, each counted once.
+    lower_is_better : bool, default=False
+        Turn the direction of a one-sided test round, and count a fall as a gain.
+    margin : float, default=0.01
+        The relative change that is too small to matter.
+
+    Examples
+    --------
+    >>> from skcqte import Metric
+    >>> Metric("completed", per="requests").name
+    'completed/requests'
+    >>> Metric("wait", average=True, lower_is_better=True).kind
+    'average'
+    """
+
+    column: Any
+    per: Any = None
+    average: bool = False
+    lower_is_better: bool = False
+    margin: float = 0.01
+
+    def __post_init__(self) -> None:
+        check_number(self.margin, "margin", 0)
+        for name in ("average", "lower_is_better"):
+            check_option(getattr(self, name), name, [False, True])
+        if self.per is not None and (self.average or self.per == self.column):
+            raise ValueError(
+                f"The ratio {show(self.name)} needs two different columns, and cannot "
+                "also be an average."
+            )
+
+    @property
+    def name(self) -> str:
+        """The metric's label."""
+        return f"{self.column}" if self.per is None else f"{self.column}/{self.per}"
+
+    @property
+    def kind(self) -> str:
+        """One of "sum", "average" and "ratio"."""
+        return "ratio" if self.per is not None else "average" if self.average else "sum"
+
+    @property
+    def columns(self) -> list[Any]:
+        """The columns that it reads."""
+        return [self.column] if self.per is None else [self.column, self.per]
+
+    def read(self, outcomes: pd.DataFrame) -> list[Floats]:
+        """Return the values of `columns`."""
+        values = [
+            read_numbers(outcomes.iloc[:, find_column(outcomes, key, "a metric")])
+            for key in self.columns
+        ]
+        if self.per is not None and (values[1].min() < 0 or not values[1].any()):
+            fault = (
+                "is negative in some rows" if values[1].any() else "is zero in all rows"
+            )
+            raise ValueError(
+                f"The denominator {show(self.per)} {fault}, so {show(self.name)} has "
+                "no meaning. Choose a column of counts or amounts."
+            )
+        return values
+
+
+def read_metrics(metrics: Any, outcomes: pd.DataFrame) -> list[Metric]:
+    """Turn the user's names and metrics into metrics, each given once."""
+    if metrics is None:
+        metrics = list(outcomes.columns)
+    listed = [metrics] if isinstance(metrics, str | Metric) else list(metrics)
+    found = [
+        one if isinstance(one, Metric) else _named(one, outcomes) for one in listed
+    ]
+    names = pd.Index([one.name for one in found])
+    if names.has_duplicates:
+        raise ValueError(
+            f"The outcome {show(names[names.duplicated()][0])} is given twice. Give "
+            "each once."
+        )
+    if not found:
+        raise ValueError("metrics needs at least one metric.")
+    return found
+
+
+def splits(name: str) -> list[tuple[str, str]]:
+    """Return each way to read a name as a ratio."""
+    places = (i for i, letter in enumerate(name) if letter == "/")
+    return [(name[:i].strip(), name[i + 1 :].strip()) for i in places]
+
+
+def _named(name: Any, outcomes: pd.DataFrame) -> Metric:
+    if not isinstance(name, str) or name in outcomes or "/" not in name:
+        return Metric(name)
+    known = (pair for pair in splits(name) if all(part in outcomes for part in pair))
+    return Metric(*next(known, splits(name)[0]))

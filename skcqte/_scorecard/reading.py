@@ -1,0 +1,114 @@
+"""One metric's fitted tests, turned into the metric's own unit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from skcqte._engine.fit import outcome_size
+from skcqte._estimators.effect_test import QuantileEffectTest
+from skcqte._estimators.sweep import QuantileSweep
+from skcqte._panel.arrays import OWN, Panel
+from skcqte._scorecard.metric import Metric
+from skcqte._typing import Floats, Level
+
+
+def tests_of(analysis: Any) -> list[QuantileEffectTest]:
+    """Return a fitted test in a list, or a sweep's tests."""
+    return analysis.estimators_ if isinstance(analysis, QuantileSweep) else [analysis]
+
+
+def _draws(test: QuantileEffectTest) -> Floats:
+    """Stack the estimate, the bootstrap and any permutations along a first axis."""
+    found = test.result()
+    parts = [found.inference.estimate[None], found.bootstrap, found.permutations]
+    return np.concatenate([part for part in parts if part is not None])
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A metric, and the test or sweep that was fitted for it.
+
+    A ratio N / D is fitted as Z = N - rate * D, where `rate` is the ratio over the
+    whole experiment. Then N / D = rate + Z / D under any arm, and `denominator` is the
+    test of D's mean, with the same draws.
+    """
+
+    metric: Metric
+    analysis: Any
+    denominator: QuantileEffectTest | None = None
+    rate: float = 0.0
+
+    @property
+    def tests(self) -> list[QuantileEffectTest]:
+        """The test at each level."""
+        return tests_of(self.analysis)
+
+    @property
+    def levels(self) -> list[Level]:
+        """The levels of `tests`."""
+        return [test.model_.fit_.level for test in self.tests]
+
+    @property
+    def panel(self) -> Panel:
+        """The data, whose outcome is Z for a ratio."""
+        return self.tests[0].model_.fit_.panel
+
+    @cached_property
+    def weights(self) -> Floats:
+        """What each row adds to the metric's divisor, and 0 where it is absent."""
+        if self.denominator is None:
+            return self.panel.present.astype(float)
+        return self.denominator.model_.fit_.panel.outcome * self.panel.present
+
+    @cached_property
+    def _per_day(self) -> float:
+        """A day's divisor: its denominator, or the number of its cells."""
+        counts = np.maximum(self.panel.present.sum(axis=2), 1)
+        return float((self.weights.sum(axis=2) / counts).sum())
+
+    def _by_arm(self, values: Floats) -> Floats:
+        arms = self.panel.design[:, :, OWN][self.panel.present].astype(np.intp)
+        return np.bincount(arms, values[self.panel.present]).astype(float)
+
+    def plain_means(self) -> Floats:
+        """Return the metric in each arm's own rows, with no model."""
+        weights = self._by_arm(self.weights)
+        means = self.rate + self._by_arm(self.panel.outcome) / np.where(
+            weights, weights, np.nan
+        )
+        return means * self._per_day if self.metric.kind == "sum" else means
+
+    def over_time(self) -> Floats:
+        """Return the metric in each interval of each day, or NaN for none."""
+        weights, sums = self.weights.sum(axis=1), self.panel.outcome.sum(axis=1)
+        divisor = np.sign(weights) if self.metric.kind == "sum" else weights
+        return self.rate + sums / np.where(weights, divisor, np.nan)
+
+    def convert(self, test: QuantileEffectTest) -> tuple[Floats, float, float]:
+        """Return a test's `_draws`, its baseline and its outcome's size in the unit."""
+        draws, model = _draws(test), test.model_
+        divisor = 1.0 if self.metric.kind == "sum" else self._per_day
+        size = outcome_size(model.fit_) / divisor
+        if self.denominator is None:
+            return draws / divisor, model.baseline_ / divisor, size
+        # The experiment saw a mix of the arms, in which Z is 0 and D is the divisor.
+        shares = (self._by_arm(self.weights) / self.weights.sum())[1:, None]
+        moved = _draws(self.denominator)[..., :1]
+        z_old = -(shares * draws).sum(axis=1, keepdims=True)
+        d_old = divisor - (shares * moved).sum(axis=1, keepdims=True)
+        d_old, d_new = (np.maximum(d, 0.01 * divisor) for d in (d_old, d_old + moved))
+        baseline = self.rate + (z_old / d_old)[0, 0, 0]
+        return (z_old + draws) / d_new - z_old / d_old, baseline, size + abs(self.rate)
+
+    def limits(self) -> tuple[float, float]:
+        """Return the least and the most that the metric can be, as far as is plain."""
+        rows, slack = self.panel.present, 1e-9 * np.abs(self.panel.outcome).max()
+        values = (self.panel.outcome + self.rate * self.weights)[rows]
+        is_share = (
+            self.metric.kind == "ratio" and (values <= self.weights[rows] + slack).all()
+        )
+        if values.min() >= -slack:
+            return 0.0, 1.0 if is_share else np.inf
+        return -np.inf, 0.0 if values.max() <= slack else np.inf

@@ -1,0 +1,138 @@
+"""The days that experiments are made from, and what is usual in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import rankdata
+
+from skcqte._engine.forecast import fill_week, usual_week
+from skcqte._panel.arrays import Panel
+from skcqte._panel.build import Experiment
+from skcqte._panel.calendar import day_numbers
+from skcqte._solver.cells import fit_cells, fit_location
+from skcqte._typing import Floats, Ints, Level
+from skcqte._vcdp.dynamics import evaluate
+from skcqte._vcdp.model import VCDPFit, fit_panel
+from skcqte._vcdp.smoothing import Smoother
+
+_COMPLETE = 0.8  # the least share of its rows that a stretch of days must have
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """A table with no treatment, to be simulated at some levels."""
+
+    past: Experiment
+    levels: Sequence[Level]
+    smoother: Smoother  # of the paper's model, where that carries an effect
+    across_days: bool
+    by_weekday: bool  # whether the model's quantiles are given the weekday
+    forecast_weeks: int
+    _starts: dict[int, Ints] = field(default_factory=dict)
+    _weeks: dict[int, Floats] = field(default_factory=dict)
+
+    @cached_property
+    def fits(self) -> list[VCDPFit]:
+        """The paper's model at each level."""
+        return [fit_panel(self.past.panel, self.smoother, q) for q in self.levels]
+
+    def _usual(self, values: Floats, level: Level) -> Floats:
+        return np.nan_to_num(fit_location(values, self.past.panel.present, level))
+
+    @cached_property
+    def usual_outcome(self) -> Floats:
+        """Each cell's outcome at each level: (n_intervals, n_regions, n_levels)."""
+        outcome = self.past.panel.outcome[:, :, None]
+        return np.concatenate([self._usual(outcome, q) for q in self.levels], axis=2)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The size of each cell's mean outcome, then of its mean states."""
+        panel = self.past.panel
+        parts = panel.outcome[:, :, None], panel.design[:, :, panel.terms.states]
+        return np.abs(self._usual(np.concatenate(parts, axis=2), "mean"))
+
+    @cached_property
+    def _weekly(self) -> Floats:
+        """Each day's mean outcome on the same weekday of the other weeks."""
+        panel, same = self.past.panel, np.eye(7)[self.numbers % 7]
+        sums, counts = (
+            x @ same @ same.T - x for x in (panel.outcome, 1.0 * panel.present)
+        )
+        return np.where(
+            counts > 0,
+            sums / np.maximum(counts, 1),
+            self._usual(panel.outcome[:, :, None], "mean"),
+        )
+
+    def ranks(self, control: Panel, sources: Ints) -> Floats:
+        """Return each row's rank in its cell, from 0 to 1, given what the model knows."""
+        outcome, present = control.outcome, control.present
+        given = [self._weekly[..., sources]] * self.by_weekday
+        if not control.terms.n_states:
+            for values in [outcome, *given]:
+                given.append(np.roll(values, 1, axis=0))
+                given[-1][0] = np.roll(values[-1], 1, axis=-1) * self.across_days
+        design = np.concatenate(
+            [control.design, *(x[:, :, None] for x in given)], axis=2
+        )
+        coef = fit_cells(design[None], outcome[None, :, :, None], present, ["mean"])
+        rest = np.where(present, outcome - evaluate(design, coef[0])[:, :, 0], np.inf)
+        return (rankdata(rest, axis=2) - 0.5) / np.maximum(
+            present.sum(axis=2, keepdims=True), 1
+        )
+
+    @cached_property
+    def numbers(self) -> Ints:
+        """The days' places on a calendar."""
+        numbers = day_numbers(self.past.days)
+        return np.arange(len(self.past.days)) if numbers is None else numbers
+
+    def starts(self, n_days: int) -> Ints:
+        """Return the days on which a run of consecutive days can start."""
+        if n_days not in self._starts:
+            self._starts[n_days] = self._find_starts(n_days)
+        return self._starts[n_days]
+
+    def _find_starts(self, n_days: int) -> Ints:
+        numbers, lead = self.numbers, 7 * self.forecast_weeks
+        starts = np.arange(len(numbers) - n_days + 1)
+        if not lead:
+            if len(starts):
+                return starts
+            raise ValueError(
+                f"The history has {len(numbers)} days, too few for a run of {n_days}. "
+                "Use a longer history, or mode='replay', which repeats days."
+            )
+        if np.ptp(numbers) + 1 < n_days + lead:
+            raise ValueError(
+                f"The history spans {np.ptp(numbers) + 1} days, too few for a run of "
+                f"{n_days} after {lead} days for the forecast. Give a longer history, "
+                "or plan a shorter experiment."
+            )
+        rows = np.r_[0, self.past.panel.present.mean(axis=(0, 1)).cumsum()]
+        first, last = (
+            np.searchsorted(numbers, numbers[starts] + k) for k in (-lead, n_days)
+        )
+        whole = rows[last] - rows[starts] >= _COMPLETE * n_days
+        whole &= rows[starts] - rows[first] >= _COMPLETE * lead
+        if not whole.any():
+            raise ValueError(
+                f"The history's gaps are too large: no {lead} days for the forecast "
+                f"and {n_days} after them have {_COMPLETE:.0%} of their rows. Fill the "
+                "gaps, or plan a shorter experiment."
+            )
+        return starts[whole]
+
+    def forecast(self, sources: Ints) -> Floats:
+        """Forecast a run of days from the weeks before it, shaped as their outcome."""
+        start, panel = sources[0], self.past.panel
+        if start not in self._weeks:
+            outcome = np.where(panel.present, panel.outcome, np.nan)[..., :start]
+            week = usual_week(
+                np.moveaxis(outcome, 2, 0), self.numbers[:start], self.forecast_weeks
+            )
+            self._weeks[start] = np.nan_to_num(fill_week(week))
+        return np.moveaxis(self._weeks[start][self.numbers[sources] % 7], 0, 2)

@@ -8,7 +8,12 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from common import EFFECTS, QUANTILES, Study, histories, percent, spread
-from skcqte import QuantileEffectTest, QuantileSweep, TemporalVCDP
+from skcqte import (
+    DistributedLagRegressor,
+    QuantileEffectTest,
+    QuantileSweep,
+    TemporalVCDP,
+)
 from skcqte.datasets import make_switchback
 from skcqte.exceptions import DesignWarning
 from skcqte.simulation import SwitchbackSimulator, power_analysis
@@ -61,6 +66,38 @@ def coverage_table(study, name, model, X, y):
     return table.pivot_table("coverage", ["history", "days"], "effect", spread)[EFFECTS]
 
 
+def lag_table(study, X, y):
+    """Size and coverage of the lag model's total, on consecutive real days."""
+    model = DistributedLagRegressor(
+        day="day", interval="hour", states=[], covariates=["scheduled"]
+    )
+    cells = [
+        study.cell(
+            {"case": "lag", "schedule": f"{design}, {share:.0%} treated"},
+            power_analysis,
+            SwitchbackSimulator(model, mode="consecutive").fit(X, y),
+            n_days=(14, 28),
+            effect_sizes=0,
+            quantiles=(*QUANTILES, "mean"),
+            design=design,
+            share=share,
+            switch_lengths=length,
+            **study.settings,
+        )
+        for design, length, share in (
+            ("jittered", 2, 0.5),
+            ("drifting", 3, 0.5),
+            ("coin_flip", 1, 0.5),
+            ("coin_flip", 1, 0.2),
+        )
+    ]
+    names = {"n_days": "days", "rejection_rate": "A/A tests that reject"}
+    table = pd.concat(cells).query("effect == 'total'").rename(columns=names)
+    return table.groupby(["schedule", "days"], sort=False)[
+        ["A/A tests that reject", "coverage"]
+    ].agg(spread)
+
+
 def band_covers(simulator, days, seed, n_resamples):
     """Say whether each effect's band holds the truth at all nine deciles."""
     if simulator is None:
@@ -93,6 +130,7 @@ def band_runs(study, simulator, days):
 
 def main():
     study, pasts = Study("calibration", __doc__, runs=1000, resamples=199), histories()
+    study.publish("lag", lag_table(study, *pasts["flights"][1:]).reset_index())
     study.publish("size", size_table(study, "flights", *pasts["flights"]).reset_index())
     tables = [coverage_table(study, name, *past) for name, past in pasts.items()]
     study.publish("intervals", pd.concat(tables).reset_index())

@@ -37,14 +37,14 @@ class Study:
     def __init__(self, name, description, runs, resamples):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument(
-            "--quick", action="store_true", help="20 runs of 39 resamples"
+            "--quick", action="store_true", help="4 runs of 39 resamples"
         )
         parser.add_argument("--jobs", type=int, default=-1)
         parser.add_argument(
             "--output", type=Path, default=Path(__file__).parent / "output"
         )
         options = parser.parse_args()
-        self.runs, self.resamples = (20, 39) if options.quick else (runs, resamples)
+        self.runs, self.resamples = (4, 39) if options.quick else (runs, resamples)
         self.jobs = options.jobs
         self.folder = options.output / f"{name}-{self.runs}x{self.resamples}"
         (self.folder / "cells").mkdir(parents=True, exist_ok=True)

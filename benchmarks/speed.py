@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -23,10 +24,17 @@ from joblib import Parallel, delayed
 from sklearn.linear_model import QuantileRegressor
 from threadpoolctl import threadpool_limits
 
-from skcqte import QuantileEffectTest, QuantileSweep, SpatioTemporalVCDP, TemporalVCDP
+from skcqte import (
+    DistributedLagRegressor,
+    QuantileEffectTest,
+    QuantileSweep,
+    SpatioTemporalVCDP,
+    TemporalVCDP,
+)
 from skcqte._solver.cells import fit_cells
 from skcqte._vcdp.replicates import regenerate
 from skcqte.datasets import make_switchback
+from skcqte.design import recommend_schedule
 from skcqte.preprocessing import make_panel
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -217,6 +225,106 @@ def jobs(rounds):
     show("Whole jobs", pd.DataFrame(rows).T)
 
 
+def lag_job(days=28, intervals=24, regions=None, quantiles=("mean",), resamples=999):
+    data = make_switchback(
+        days, intervals, regions, design="jittered", switch_length=2, random_state=0
+    )
+    places = {"region": "region", "neighbors": data.neighbors} if regions else {}
+    model = DistributedLagRegressor(**KEYS, **places, across_days=True)
+    test = QuantileEffectTest(model, n_resamples=resamples, random_state=0)
+    return partial(QuantileSweep(test, quantiles).analyse, data.data, data.target)
+
+
+def traced(job):
+    """Return the peak of the memory that a job allocates."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def lags(rounds):
+    from cluster_experiments import ClusteredOLSAnalysis
+
+    X, y = make_switchback(
+        28, design="jittered", switch_length=2, random_state=0, return_X_y=True
+    )
+    table = X.assign(
+        target=y, window=X.index // 2, treatment=np.where(X["treatment"], "B", "A")
+    )
+    peer, deciles = (
+        ClusteredOLSAnalysis(["window"], covariates=["demand", "supply"]),
+        np.arange(1, 10) / 10,
+    )
+    vcdp = make_job(28, quantiles=deciles)
+    sweep = vcdp().central()
+    times = best_of(
+        2 * rounds,
+        {
+            "peer": partial(peer.get_pvalue, table),
+            "mean": lag_job(),
+            "sweep": lag_job(quantiles=deciles),
+            "vcdp": vcdp,
+            "checks": partial(sweep.model_.doubts, sweep.result().inference),
+        },
+    )
+    ratios = {
+        "ms for one ClusteredOLSAnalysis fit": 1e3 * times["peer"],
+        "refits for the mean in that time": 1000 * times["peer"] / times["mean"],
+        "nine-quantile sweep, in VCDP sweeps": times["sweep"] / times["vcdp"],
+        "the VCDP's checks, as a share of its sweep": times["checks"] / times["vcdp"],
+    }
+    show("The lag model on 28 x 24 rows", pd.Series(ratios))
+
+    base, growth = {"days": 28, "intervals": 24, "regions": 4}, {}
+    for level in ("mean", 0.5):
+        sizes = {"base": base} | {
+            name: {**base, name: 10 * n} for name, n in base.items()
+        }
+        made = {
+            k: lag_job(**size, quantiles=[level], resamples=49)
+            for k, size in sizes.items()
+        }
+        for what, cost in (
+            ("time", best_of(rounds, made)),
+            ("memory", pd.Series({name: traced(job) for name, job in made.items()})),
+        ):
+            growth[f"{what} at {level}"] = (cost / cost["base"]).iloc[1:]
+    show(f"Ten times one of {base}", pd.DataFrame(growth))
+
+
+def planning(rounds):
+    import cluster_experiments as ce
+
+    X, y = make_switchback(
+        175, direct_effect=0, state_effect=0, random_state=0, return_X_y=True
+    )
+    time_of_row = pd.Timestamp("2024-01-01") + pd.to_timedelta(X.index, "h")
+    peer = ce.PowerAnalysis(
+        ce.ConstantPerturbator(),
+        ce.SwitchbackSplitter("time", "2h", ["time"]),
+        ce.ClusteredOLSAnalysis(["time"], covariates=["demand"]),
+        n_simulations=20,
+    )
+    table = X.assign(target=y, time=time_of_row).drop(columns="treatment")[: 28 * 24]
+    plan = partial(
+        recommend_schedule, X, y, 28, 2, across_days=True, n_runs=100, random_state=0
+    )
+    times = best_of(
+        rounds,
+        {"peer": partial(peer.power_analysis, table, average_effect=0.0)}
+        | {n: partial(plan, n_jobs=n) for n in (1, 2)},
+    )
+    ours, theirs = times[1] / 500, times["peer"] / 20
+    ratios = {
+        "ms for an experiment and its test": 1e3 * ours,
+        "in experiments of cluster-experiments": ours / theirs,
+        "speed-up on 2 workers": times[1] / times[2],
+    }
+    show("A plan of 28 days on 175 x 24 rows", pd.Series(ratios))
+
+
 def panel_job(n_events):
     rng = np.random.default_rng(0)
     seconds = rng.integers(70 * 86_400, size=n_events)
@@ -306,7 +414,9 @@ def startup(rounds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, jobs, scaling, startup)}
+    parts = {
+        part.__name__: part for part in (peers, jobs, lags, planning, scaling, startup)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)

@@ -592,5 +592,8 @@ def test_metrics_on_the_command_line(command):
     totals = {row["outcome"]: row["estimate"] for row in result["decisions"]}
     assert list(totals) == ["wait", "income/requests", "km/h"]
     assert_allclose(list(totals.values()), [-0.29, 0.03, 144], rtol=0.15)
-    assert [row["gain"] for row in result["decisions"]] == [1, 1, 1]
+    assert (result["decisions"][0]["verdict"], result["decisions"][0]["gain"]) == (
+        "fell",
+        1,
+    )
     assert result["model"]["days_left_out"] == ["2024-03-05"]

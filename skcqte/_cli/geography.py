@@ -3,13 +3,12 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from skcqte._cli.reading.files import is_named, read_file
+from skcqte._cli.reading.files import read_file
 from skcqte._cli.reading.sheet import Sheet, tidy
 from skcqte._cli.reading.values import label_key, read_number_columns, refuse_empty
 from skcqte._text import show_all
@@ -37,11 +36,8 @@ def _side_table(
             raise ValueError(f"The table needs at least {width} columns.")
         if label_key(table.cells.columns[0]) in spelling:
             raise ValueError("The table needs a header. Add a first row of names.")
-        if not is_named(table.cells.columns[0]) and table.cells.shape[1] > width:
-            table.notes.append(
-                "The first column has no name, and was skipped as a row index."
-            )
-            table = replace(table, cells=table.cells.iloc[:, 1:])
+        if unnamed := table.sample.shape[1] - table.cells.shape[1]:
+            table.notes.append(f"{unnamed} columns have no name, and were skipped.")
         yield table
     except ValueError as error:
         raise ValueError(f"In {flag}: {error}") from None

@@ -9,10 +9,11 @@ from skcqte._cli.reading.values import has_numbers, likeliest_numbers
 from skcqte._text import show
 
 _ALIKE = 0.9999
+_ROWS = 50_000  # spread over the file, are enough to judge a column
 
 
 def _unfit(
-    values: pd.Series, outcomes: list[pd.Series], arm: pd.Series | None
+    values: pd.Series, outcomes: list[pd.Series], arm: pd.Series | None, n_rows: int
 ) -> str | None:
     """Say why a column of numbers cannot be a state."""
     if arm is not None and values.nunique() > 1:
@@ -28,7 +29,7 @@ def _unfit(
             return "a copy of the arm"
     if values.is_unique and len(values) > 10 and not (values % 1).any():
         in_order = values.is_monotonic_increasing or values.is_monotonic_decreasing
-        if in_order or np.ptp(values.to_numpy()) < 1.5 * len(values):
+        if in_order or np.ptp(values.to_numpy()) < 1.5 * n_rows:
             return "a row counter"
     with np.errstate(invalid="ignore", divide="ignore"):
         if any(abs(values.corr(outcome)) > _ALIKE for outcome in outcomes):
@@ -41,8 +42,9 @@ def guess_states(
 ) -> list[str]:
     """Return the columns of numbers that have no role and could be states, and warn."""
     known = set(map(name_key, [*outcomes, *taken]))
+    cells = sheet.cells.iloc[:: 1 + len(sheet.cells) // _ROWS]
     measured = [
-        likeliest_numbers(sheet.cells[name]) for name in outcomes if name in sheet.cells
+        likeliest_numbers(cells[name]) for name in outcomes if name in sheet.cells
     ]
     states, others = [], []
     for name in sheet.sample.columns:
@@ -52,8 +54,10 @@ def guess_states(
         if not why and not has_numbers(sheet.sample[sheet.find(name, "--states")]):
             why = "not numbers"
         if not why:
-            arms = None if arm is None else sheet.cells[arm]
-            why = _unfit(likeliest_numbers(sheet.cells[name]), measured, arms)
+            arms = None if arm is None else cells[arm]
+            why = _unfit(
+                likeliest_numbers(cells[name]), measured, arms, len(sheet.cells)
+            )
         if why:
             others.append(f"{show(name)} ({why})")
         else:

@@ -70,16 +70,13 @@ def _check_flags(o: Namespace) -> None:
 
 def _without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
     """Drop up to five last rows that are totals, or lack the keys."""
-    last = sheet.cells.tail(6)
-    is_total = (
-        last.iloc[:, 0]
-        .astype(str)
-        .str.match(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*$")
+    first_cells = sheet.tail.iloc[:, 0].astype(object).astype(str)
+    is_total = first_cells.str.match(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*$")
+    has_keys = sheet.cells.tail(len(is_total))[keys].notna().sum(axis=1) >= min(
+        len(keys), 2
     )
-    has_keys = last[keys].notna().sum(axis=1) >= min(len(keys), 2)
-    is_data = (has_keys & (last.notna().sum(axis=1) > 1) & ~is_total).to_numpy(
-        dtype=bool
-    )
+    is_alone = sheet.tail.notna().sum(axis=1) < 2
+    is_data = has_keys.to_numpy() & ~(is_total | is_alone).to_numpy(dtype=bool)
     n_extra = int(np.argmax(is_data[::-1]))
     if not n_extra:
         return sheet

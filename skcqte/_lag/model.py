@@ -10,8 +10,9 @@ from skcqte._engine.fit import Replicator
 from skcqte._lag.identify import Columns, choose_columns
 from skcqte._lag.moves import choose_move
 from skcqte._lag.problem import Problem, Setup
-from skcqte._lag.regression import locate, shape
-from skcqte._lag.replicates import Refitter, shape_statistics
+from skcqte._lag.regression import locate
+from skcqte._lag.replicates import Refitter
+from skcqte._lag.shape import shape, shape_statistics
 from skcqte._panel.arrays import Panel
 from skcqte._storage import record
 from skcqte._typing import Floats, Ints, Level

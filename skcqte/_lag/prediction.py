@@ -6,7 +6,7 @@ import numpy as np
 
 from skcqte._lag.levels import Levels, tame
 from skcqte._lag.problem import Covariates, Problem, relative
-from skcqte._lag.regression import cell_spread, regress_rows
+from skcqte._lag.shape import cell_spread, regress_rows
 from skcqte._lag.timeline import Timeline, flat, unflat
 from skcqte._storage import record
 from skcqte._typing import Floats, Level

@@ -1,22 +1,15 @@
-"""The effects under each of a batch of schedules.
+"""The mean's effects under each of a batch of schedules: whitened least squares."""
 
-The mean's effect is a whitened least squares fit. A quantile's adds a shape to it:
-the difference between a quantile regression and least squares on the same columns.
-"""
-
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from skcqte._lag.identify import Columns
 from skcqte._lag.noise import Filter
-from skcqte._lag.problem import Problem, relative
-from skcqte._solver.cells import fit_cells
-from skcqte._typing import Floats, Ints, Level
+from skcqte._lag.problem import Problem
+from skcqte._typing import Floats
 
 _ROUNDS = 3
-_PRIOR_DAYS = 4  # with which a cell's spread leans on that of all cells
 
 
 class Location(NamedTuple):
@@ -31,7 +24,8 @@ class Location(NamedTuple):
     shared: Floats  # (count, n_terms, n_terms) products with a reference's terms
 
 
-def _inverse(products: Floats) -> Floats:
+def invert(products: Floats) -> Floats:
+    """Invert a batch of cross products, with a ridge that spares singular ones."""
     ridge = 1e-12 * np.einsum("bjj->bj", products) + 1e-30
     return np.linalg.inv(products + ridge[:, None] * np.eye(products.shape[1]))
 
@@ -72,11 +66,11 @@ def locate(
     whitener = noise.white(count)
     for _ in range(_ROUNDS - 1):
         products = noise.products(data, inside.stop, inside.stop, whitener)
-        coef = _inverse(products[:, inside, inside]) @ products[:, inside, :1]
+        coef = invert(products[:, inside, inside]) @ products[:, inside, :1]
         fitted = np.einsum("bp,bpn->bn", coef[..., 0], data[:, inside])
         whitener = noise.fit(targets[0] - fitted)
     products = noise.products(data, terms.stop, data.shape[1], whitener)
-    inverse, square = _inverse(products[:, inside, inside]), products[:, terms, terms]
+    inverse, square = invert(products[:, inside, inside]), products[:, terms, terms]
     coef = inverse @ products[:, inside][..., wanted]
 
     by_lag = problem.contrasts(columns.n_lags)[..., columns.kept]
@@ -85,7 +79,7 @@ def locate(
     weights = np.zeros((count, *contrasts.shape[:2], square.shape[1]))
     weights[..., : inside.stop - 1] = contrasts @ inverse[:, None, n_covariates:]
     if columns.n_lags > problem.horizon + 1:
-        longer = by_lag.sum(axis=1) @ _inverse(square)[:, n_covariates:]
+        longer = by_lag.sum(axis=1) @ invert(square)[:, n_covariates:]
         weights[:, :, -1] = longer - weights[:, :, 0]
     statistics = (weights @ products[:, None, terms, :1])[..., 0]
     statistics[..., 0] = statistics[..., 1] + statistics[..., 2]
@@ -101,91 +95,3 @@ def locate(
         np.sqrt(np.abs(variance)),
         products[:, terms][..., others],
     )
-
-
-def _least_squares(design: Floats, target: Floats, weights: Floats) -> Floats:
-    weighted = design * weights[:, None]
-    products = np.einsum("bpn,bqn->bpq", weighted, design)
-    return (_inverse(products) @ np.einsum("bpn,bn->bp", weighted, target)[..., None])[
-        ..., 0
-    ]
-
-
-def _unexplained(design: Floats, target: Floats, weights: Floats) -> Floats:
-    coef = _least_squares(design, target, weights)
-    return target - np.einsum("bp,bpn->bn", coef, design)
-
-
-def _other_weeks(problem: Problem, weekday: Ints, residuals: Floats) -> Floats:
-    """Return each row's mean residual in its cell on the same day of other weeks."""
-    used = problem.levels.used
-    grid = residuals.reshape(len(residuals), *used.shape)
-    means = np.empty_like(grid)
-    for day in np.unique(weekday):
-        same = weekday == day
-        others = grid[:, same].sum(axis=1, keepdims=True) - grid[:, same]
-        means[:, same] = others * used[same] / np.maximum(used[same].sum(axis=0) - 1, 1)
-    return means.reshape(residuals.shape)
-
-
-def cell_spread(problem: Problem, residuals: Floats) -> Floats:
-    """Return each cell's mean absolute residual, from relative ones (count, n_rows)."""
-    used, size = problem.levels.used, problem.cell_size
-    sums = np.abs(residuals).reshape(len(residuals), *used.shape).sum(axis=1)
-    usual = (sums * size).sum(axis=1, keepdims=True) / (used.sum(axis=0) * size).sum()
-    spread = (sums + _PRIOR_DAYS * usual) / (used.sum(axis=0) + _PRIOR_DAYS)
-    return size * np.maximum(spread, 1e-12)
-
-
-def regress_rows(
-    problem: Problem, design: Floats, target: Floats, levels: Sequence[Level]
-) -> Floats:
-    """Regress over all rows at once, and return (count, n_levels, 1 + n_terms)."""
-    count, n_terms, n = design.shape
-    terms = np.ones((count, 1, 1, 1 + n_terms, n))
-    terms[:, 0, 0, 1:] = design
-    targets = np.repeat(target[:, None, None, None], len(levels), axis=3)
-    coef = fit_cells(terms, targets, problem.levels.used.reshape(1, 1, n), levels)
-    return np.nan_to_num(coef[:, 0, 0])
-
-
-def shape(
-    problem: Problem, lags: Floats, found: Location, levels: Sequence[Level]
-) -> tuple[Floats, Floats]:
-    """Return how far each quantile's response exceeds the mean's.
-
-    The regressions condition on what the lags leave of the states, so a lag's
-    coefficient includes what it does through them. With no states they condition on
-    the previous outcomes.
-
-    Returns coefficients (count, n_levels, n_lag_columns), and each cell's spread
-    (count, n_cells), which is their unit.
-    """
-    noise, size, n_days = problem.noise, problem.size, problem.noise.shape[0]
-    outcome, given = found.residuals[:, 0], found.residuals[:, 1:]
-    if not given.shape[1]:
-        given = noise.foresee(outcome, found.whitener)[:, None]
-    if n_covariates := len(problem.covariates):
-        index = np.einsum(
-            "bp,pn->bn", found.coef[:, :n_covariates, 0], problem.covariates
-        )
-        given = np.concatenate([given, index[:, None]], axis=1)
-
-    weights = np.broadcast_to(noise.volume, outcome.shape)
-    rest = _unexplained(given, outcome, weights)
-    if noise.weekday is not None:
-        weekly = _other_weeks(problem, noise.weekday, rest)[:, None]
-        rest = _unexplained(weekly, rest, weights)
-        given = np.concatenate([given, weekly], axis=1)
-    spread = cell_spread(problem, rest)
-    # Least squares weighs by 1 / spread, as the quantile regression does by itself.
-    unit = np.tile(spread, n_days)[:, None]
-    design = np.concatenate([unit, lags * unit, given * size], axis=1)
-    weights = relative(problem.levels.used.ravel().astype(float), unit[:, 0])
-    mean = _least_squares(design, outcome * size, weights)
-    design[:, 1 + lags.shape[1] :][:, : len(problem.excess) - 1] += (
-        problem.excess[1:] * size
-    )
-    coef = regress_rows(problem, design, (outcome + problem.excess[0]) * size, levels)
-    own = slice(1, 1 + lags.shape[1])
-    return coef[..., 1:][..., own] - mean[:, None, own], spread

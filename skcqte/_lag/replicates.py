@@ -10,21 +10,13 @@ from skcqte._engine.resampling import uniforms
 from skcqte._lag.identify import Columns
 from skcqte._lag.moves import Move, choose_move
 from skcqte._lag.problem import Problem
-from skcqte._lag.regression import Location, locate, shape, summarise
+from skcqte._lag.regression import Location, locate
+from skcqte._lag.shape import shape, shape_statistics
 from skcqte._typing import Bools, Floats, Ints, Level
 
 _CHUNK_VALUES = 2**18
 _MAX_OVERLAP = 0.95
 _MAX_TRIES = 50
-
-
-def shape_statistics(
-    problem: Problem, columns: Columns, coef: Floats, spread: Floats
-) -> Floats:
-    """Return what `shape` adds: (count, n_levels, n_new_arms, n_statistics)."""
-    weights = problem.contrasts(problem.horizon + 1, spread)
-    weights = weights[..., columns.kept[: columns.n_inside]]
-    return summarise(np.einsum("bakp,blp->blak", weights, coef))
 
 
 @dataclass(frozen=True, eq=False)

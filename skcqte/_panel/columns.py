@@ -158,7 +158,9 @@ def read_labels(column: pd.Series) -> tuple[Ints, Labels]:
     if column.dtype.kind == "f":
         refuse_missing(np.isinf(column.to_numpy(dtype=float)), what, "infinity")
     if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(column.cat.categories.dtype)
+        codes, seen = pd.factorize(column.cat.codes.to_numpy())
+        ranks, labels = pd.factorize(column.cat.categories[seen], sort=True)
+        return ranks[codes], labels.to_numpy()
     codes, labels = pd.factorize(column, sort=True)
     return codes, labels.to_numpy()
 

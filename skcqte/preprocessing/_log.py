@@ -31,7 +31,7 @@ class Log:
     @cached_property
     def slot(self) -> Ints:
         """Each row's slot."""
-        return self.key // self.n_regions
+        return self.key if self.regions is None else self.key // self.n_regions
 
     @cached_property
     def groups(self) -> tuple[Ints, Ints]:
@@ -78,6 +78,9 @@ class Log:
 
 def window_length(log: Log) -> int | None:
     """Return the length of the rows if they are evenly spaced windows, not events."""
+    some = np.unique(log.slot[:10_000] * log.clock.step + log.offset[:10_000])
+    if (np.diff(some) < MINUTE).any():  # which spares a long log of events the rest
+        return None
     times = pd.unique(log.slot * log.clock.step + log.offset)
     if len(times) < 12 or len(log.row) > len(times) * log.n_regions:
         return None

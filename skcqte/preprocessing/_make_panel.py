@@ -206,7 +206,15 @@ def _place_rows(
         key = slot * len(regions) + place
     if "treatment" in columns:
         arm, arms = read_labels(columns["treatment"])
-    log = Log(clock, regions, arms, np.arange(len(slot)), key, offset, arm)
+    log = Log(
+        clock,
+        regions,
+        arms,
+        np.arange(len(slot), dtype=np.int32),
+        key,
+        offset,
+        arm.astype(np.int32),
+    )
     return log, times.dt.tz or timezone
 
 

@@ -68,7 +68,7 @@ class History:
         )
 
     def ranks(self, control: Panel, sources: Ints) -> Floats:
-        """Return each row's rank in its cell, from 0 to 1, given what the model knows."""
+        """Return each row's rank in its cell, from 0 to 1, given its conditions."""
         outcome, present = control.outcome, control.present
         given = [self._weekly[..., sources]] * self.by_weekday
         if not control.terms.n_states:

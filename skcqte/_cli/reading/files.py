@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._cli.reading.parquet import read_parquet
-from skcqte._cli.reading.sheet import SAMPLE_ROWS, Sheet, name_key, tidy
+from skcqte._cli.reading.sheet import SAMPLE_ROWS, TAIL_ROWS, Sheet, name_key, tidy
 from skcqte._cli.reading.source import ZIP, check_limit, first_bytes, opened
 from skcqte._cli.reading.text import read_text
 from skcqte._cli.reading.workbook import read_workbook
@@ -28,7 +28,7 @@ def read_file(
     sheet: str | None = None,
     also: Also = lambda _: False,
 ) -> Sheet:
-    """Read the first column, those `wanted`, and any whose first rows `also` accepts.
+    """Read the columns that are `wanted`, and any whose first rows `also` accepts.
 
     The header is the row with most of `wanted`.
     """
@@ -47,8 +47,7 @@ def _choose(wanted: Sequence[str], also: Also, sample: pd.DataFrame) -> list[int
     return [
         i
         for i, name in enumerate(sample.columns)
-        if i == 0
-        or (is_named(name) and (name_key(name) in keys or also(sample.iloc[:, i])))
+        if is_named(name) and (name_key(name) in keys or also(sample.iloc[:, i]))
     ]
 
 
@@ -67,41 +66,50 @@ def _read(
 ) -> Sheet:
     choose, delimiter = partial(_choose, wanted, also), None
     if first_bytes(stream) == b"PAR1":
-        return Sheet(*read_parquet(stream, choose), None, notes)
+        cells, sample = read_parquet(stream, choose)
+        return Sheet(cells, sample, cells.tail(TAIL_ROWS), None, notes)
     if first_bytes(stream) in (ZIP, b"\xd0\xcf\x11\xe0"):
         header, n_above, chunks = read_workbook(stream, wanted, sheet)
     else:
         header, n_above, delimiter, chunks = read_text(stream, wanted, encoding, notes)
     skipped = Counter({"above the header": n_above})
-    cells, sample = _gather(
-        chunks, list(map(tidy, header)), choose, delimiter is not None, skipped
-    )
+    tables = _gather(chunks, header, choose, delimiter is not None, skipped)
     if skipped := +skipped:
         counts = ", ".join(f"{count:,} {why}" for why, count in skipped.items())
         notes.append(
             f"{skipped.total():,} rows are not data, and were skipped: {counts}."
         )
-    return Sheet(cells, sample, delimiter, notes)
+    return Sheet(*tables, delimiter, notes)
 
 
 def _gather(
     chunks: Iterator[pd.DataFrame],
-    header: list[str],
+    names: list[Any],
     choose: Callable[[pd.DataFrame], list[int]],
     is_text: bool,
     skipped: Counter[str],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the chosen columns of the rows of data, and a sample of all columns."""
-    data = (_data_rows(rows, header, skipped) for rows in chunks if header)
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Return the chosen columns of the rows of data, and their first and last whole."""
+    header = list(map(tidy, names))
+    data = (_data_rows(rows, header, names[0], skipped) for rows in chunks if header)
     first = next((rows for rows in data if len(rows)), None)
     if first is None:
         raise ValueError("The file has no rows of data.")
-    sample = _cleaned(first.head(SAMPLE_ROWS), False).set_axis(header, axis=1)
-    chosen, parts, n_cells = choose(sample), [], 0
+    sample = first.head(SAMPLE_ROWS)
+    sample = sample.mask(sample.map(_is_blank)).set_axis(header, axis=1)
+    columns = {i: _Column(first[i], is_text) for i in choose(sample)}
+    lines, n_cells, tail = [], 0, first[:0]
     for rows in itertools.chain([first], data):
-        check_limit(n_cells := n_cells + len(rows) * len(chosen), "cells in use")
-        parts.append(_cleaned(rows.iloc[:, chosen], is_text))
-    return pd.concat(parts).set_axis([header[i] for i in chosen], axis=1), sample
+        check_limit(n_cells := n_cells + len(rows) * len(columns), "cells in use")
+        lines.append(rows.index.to_numpy(np.int32))
+        tail = pd.concat([tail, rows.tail(TAIL_ROWS)]).tail(TAIL_ROWS)
+        for i, column in columns.items():
+            column.add(rows[i])
+    index = pd.Index(np.concatenate(lines))
+    cells = {i: pd.Series(one.array(), index, copy=False) for i, one in columns.items()}
+    table = pd.DataFrame(cells, index, copy=False)
+    table.columns = [header[i] for i in columns]
+    return table, sample, tail.mask(tail.map(_is_blank))
 
 
 def _is_blank(cell: Any) -> bool:
@@ -109,22 +117,18 @@ def _is_blank(cell: Any) -> bool:
 
 
 def _data_rows(
-    rows: pd.DataFrame, header: list[str], skipped: Counter[str]
+    rows: pd.DataFrame, header: list[str], written: Any, skipped: Counter[str]
 ) -> pd.DataFrame:
     """Drop and count empty rows, repeats of the header and comments.
 
     A comment starts with "#", and has only that cell, or a space next and no last cell.
     """
     cells = rows.to_numpy()
-    codes, firsts = pd.factorize(cells[:, 0])
-    starts = [cell.strip(_SPACES) if isinstance(cell, str) else None for cell in firsts]
-    suspect = np.array(
-        [s is not None and (s[:1] in ("", "#") or s == header[0]) for s in starts],
-        dtype=bool,
-    )
+    suspect = np.isin(cells[:, 0].astype("U1"), ["", "#", *_SPACES])
+    suspect |= pd.Series(cells[:, 0]).isin({header[0], written}).to_numpy()
     kept = np.ones(len(rows), dtype=bool)
-    for i in np.flatnonzero(suspect[codes]):
-        row, start = cells[i], starts[codes[i]] or ""
+    for i in np.flatnonzero(suspect):
+        row, start = cells[i], str(cells[i, 0]).strip(_SPACES)
         alone, why = all(map(_is_blank, row[1:])), None
         if alone and not start:
             why = "empty"
@@ -143,9 +147,35 @@ def _data_rows(
     return rows if kept.all() else rows[kept]
 
 
-def _cleaned(rows: pd.DataFrame, compact: bool) -> pd.DataFrame:
-    """Mark blank cells as missing. Compact text takes a third of the memory."""
-    if not (compact and find_spec("pyarrow")):
-        return rows.mask(rows.map(_is_blank))
-    rows = rows.astype("string[pyarrow]")
-    return rows.apply(lambda column: column.mask(column.str.strip(_SPACES) == ""))
+class _Column:
+    """One column's cells, gathered in as little memory as they allow."""
+
+    def __init__(self, first: pd.Series, is_text: bool) -> None:
+        # Labels repeat, and are kept once. Other text is compact only in Arrow.
+        repeats = is_text and (
+            first.nunique() < len(first) / 4 or not find_spec("pyarrow")
+        )
+        self._codes: dict[str, int] | None = {} if repeats else None
+        self._is_text, self._parts = is_text, list[Any]()
+
+    def add(self, cells: pd.Series) -> None:
+        """Take the next rows, with blank cells as missing."""
+        if (known := self._codes) is not None:
+            codes, labels = pd.factorize(cells.to_numpy())
+            found = [
+                -1 if _is_blank(one) else known.setdefault(one, len(known))
+                for one in labels
+            ]
+            self._parts.append(np.array(found, np.int32)[codes])
+        elif self._is_text:
+            text = cells.astype("string[pyarrow]")
+            self._parts.append(text.mask(text.str.strip(_SPACES) == ""))
+        else:
+            self._parts.append(cells.mask(cells.map(_is_blank)))
+
+    def array(self) -> Any:
+        """Return all the cells."""
+        if self._codes is None:
+            return pd.concat(self._parts, ignore_index=True).array
+        labels = pd.Index(list(self._codes), dtype=object)
+        return pd.Categorical.from_codes(np.concatenate(self._parts), labels)

@@ -11,7 +11,7 @@ import pandas as pd
 from skcqte._text import show, suggest
 
 HEADER_LINES = 50  # searched for the header
-SAMPLE_ROWS = 1000
+SAMPLE_ROWS, TAIL_ROWS = 1000, 6
 
 
 def tidy(text: Any) -> str:
@@ -31,8 +31,9 @@ def name_key(name: Any) -> str:
 class Sheet:
     """A table as read. Its index is the number of each row in the file."""
 
-    cells: pd.DataFrame  # the first column and those in use
+    cells: pd.DataFrame  # the columns in use
     sample: pd.DataFrame  # the first rows of all columns
+    tail: pd.DataFrame  # the last rows
     delimiter: str | None
     notes: list[str]
 

@@ -1,6 +1,7 @@
 """A file's bytes, unpacked as they are read, and the limits on any file."""
 
 import gzip
+import os
 import sys
 import tempfile
 import zipfile
@@ -20,6 +21,7 @@ LIMITS = {
     "cells in use": 150_000_000,
 }
 BLOCK = 2**22
+_TELLING = 2**28  # a gzip does not state its size, but this much of it foretells that
 ZIP = b"PK\x03\x04"
 _TABLES = {".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".gz"}
 
@@ -38,7 +40,17 @@ def blocks(stream: IO[bytes]) -> Iterator[bytes]:
     size = 0
     while block := stream.read(BLOCK):
         check_limit(size := size + len(block), "unpacked bytes")
+        if isinstance(stream, gzip.GzipFile) and size > _TELLING:
+            check_limit(int(0.8 * size / _progress(stream.fileobj)), "unpacked bytes")
         yield block
+
+
+def _progress(packed: Any) -> float:
+    """Return the share of a file that has been read, or 1 if that is not known."""
+    try:
+        return packed.tell() / os.fstat(packed.fileno()).st_size
+    except OSError:
+        return 1.0
 
 
 def first_bytes(stream: IO[bytes], count: int = 4) -> bytes:

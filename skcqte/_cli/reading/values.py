@@ -75,6 +75,8 @@ def _readings(column: pd.Series) -> dict[str, pd.Series]:
     if column.dtype.kind in "biuf":
         return dict.fromkeys(".,", column.astype(float))
     codes, cells = pd.factorize(column)
+    if isinstance(cells, pd.CategoricalIndex):
+        cells = cells.astype(cells.categories.dtype)
     if (plain := _plain_numbers(cells)) is not None:
         return {".": pd.Series(plain[codes], column.index)}
     written = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
@@ -108,10 +110,16 @@ def has_numbers(column: pd.Series) -> bool:
     return any(v.notna().any() for v in _readings(column.dropna().head(1000)).values())
 
 
+def _count_with(column: pd.Series, mark: str) -> int:
+    """Count the cells of text that have a mark in them."""
+    text = column.astype(str) if column.dtype == object else column
+    return (
+        int(text.str.contains(mark, regex=False).sum()) if hasattr(text, "str") else 0
+    )
+
+
 def _note_percentages(column: pd.Series) -> list[str]:
-    if column.dtype.kind != "O" or not (
-        count := column.astype(str).str.contains("%", regex=False).sum()
-    ):
+    if not (count := _count_with(column, "%")):
         return []
     return [
         f"Column {show(column.name)} has {count:,} values in per cent, which were "
@@ -176,10 +184,11 @@ def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
             )
         marks |= set(fits) if len(fits) == 1 else set()
     if not marks and sheet.delimiter == ",":
-        has_comma = sheet.cells[list(names)].apply(
-            lambda c: c.str.contains(",", regex=False)
+        return (
+            set()
+            if any(_count_with(sheet.cells[name], ",") for name in names)
+            else {"."}
         )
-        return set() if has_comma.any(axis=None) else {"."}
     return marks
 
 

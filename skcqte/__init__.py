@@ -20,7 +20,7 @@ from skcqte._estimators.temporal import TemporalVCDP
 from skcqte._scorecard.metric import Metric
 from skcqte._scorecard.scorecard import Scorecard
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DistributedLagRegressor",

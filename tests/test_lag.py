@@ -219,6 +219,13 @@ def test_bad_table(change, message):
         lagged(across_days=True).fit(X.assign(**change), y)
 
 
+def test_relative_is_against_days_with_no_carryover():
+    X, y = market(0, response=[0], noise=0.3)
+    y *= 1 - 0.6 * X["treatment"].shift(1, fill_value=0).to_numpy()
+    model = lagged(quantile="mean", across_days=True).fit(X, y)
+    assert model.total_effect_ / model.baseline_ == pytest.approx(-0.6, abs=0.02)
+
+
 def test_lags_do_not_cross_an_absent_day():
     X, y = market(0, noise=0, response=[0])
     y *= 1 + 0.1 * X["treatment"].shift(2, fill_value=0).to_numpy()

@@ -201,7 +201,7 @@ def test_the_finding_in_words(size, alternative, words):
         40, 6, direct_effect=size, state_effect=0, random_state=0, return_X_y=True
     )
     text = Page(html_report(fit_sweep(temporal(), *data, alternative=alternative))).text
-    assert f"arm 1 against arm 0: {words} income." in text
+    assert f"arm 1 against arm 0: {words} income (" in text
     assert "no effect" not in text.lower()
 
 

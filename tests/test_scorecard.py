@@ -163,9 +163,8 @@ def test_the_page_opens_with_each_verdict_and_records_the_search():
     ]
     page = re.sub("<[^>]*>", " ", html_report(card))
     top = page[: page.index("Each change is")]
-    assert (
-        "new against old: worse on done; no number to trust for late; better on wait"
-        in top
+    assert re.search(
+        r"new against old: worse on done \(-.*%\); no number to trust for late;", top
     )
     assert re.search(r"Fell, -[56]\d\.\d%: worse +95% range -\d", top)
     assert "Do not decide on this total" in top

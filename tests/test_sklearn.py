@@ -31,6 +31,7 @@ from skcqte import (
     DistributedLagRegressor,
     QuantileEffectTest,
     QuantileSweep,
+    Scorecard,
     SpatioTemporalVCDP,
     TemporalVCDP,
 )
@@ -46,6 +47,7 @@ from skcqte.simulation import SwitchbackSimulator
         TemporalVCDP(),
         SpatioTemporalVCDP(),
         DistributedLagRegressor(),
+        Scorecard(QuantileEffectTest(TemporalVCDP())),
         QuantileEffectTest(TemporalVCDP()),
         QuantileSweep(TemporalVCDP(), (0.25, 0.75)),
         QuantileSweep(QuantileEffectTest(TemporalVCDP()), (0.25, 0.75)),

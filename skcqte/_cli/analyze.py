@@ -112,7 +112,7 @@ def _run(
     print_result(options, table, text, notes, card.seed_, **more)
     if options.report:
         settings = {"command": options.command_line}
-        if excluded := vars(options).get("exclude_days"):
+        if excluded := getattr(options, "exclude_days", None):
             settings["excluded days"] = ", ".join(excluded)
         html_report(
             card,

@@ -41,7 +41,7 @@ def _inputs(o: Namespace) -> list[os.stat_result]:
 
 def check_outputs(o: Namespace) -> None:
     """Refuse, before any work, a file that could not be written or would do harm."""
-    outputs = {"--report": o.report, "--schedule": vars(o).get("output")}
+    outputs = {"--report": o.report, "--schedule": getattr(o, "output", None)}
     outputs = {flag: path for flag, path in outputs.items() if path is not None}
     if len(set(map(os.path.realpath, outputs.values()))) < len(outputs):
         raise ValueError(

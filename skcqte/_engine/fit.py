@@ -36,6 +36,9 @@ class Fit(Protocol):
     def residuals(self) -> Floats:
         """Return the outcome less its prediction, shaped as the panel's outcome."""
 
+    def untreated(self) -> Floats:
+        """Return the outcome that stands for the old policy in control rows."""
+
     def shares_work_with(self, other: Any) -> bool:
         """Say whether one replicator can serve both fits."""
 
@@ -62,7 +65,7 @@ def baseline(fit: Fit) -> float:
     if panel.terms.n_treatments:
         control = rows & (panel.design[:, :, OWN] == 0)
         rows = np.where(control.any(axis=2, keepdims=True), control, rows)
-    return float(np.nansum(fit_location(panel.outcome[:, :, None], rows, fit.level)))
+    return float(np.nansum(fit_location(fit.untreated()[:, :, None], rows, fit.level)))
 
 
 def outcome_size(fit: Fit) -> float:

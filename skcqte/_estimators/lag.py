@@ -76,7 +76,8 @@ class DistributedLagRegressor(EffectModel):
         The effects split into "own" and "spillover". NaN if all regions switch
         together, since only the sum is then identified.
     baseline_ : float
-        The sum over cells of the outcome's quantile in control rows.
+        The sum over cells of the outcome's quantile in control rows, less the carryover
+        that reaches them.
     residuals_ : ndarray of shape (n_rows,)
         The outcome minus its prediction, in the order of the training rows.
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)

@@ -65,18 +65,18 @@ def doubt_total(experiment: Experiment, fit: VCDPFit, result: Inference) -> list
         )
     opening = f"{DISTRUST} of {amount(total)}:"
     notes = _doubt_days(experiment, fit, result, opening)
-    if reason := _own_window(found, result):
-        notes.append(
-            f"{opening} {reason}. The model mistakes that for carryover, which can "
-            "give the total the wrong sign and several times its size. Measure the "
-            f"states before the arm acts, at the start of the interval. {compared}"
-        )
     if reasons := _carryover(found, opinion, result):
         notes.append(
             f"{opening} {'; '.join(reasons)}. The model takes all carryover to pass "
             "through the states and to last as long as their own shocks. Where that "
             f"fails, its indirect part of {amount(indirect)} can be ten times the "
             f"truth, miss it, or have the wrong sign. {compared}"
+        )
+    if reason := _own_window(found, result):
+        notes.append(
+            f"{opening} {reason}. The model mistakes that for carryover, which can "
+            "give the total the wrong sign and several times its size. Measure the "
+            f"states before the arm acts, at the start of the interval. {compared}"
         )
     return notes
 

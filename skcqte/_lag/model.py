@@ -13,6 +13,7 @@ from skcqte._lag.problem import Problem, Setup
 from skcqte._lag.regression import locate
 from skcqte._lag.replicates import Refitter
 from skcqte._lag.shape import shape, shape_statistics
+from skcqte._lag.timeline import unflat
 from skcqte._panel.arrays import Panel
 from skcqte._storage import record
 from skcqte._typing import Floats, Ints, Level
@@ -69,6 +70,15 @@ class LagFit:
         """Return the outcome less its prediction, with 0 where a row is absent."""
         predicted = self.predictor.predict(self.setup.timeline(self.panel))
         return (self.panel.outcome - predicted) * self.panel.present
+
+    def untreated(self) -> Floats:
+        """Return the outcome less the fitted response, which reaches control rows."""
+        lags = self.setup.timeline(self.panel).lags(self.setup.horizon + 1)[0]
+        response = np.moveaxis(self.response, 0, 2).reshape(len(lags), -1)
+        added = np.einsum(
+            "pdc,pc->dc", lags.reshape(len(lags), -1, response.shape[1]), response
+        )
+        return self.panel.outcome - unflat(added, self.panel)
 
     def shares_work_with(self, other: Any) -> bool:
         """Say whether both are fits of quantiles, and differ in nothing else."""

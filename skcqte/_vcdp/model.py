@@ -59,6 +59,10 @@ class VCDPFit:
         """Return the outcome's residuals, with 0 where a row is absent."""
         return self.outcome.residuals[:, :, 0]
 
+    def untreated(self) -> Floats:
+        """Return the outcome as it is, since the model's carryover may be far off."""
+        return self.panel.outcome
+
     def shares_work_with(self, other: Any) -> bool:
         """Say whether the fits differ in their level and outcome alone."""
 

@@ -19,6 +19,7 @@ _PALETTE = [
 
 def paint_arms(ax: Any, codes: Floats, n_arms: int, **options: Any) -> Any:
     """Draw a grid of arms' codes, with NaN left blank, and return the image."""
+    options = {"interpolation": "nearest", **options}
     palette = require("matplotlib.colors", "plot").ListedColormap(_PALETTE[:n_arms])
     return ax.imshow(
         codes,
@@ -26,7 +27,6 @@ def paint_arms(ax: Any, codes: Floats, n_arms: int, **options: Any) -> Any:
         vmin=0,
         vmax=n_arms - 1,
         aspect="auto",
-        interpolation="nearest",
         **options,
     )
 

@@ -90,6 +90,12 @@ class OutcomeDisplay(Display):
         (ax,), days = axes, self.table.index.unique("day")
         time = (np.arange(len(self.table)) + 0.5) * len(days) / len(self.table)
         ax.plot(time, self.table["value"].to_numpy(), color="black", linewidth=0.7)
+        # Stripes as thin as a pixel would show as broad bands that never ran.
+        smooth = (
+            {"interpolation": "gaussian", "interpolation_stage": "rgba"}
+            if len(time) > 400
+            else {}
+        )
         extent = (0, len(days), *ax.get_ylim())
         image = paint_arms(
             ax,
@@ -97,6 +103,7 @@ class OutcomeDisplay(Display):
             len(self.arms),
             extent=extent,
             alpha=0.3,
+            **smooth,
         )
         label_ticks(ax.xaxis, days)
         label_axes(ax, "Day", self.outcome, "Over time, shaded by arm")

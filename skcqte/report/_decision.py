@@ -44,8 +44,10 @@ def _headline(board: Board, arm: Any, rows: pd.DataFrame) -> str:
         "still open on": rows["verdict"] == "open",
         "no change that matters in": rows["verdict"] == "within margin",
     }
+    shown = (rows["verdict"] != "distrusted") & rows["relative"].notna()
+    names = rows.index + (" (" + rows["relative"].map(_percent) + ")").where(shown, "")
     parts = [
-        f"{words} {first_few(rows.index[chosen])}"
+        f"{words} {first_few(names[chosen])}"
         for words, chosen in groups.items()
         if chosen.any()
     ]

@@ -56,12 +56,13 @@ def overview(board: Board) -> Iterator[str]:
             "The carryover curve is the effect up to each lag, and should level off."
         )
         if len(drawers) == 1:
-            caption = "The model's carryover is the indirect effect."
-            if reading.metric.kind == "sum":
+            caption = ""
+            if reading.metric.kind == "sum" and reading.tests[board.headline].trusted_:
+                caption = "The model's carryover is the indirect effect."
                 drawers.append(
                     partial(plot.AccumulatedEffectDisplay.from_estimator, model)
                 )
-        yield figures(f"{name}. {caption}", drawers, (5.2, 3.5))
+        yield figures(f"{name}, over time. {caption}", drawers, (5.2, 3.5))
 
 
 def results(board: Board) -> Iterator[str]:

@@ -56,7 +56,7 @@ def html_report(
     >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
     >>> sweep = QuantileSweep(QuantileEffectTest(model, random_state=0), (0.3, 0.7))
     >>> page = html_report(sweep.fit(*make_switchback(random_state=0, return_X_y=True)))
-    >>> "arm 1 against arm 0: better on income." in page
+    >>> "arm 1 against arm 0: better on income (+" in page
     True
     """
     board = board_of(sweep)

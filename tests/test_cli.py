@@ -281,6 +281,7 @@ def test_ambiguities_name_the_flag_that_settles_them(run):
     [
         (CLEAN, FLAGS.replace("demand", "demnd"), "Did you mean 'demand'?"),
         (CLEAN, FLAGS.replace("--control old", ""), "Set --control"),
+        (CLEAN, FLAGS.replace("old", "odl"), "control is 'odl'"),
         (CLEAN, ROLES, "Give either --timestamp"),
         (CLEAN, f"{FLAGS} --neighbors edges.csv", "only with --region"),
         (CLEAN, f"{FLAGS} --covariates demand", "'demand' is given twice"),

@@ -1,6 +1,5 @@
 """From the flags and the files that they name to a panel."""
 
-import re
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,23 +8,18 @@ import numpy as np
 import pandas as pd
 
 from skcqte._cli.geography import geography
+from skcqte._cli.keys import as_scheduled, find_control, read_keys, without_days
 from skcqte._cli.reading.files import read_file
-from skcqte._cli.reading.sheet import Sheet, tidy
+from skcqte._cli.reading.sheet import Sheet
 from skcqte._cli.reading.values import (
     has_numbers,
-    label_key,
     read_label_column,
     read_number_columns,
-    refuse_empty,
 )
 from skcqte._cli.roles import Roles, find_roles, wanted_names
 from skcqte._cli.schedule import read_schedule, scheduled_arms
-from skcqte._panel.intervals import as_hours
-from skcqte._panel.layout import MAX_ARMS, needs_no_control
-from skcqte._text import show, show_all
 from skcqte.preprocessing import make_panel
 from skcqte.preprocessing._clock import Clock, check_timezone, wall_clock
-from skcqte.preprocessing._dates import looks_like_dates, read_times
 
 _KEYS = ("day", "interval", "timestamp", "region", "treatment")
 _PANEL_FLAGS = (
@@ -89,90 +83,6 @@ def _without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
     )
 
 
-def _read_intervals(sheet: Sheet, name: str, o: Namespace) -> pd.Series:
-    column = sheet.cells[name]
-    refuse_empty(column)
-    if column.dtype.kind in "iuf" or getattr(column.dtype, "ordered", False):
-        return column
-    column = column.astype(object)
-    cells = column.unique()
-    if any(":" in str(cell) for cell in cells):
-        hours = column.map(
-            {
-                cell: as_hours(tidy(cell) if isinstance(cell, str) else cell)
-                for cell in cells
-            }
-        )
-        if hours.isna().any():
-            return column  # the model names the value
-    else:
-        hours = read_number_columns(sheet, [name], o.decimal)[name]
-    return hours if (hours % 1).any() else hours.astype(np.int64)
-
-
-def _read_days(column: pd.Series, o: Namespace, notes: list[str]) -> pd.Series:
-    refuse_empty(column)
-    first = str(column.iloc[0]).strip()
-    if looks_like_dates(column) or re.fullmatch(
-        r"(19|20)\d\d[01]\d[0-3]\d(\.0+)?", first
-    ):
-        return read_times(column, notes, None, o.date_order, "--date-order")
-    return read_label_column(column, notes)[0]
-
-
-def _control(o: Namespace, arms: dict[Any, Any]) -> Any:
-    if o.control is not None:
-        numbers = {
-            as_hours(str(label).replace(",", ".")): label for label in arms.values()
-        }
-        alike = numbers.get(as_hours(o.control.replace(",", ".")), o.control)
-        return arms.get(label_key(o.control), alike)
-    most = 2 if o.horizon is None else MAX_ARMS  # of other counts, the model says more
-    if 2 <= len(arms) <= most and not needs_no_control(arms):
-        raise ValueError(
-            f"Column {show(o.treatment)} has the arms "
-            f"{show_all(sorted(arms.values()))}. Set --control to the label of the "
-            "old policy."
-        )
-    return None
-
-
-def _as_scheduled(arm: pd.Series, arms: dict[Any, Any], control: Any) -> pd.Series:
-    """Code logged arms as a schedule does."""
-    control = min(arms.values()) if control is None and set(arms) != {1} else control
-    if control is not None and control not in arms.values():
-        raise ValueError(
-            f"--control is {show(control)}, but the arms are {show_all(arms.values())}."
-        )
-    return (arm != control).astype(np.int64)
-
-
-def _without_days(
-    table: pd.DataFrame, days: pd.Series, o: Namespace, notes: list[str]
-) -> pd.DataFrame:
-    """Drop the rows of --exclude-days, given each row's day."""
-    given = pd.Series(o.exclude_days, name="--exclude-days")
-    if days.dtype.kind == "M":
-        days = days.dt.tz_localize(None)
-        wanted = read_times(
-            given, [], None, o.date_order, "--date-order"
-        ).dt.tz_localize(None)
-    else:
-        days, wanted = days.map(label_key), given.map(label_key)
-    if not (found := wanted.isin(days.unique())).all():
-        raise ValueError(
-            f"--exclude-days names {show_all(given[~found])}, which is not a day of "
-            "the data. Correct it, or leave it out."
-        )
-    if (dropped := days.isin(wanted)).all():
-        raise ValueError("--exclude-days leaves no day. Name fewer.")
-    notes.append(
-        f"The excluded days {', '.join(given)} are left out, with {dropped.sum():,} "
-        "rows."
-    )
-    return table[~dropped.to_numpy()]
-
-
 def _read_values(o: Namespace, sheet: Sheet, roles: Roles) -> dict[str, pd.Series]:
     """Return the columns of numbers, the counted ones, and any of strata."""
     counted = [name for name in roles.values if roles.statistics[name] == "count"]
@@ -197,7 +107,7 @@ def _from_days(
     notes: list[str],
 ) -> pd.DataFrame:
     if o.exclude_days:
-        table = _without_days(table, table[roles.keys["day"]], o, notes)
+        table = without_days(table, table[roles.keys["day"]], o, notes)
     if schedule is not None:
         arms = scheduled_arms(schedule, table, roles.keys, notes)
         table = table.assign(**{roles.keys.get("treatment", "treatment"): arms})
@@ -215,7 +125,7 @@ def _from_timestamps(
     if o.exclude_days:
         clock = Clock.read("1D", o.day_start or "00:00")
         days = clock.keys(clock.locate(wall_clock(table[keys["timestamp"]]))[0])["day"]
-        table = _without_days(table, pd.Series(days), o, notes)
+        table = without_days(table, pd.Series(days), o, notes)
     flags = {name: getattr(o, name) for name in _PANEL_FLAGS if getattr(o, name)}
     if o.aggregate:
         flags["aggregate"] = roles.statistics
@@ -229,27 +139,6 @@ def _from_timestamps(
     )
     notes += panel.attrs["warnings"]
     return panel
-
-
-def _read_keys(
-    o: Namespace, sheet: Sheet, keys: dict[str, str]
-) -> dict[str, pd.Series]:
-    """Return the columns of time."""
-    if stamp := keys.get("timestamp"):
-        refuse_empty(sheet.cells[stamp])
-        return {
-            stamp: read_times(
-                sheet.cells[stamp],
-                sheet.notes,
-                o.timezone,
-                o.date_order,
-                "--date-order",
-            )
-        }
-    return {
-        keys["day"]: _read_days(sheet.cells[keys["day"]], o, sheet.notes),
-        keys["interval"]: _read_intervals(sheet, keys["interval"], o),
-    }
 
 
 def _read_rows(o: Namespace) -> tuple[Table, pd.DataFrame | None]:
@@ -273,9 +162,9 @@ def _read_rows(o: Namespace) -> tuple[Table, pd.DataFrame | None]:
     settings |= {"states": roles.states, "covariates": roles.covariates}
     if arm := keys.get("treatment"):
         columns[arm], arms = read_label_column(sheet.cells[arm], sheet.notes)
-        settings |= {"treatment": arm, "control": _control(o, arms)}
+        settings |= {"treatment": arm, "control": find_control(o, arms)}
         if o.schedule:
-            columns[arm] = _as_scheduled(columns[arm], arms, settings.pop("control"))
+            columns[arm] = as_scheduled(columns[arm], arms, settings.pop("control"))
     if region := keys.get("region"):
         columns[region], spelling = read_label_column(sheet.cells[region], sheet.notes)
         settings |= {"region": region, **geography(o, sheet, columns[region], spelling)}
@@ -283,7 +172,7 @@ def _read_rows(o: Namespace) -> tuple[Table, pd.DataFrame | None]:
     if o.schedule:
         schedule = read_schedule(o, spelling, sheet.notes)
         settings.setdefault("treatment", "treatment")
-    frame = pd.DataFrame(columns | _read_keys(o, sheet, keys), copy=False)
+    frame = pd.DataFrame(columns | read_keys(o, sheet, keys), copy=False)
     return Table(frame, roles, settings, list(dict.fromkeys(sheet.notes))), schedule
 
 

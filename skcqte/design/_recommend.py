@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
-from scipy.special import ndtr
 from sklearn.base import clone
 
 from skcqte._engine.procedure import Procedure
@@ -15,7 +13,7 @@ from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame
 from skcqte._storage import public
-from skcqte._typing import Floats, Seed
+from skcqte._typing import Seed
 from skcqte._validation import (
     check_count,
     check_fraction,
@@ -24,13 +22,13 @@ from skcqte._validation import (
     emit,
     resolve_seed,
 )
+from skcqte.design._compare import choose, compare
 from skcqte.design._schedule import make_schedule
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._simulator import SwitchbackSimulator
 from skcqte.simulation._trials import Measures, Trial, run_trials
 
 _WEEKS, _RESAMPLES = 4, 99
-_KEYS = ["n_days", "design", "switch_length"]
 
 
 @public("skcqte.design")
@@ -185,10 +183,10 @@ def recommend_schedule(
         raise ValueError("The outcome is 0 throughout the history. Choose another.")
     scenarios = _workable(trial, simulator, lengths, horizon, notes)
     runs = run_trials(trial, scenarios, n_runs, n_jobs, verbose)[0]
-    table = _compare(
+    table = compare(
         scenarios, Measures._make(part[:, ::3] for part in runs), size, effect, power
     )
-    best = _choose(table, past.layout.shape[0])
+    best = choose(table, past.layout.shape[0])
 
     layout = past.layout
     schedule = make_schedule(
@@ -277,54 +275,3 @@ def _workable(
         )
     notes += [f"The design {name} is left out. {why}" for name, why in failures.items()]
     return sorted(scenarios, key=lambda scenario: lengths.index(scenario.n_days))
-
-
-def _power(
-    total: float, std_error: Floats, threshold: Floats, wanted: float = 0.0
-) -> float:
-    return float(ndtr((total - threshold) / std_error).mean()) - wanted
-
-
-def _compare(
-    scenarios: list[Scenario], runs: Measures, size: float, effect: float, power: float
-) -> pd.DataFrame:
-    """Turn A/A runs into power: an effect within the horizon only shifts an estimate.
-
-    A run's standard error is an average over many schedules, so it ranks designs far
-    more surely than its one error does. The errors of all designs set its scale.
-    """
-    table = pd.DataFrame(
-        [(s.n_days, s.design, s.switch_length) for s in scenarios], columns=_KEYS
-    )
-    std_error = np.maximum(runs.std_error / size, 1e-12)
-    ratio = pd.Series(np.mean((runs.error / size / std_error) ** 2, axis=0))
-    std_error *= np.sqrt(
-        np.maximum(ratio.groupby(table["n_days"]).transform("mean").to_numpy(), 1e-6)
-    )
-    pairs = list(zip(std_error.T, np.maximum(runs.threshold.T / size, 0), strict=True))
-    return table.assign(
-        error=np.sqrt(np.mean(std_error**2, axis=0)),
-        detectable=[
-            brentq(_power, -10 * se.max(), (cut + 10 * se).max(), (se, cut, power))
-            for se, cut in pairs
-        ],
-        power=[_power(effect, *pair) for pair in pairs],
-        cost=np.nan,
-        aa_rate=runs.rejected.mean(axis=0),
-    )
-
-
-def _choose(table: pd.DataFrame, n_intervals: int) -> pd.Series:
-    """Mark each length's best design, and return the first length's."""
-    fixed = (table["design"] == "coin_flip") & (
-        np.gcd(table["switch_length"], n_intervals) > 1
-    )
-    best = (
-        (table["detectable"] + 1e9 * fixed)
-        .groupby(table["n_days"], sort=False)
-        .idxmin()
-    )
-    least = table["n_days"].map(table["detectable"][best].set_axis(best.index))
-    table["cost"] = (table["detectable"] / least) ** 2
-    table["recommended"] = table.index.isin(best)
-    return table.loc[best.iloc[0]]

@@ -218,7 +218,10 @@ def test_cells_with_one_arm_approach_the_truth():
         DesignWarning, match="Only one arm ran in .*interval 7.*borrowed"
     ):
         model = temporal(bandwidth=0).fit(*without_an_arm(data.data, data.target))
-    assert_allclose(effects(model), data.true_effects.loc[0.5], rtol=0.04)
+    whole = temporal(bandwidth=0).fit(data.data, data.target)
+    assert_allclose(effects(model), effects(whole), rtol=0.015)
+    # The indirect effect has a standard error of 2% here.
+    assert_allclose(effects(model), data.true_effects.loc[0.5], rtol=0.06)
 
 
 def test_cells_with_one_arm_keep_the_level():

@@ -209,6 +209,7 @@ def test_bad_horizon(design, settings, message):
     ("change", "message"),
     [
         ({"treatment": 0}, "needs two arms"),
+        ({"treatment": lambda X: X["treatment"].mask(X.index == 9, 2)}, "only 1 rows"),
         ({"treatment": lambda X: X["interval"] // 6}, "same arm on all"),
         ({"day": lambda X: "day " + X["day"].astype(str)}, "order of the days"),
     ],

@@ -17,11 +17,11 @@ from skcqte.diagnostics import check_design
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
 STORED = Path(__file__).parent / "stored"
-RELEASES = sorted(path.parent for path in STORED.glob("*/fitted.pkl"))
+RELEASES = sorted(path.parent for path in STORED.glob("*/result.json"))
 
 
-@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
-def test_pickled_estimators(folder):
+def test_pickles_of_0_1_0():
+    folder = STORED / "0.1.0"
     stored = pickle.loads((folder / "fitted.pkl").read_bytes())
     X = pd.read_csv(folder / "experiment.csv").drop(columns="income")
     now = {
@@ -33,6 +33,24 @@ def test_pickled_estimators(folder):
     for name, expected in stored["expected"].items():
         assert_allclose(now[name], expected)
     assert check_design(stored["sweep"]).n_days == X["day"].nunique()
+
+
+def test_pickles_of_0_2_0():
+    stored = pickle.loads((STORED / "0.2.0" / "fitted.pkl").read_bytes())
+    X = pd.read_csv(STORED / "0.2.0" / "experiment.csv")[stored["columns"]]
+    sweep = stored["scorecard"].estimators_["income"]
+    now = {
+        "summary": stored["scorecard"].summary(),
+        "predictions": sweep.predict(X),
+        "carryover": sweep.central().carryover(),
+        "vcdp": stored["vcdp"].summary(),
+        "forecast": stored["forecast"].predict(X),
+        "sample": stored["simulator"]
+        .sample(7, response=stored["response"], random_state=0)
+        .target,
+    }
+    for name, expected in stored["expected"].items():
+        assert_allclose(now[name], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
@@ -84,12 +102,17 @@ def test_a_pickle_names_only_public_classes(city):
     modules, test = set(), QuantileEffectTest(spatial(city), n_resamples=19)
     fitted = [
         QuantileSweep(test, [0.5]).fit(city.data, city.target),
+        pickle.loads((STORED / "0.2.0" / "fitted.pkl").read_bytes()),
         SwitchbackSimulator(spatial(city)).fit(
             city.data.drop(columns="treatment"), city.target
         ),
     ]
     Listing(io.BytesIO(pickle.dumps(fitted))).load()
-    assert {m for m in modules if "skcqte" in m} == {"skcqte", "skcqte.simulation"}
+    assert {m for m in modules if "skcqte" in m} == {
+        "skcqte",
+        "skcqte.preprocessing",
+        "skcqte.simulation",
+    }
 
 
 def test_a_later_format_is_refused():

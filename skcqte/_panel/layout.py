@@ -16,6 +16,7 @@ from skcqte._typing import Floats, Ints, Labels
 from skcqte.exceptions import SolverError
 
 MAX_REGIONS, MAX_ARMS = 2000, 10
+_FEWEST_ROWS = 5
 
 
 class Rows(NamedTuple):
@@ -189,7 +190,7 @@ class Layout:
 
 def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
     """Return the label of the control arm, then those of the new ones."""
-    what, labels = f"Column {show(column.name)}", read_labels(column)[1]
+    what, (codes, labels) = f"Column {show(column.name)}", read_labels(column)
     if len(labels) == 1:
         raise ValueError(
             f"{what} needs two arms but has one arm: {show_all(labels)}. Add rows of "
@@ -205,6 +206,11 @@ def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
         raise ValueError(
             f"{what} {limit} arms but has {len(labels)} arms: {show_all(labels)}. Keep "
             f"the rows of fewer arms, merge labels that mean the same{other}."
+        )
+    if len(labels) > 2 and (counts := np.bincount(codes)).min() < _FEWEST_ROWS:
+        raise ValueError(
+            f"{what} has {show(labels[counts.argmin()])} in only {counts.min()} rows, "
+            "too few for an arm. Correct the label, or drop those rows."
         )
     listed = f"{show_all(labels[:-1])} and {show(labels[-1])}"
     if control is None:

@@ -99,7 +99,9 @@ def note_leaks(layout: Layout, panel: Panel) -> list[str]:
     places = np.r_[terms.states, terms.covariates]
     for i, place in zip(layout.states + layout.covariates, places, strict=True):
         column, name = panel.design[:, :, place][panel.present], show(layout.names[i])
-        if np.ptp(column) > 0 and abs(np.corrcoef(column, y)[0, 1]) > 1 - 1e-12:
+        with np.errstate(all="ignore"):  # a constant correlates with nothing
+            is_copy = abs(np.corrcoef(column, y)[0, 1]) > 1 - 1e-12
+        if is_copy:
             notes.append(
                 f"Column {name} is the outcome itself, so it explains away the direct "
                 "effect. Drop it from X, or list the other columns in states."

@@ -9,6 +9,8 @@ from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
+pytestmark = pytest.mark.rates
+
 
 def flights(kept=1.0):
     X, y = load_flights(return_X_y=True)

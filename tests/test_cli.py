@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 from decimal import Decimal
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,9 @@ def library(model=None, frame=PANEL):
     )
 
 
+clean_result = cache(library)
+
+
 @pytest.fixture
 def run(tmp_path, command):
     def run(content, flags=FLAGS, output="csv"):
@@ -68,7 +72,7 @@ def check(result, expected=None):
     assert status == 0, err
     table = pd.read_csv(io.StringIO(out), index_col=["quantile", "effect"])
     pd.testing.assert_frame_equal(
-        table, library() if expected is None else expected, rtol=1e-9
+        table, clean_result() if expected is None else expected, rtol=1e-9
     )
 
 

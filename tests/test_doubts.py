@@ -224,6 +224,7 @@ def test_cells_with_one_arm_approach_the_truth():
     assert_allclose(effects(model), data.true_effects.loc[0.5], rtol=0.06)
 
 
+@pytest.mark.rates
 def test_cells_with_one_arm_keep_the_level():
     rejected = []
     for seed in range(120):

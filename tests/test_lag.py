@@ -247,6 +247,7 @@ def test_lags_do_not_cross_an_absent_day():
         ("mean", "normal", 120, {"design": "coin_flip", "switch_length": 3}),
     ],
 )
+@pytest.mark.rates
 def test_size_and_coverage_on_consecutive_real_days(level, method, days, design):
     rng, m = np.random.default_rng(0), 14 if days == 14 else 1
     delays = FLIGHTS["delay_minutes"].to_numpy().reshape(364, m, -1).sum(axis=2)

@@ -127,6 +127,7 @@ def test_each_experiment_gets_the_forecast_of_the_weeks_before():
     )
 
 
+@pytest.mark.rates
 def test_predicted_power_holds_on_new_days():
     plan = recommend_schedule(
         *history(300), 14, 2, across_days=True, n_runs=60, random_state=0

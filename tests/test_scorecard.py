@@ -56,6 +56,7 @@ def test_one_metric_equals_the_plain_test(table, method):
         )
 
 
+@pytest.mark.rates
 def test_each_kind_is_covered_when_the_policy_moves_the_denominator():
     covered, errors = [], []
     for seed in range(100):

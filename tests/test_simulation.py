@@ -110,6 +110,7 @@ def test_mistakes(table):
 
 
 @unwarned
+@pytest.mark.rates
 def test_power_rises_and_agrees_with_separate_experiments():
     fitted, settings = simulator(), {"n_resamples": 39}
     table = power_analysis(

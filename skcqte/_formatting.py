@@ -132,6 +132,9 @@ def settings_of(board: Board) -> dict[str, Any]:
         "metrics": [asdict(reading.metric) for reading in board.readings],
         "days": " to ".join(map(as_text, pd.Index(first.days_)[[0, -1]])),
         "days_left_out": _days_between(first.days_),
+        "days_weighed_down": sorted(
+            {as_text(day) for one in tests for day in one.model_.lighter_days()}
+        ),
         "quantiles": board.readings[0].levels,
         **asdict(test.procedure_),
         "strata": test.strata,

@@ -109,7 +109,7 @@ def paper_effects(
 def lag_total(arms, y, horizon, across_days):
     """The mean's effect by lag as the manual states it, with dense matrices.
 
-    `arms` and `y` are (n_days, n_intervals), with no absent row and no odd day.
+    `arms` and `y` are (n_days, n_intervals), with no absent row and no unusual day.
     """
     (n, m), size = y.shape, np.abs(y).mean(axis=0)
     day, t = np.divmod(np.arange(n * m), m)

@@ -143,6 +143,42 @@ def test_an_odd_day_adds_little_error(volume):
     assert 0.8 < spoiled / clean < 1.2
 
 
+def test_a_holiday_counts_less_and_adds_little_error():
+    errors = []
+    for seed in range(30):
+        X, y = market(seed, m=24, response=[0], noise=0.5)
+        shocks = np.random.default_rng([seed, 1]).normal(-2, 8, len(y))
+        model = lagged(quantile="mean", across_days=True)
+        holiday = y + shocks * (X["day"] == 9).to_numpy()
+        errors.append([model.fit(X, one).total_effect_ for one in (y, holiday)])
+        assert model.day_weights_.idxmin() == 9
+    clean, spoiled = np.linalg.norm(errors, axis=0)
+    assert 0.8 < spoiled / clean < 1.3  # at its full weight, about 4
+
+
+@pytest.mark.parametrize(
+    ("days", "shift", "spread", "effect"),
+    [([5, 12, 19, 26], 0, 5, 0), ([9], 30, 5, 0), ([9], 0, 0, -20)],
+    ids=["every week", "busy", "by the policy"],
+)
+def test_days_that_keep_their_weight(days, shift, spread, effect):
+    X, y = market(0, m=24, response=[0])
+    shocks = np.random.default_rng(1).normal(shift, spread, len(y))
+    y += ((shocks + effect * X["treatment"]) * X["day"].isin(days)).to_numpy()
+    model = lagged(quantile="mean", across_days=True).fit(X, y)
+    assert (model.day_weights_[days] == 1).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_large_effect_on_weekends_alone_counts_in_full(sign):
+    totals = []
+    for seed in range(30):
+        X, y = market(seed, m=24, response=[0])
+        y += sign * 21 * (X["treatment"] * (X["day"] % 7 >= 5)).to_numpy()
+        totals.append(lagged(quantile="mean", across_days=True).fit(X, y).total_effect_)
+    assert np.mean(totals) == pytest.approx(sign * 144, rel=0.1)
+
+
 def test_an_effect_in_a_few_hours_counts_by_volume():
     totals = []
     for seed in range(40):

@@ -107,6 +107,10 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """Say why the total effect cannot be believed, given this fit's test."""
         return []
 
+    def lighter_days(self) -> list[Any]:
+        """Return the days that count less than the others in the fitted effects."""
+        return []
+
     def _complete(self, fit: Any, experiment: Experiment) -> Any:
         """Add to a solution what `predict` needs and the effects do not."""
         return fit

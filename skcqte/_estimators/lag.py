@@ -83,8 +83,9 @@ class DistributedLagRegressor(EffectModel):
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
         The labels, in order.
     odd_days_ : ndarray of shape (n_odd_days,)
-        The days so far from usual, such as holidays, that they got a level of their
-        own. They keep their full weight.
+        The days so far above or below usual that they got a level of their own.
+    day_weights_ : Series of shape (n_days,)
+        1, or less for a day that is as erratic as a holiday.
     outcome_name_ : str
         The name of y, or "outcome".
     warnings_ : list of str
@@ -180,6 +181,10 @@ class DistributedLagRegressor(EffectModel):
             notes += doubt_schedule(self.experiment_)
         return notes
 
+    def lighter_days(self) -> list[Any]:
+        """Return the days whose weight is below 1."""
+        return list(self.day_weights_.index[self.fit_.day_weights < 1])
+
     def predict(self, X: Any) -> Floats:
         """Predict each row's conditional quantile of the outcome.
 
@@ -230,6 +235,13 @@ class DistributedLagRegressor(EffectModel):
         """The days that got a level of their own."""
         check_is_fitted(self)
         return self.days_[self.fit_.odd_days]
+
+    @property
+    def day_weights_(self) -> pd.Series:
+        """How much each day counts."""
+        check_is_fitted(self)
+        weights = pd.Series(self.fit_.day_weights, self.days_, name="weight")
+        return weights.rename_axis("day")
 
 
 def _follows(layout: Layout, days: Labels) -> Bools:

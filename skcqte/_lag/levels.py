@@ -60,9 +60,8 @@ class Levels:
     ) -> tuple["Levels", Floats]:
         """Give a level of its own to each day that is far from usual throughout.
 
-        A holiday or an outage then adds no noise, and yet the day keeps its full
-        weight, so that an effect on just such days still counts. Also returns how
-        far those days are shifted, in each row.
+        The shift then adds no noise, and an effect on just such days still counts.
+        Also returns how far those days are shifted, in each row.
         """
         rest, terms = self.remove(tamed), self.remove(covariates)
         if len(terms):
@@ -75,7 +74,10 @@ class Levels:
         shift, odd = np.zeros(self.used.shape), np.zeros(len(self.used), dtype=bool)
         if len(days) >= 5:
             ratio = np.divide(rest, usual, out=np.zeros(rest.shape), where=usual != 0)
-            level = masked_median(ratio[days].T, self.used[days].T)
+            # Under a large effect, a median would jump with the day's treated share.
+            n = self.used[days].sum(axis=1)
+            quartiles = n // 4, n - 1 - n // 4
+            level = np.mean(_ranked(ratio[days].T, self.used[days].T, *quartiles), 0)
             level -= np.median(level)
             spread = 1.4826 * np.median(np.abs(level))
             odd[days] = np.abs(level) > max(_ODD * spread, 0.1)

@@ -33,6 +33,7 @@ class LagFit:
     statistics: Floats  # (n_new_arms, n_statistics)
     response: Floats  # (n_new_arms, horizon + 1, n_treatments, n_cells)
     odd_days: Ints
+    day_weights: Floats
     predictor: Any = None
 
     @property
@@ -111,12 +112,10 @@ class LagFit:
 def fit_lags(problem: Problem, setup: Setup, level: Level) -> LagFit | None:
     """Estimate the effects, or return None if the horizon is not identified."""
     timeline, n_lags = problem.timeline, setup.horizon + 1
-    panel, odd_days = timeline.panel, problem.levels.odd_days
+    panel, days = timeline.panel, (problem.levels.odd_days, problem.day_weights)
     if not setup.n_new_arms:
         none = Columns(0, np.empty(0, np.intp), 0)
-        return LagFit(
-            panel, setup, level, none, np.empty((0, 3)), np.empty(0), odd_days
-        )
+        return LagFit(panel, setup, level, none, np.empty((0, 3)), np.empty(0), *days)
     columns = choose_columns(problem)
     if columns is None:
         return None
@@ -133,4 +132,4 @@ def fit_lags(problem: Problem, setup: Setup, level: Level) -> LagFit | None:
     response[columns.kept[: columns.n_inside]] = by_cell
     response = response.reshape(n_lags, -1, setup.n_new_arms, by_cell.shape[1])
     response = np.moveaxis(response, 2, 0) * timeline.reach(n_lags)
-    return LagFit(panel, setup, level, columns, statistics, response, odd_days)
+    return LagFit(panel, setup, level, columns, statistics, response, *days)

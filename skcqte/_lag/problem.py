@@ -1,6 +1,6 @@
 """A panel made ready for the regressions, with all that no schedule changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from skcqte._engine.rank import independent
 from skcqte._lag.levels import Levels, tame
 from skcqte._lag.noise import Noise
 from skcqte._lag.timeline import Timeline, flat
+from skcqte._lag.weights import judged_days, noise_levels, weigh_days
 from skcqte._panel.arrays import Panel
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints
@@ -86,6 +87,7 @@ class Problem:
     targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
     excess: Floats  # the same shape: what `tame` took off, to be given back
     covariates: Floats  # (n_columns, n_rows)
+    day_weights: Floats  # (n_days,) which the noise's volume includes
 
     @classmethod
     def prepare(cls, panel: Panel, setup: Setup, robust: bool) -> "Problem":
@@ -123,7 +125,7 @@ class Problem:
             (n, m, r), stride * r, timeline.depth(used, stride), volume, setup.weekday
         )
         pooled = levels.remove(pooled)
-        return cls(
+        problem = cls(
             timeline,
             setup.horizon,
             size,
@@ -132,7 +134,25 @@ class Problem:
             levels.remove(relative(values, size)),
             relative(raw - values, size) * used.ravel(),
             pooled[independent(pooled @ pooled.T / len(size))],
+            np.ones(n),
         )
+        return problem._with_day_weights() if timeline.has_short_runs else problem
+
+    def _with_day_weights(self) -> "Problem":
+        """Weigh erratic days down, if the weekdays are known."""
+        timeline, noise, used = self.timeline, self.noise, self.levels.used
+        days = judged_days(used, (self.horizon + 1) * timeline.n_exposures)
+        if noise.weekday is None or not len(timeline.exposure) or len(days) <= 7:
+            return self
+        lags = timeline.lags(self.horizon + 1)[0]
+        terms = np.vstack([self.covariates, self.levels.remove(lags)])
+        outcome = self.targets[0] + self.excess[0]
+        levels = noise_levels(noise, outcome, terms, lags, days)
+        volume = np.abs(timeline.panel.outcome).sum(axis=(0, 1))
+        weights = self.day_weights.copy()
+        weights[days] = weigh_days(levels, volume[days], noise.weekday[days])
+        noise = replace(noise, volume=noise.volume * np.repeat(weights, used.shape[1]))
+        return replace(self, noise=noise, day_weights=weights)
 
     @property
     def cell_size(self) -> Floats:

@@ -145,6 +145,10 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         emit(notes)
         return forecast
 
+    def score(self, X: Any, y: ArrayLike, sample_weight: Any = None) -> float:
+        """Return R² of the forecast of `y`, of shape (n_rows,)."""
+        return super().score(X, y, sample_weight)
+
     def predict_with_notes(self, X: Any) -> tuple[Floats, list[str]]:
         """Return what `predict` does, and the text of its warnings in their place."""
         check_is_fitted(self)

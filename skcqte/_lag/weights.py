@@ -33,8 +33,8 @@ def noise_levels(
     """
     used, root = noise.volume.reshape(noise.shape[0], -1) > 0, np.sqrt(noise.volume)
     coef = np.linalg.lstsq((terms * root).T, tame(outcome, used) * root, rcond=1e-9)[0]
-    rest = (outcome - coef @ terms).reshape(used.shape)
-    rest = ((rest - masked_median(rest, used)) * used).ravel()
+    grid = (outcome - coef @ terms).reshape(used.shape)
+    rest = ((grid - masked_median(grid, used)) * used).ravel()
 
     whitener = noise.fit(tame(rest, used)[None])
 

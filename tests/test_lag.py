@@ -1,6 +1,7 @@
 """The distributed lag model, against a transcription and against planted effects."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
 from skcqte.model_selection import DayKFold
 from skcqte.preprocessing import SeasonalForecast
+from skcqte.report import html_report
 
 FLIGHTS = load_flights().frame
 
@@ -153,7 +155,9 @@ def test_a_holiday_counts_less_and_adds_little_error():
         errors.append([model.fit(X, one).total_effect_ for one in (y, holiday)])
         assert model.day_weights_.idxmin() == 9
     clean, spoiled = np.linalg.norm(errors, axis=0)
-    assert 0.8 < spoiled / clean < 1.3  # at its full weight, about 4
+    assert 0.8 < spoiled / clean < 1.3
+    page = html_report(run(model, X, holiday))
+    assert re.search(r"days_weighed_down\D*9\D*quantiles", page)
 
 
 @pytest.mark.parametrize(

@@ -117,8 +117,8 @@ def _findings(o: Namespace, result: Recommendation, outcome: str) -> list[str]:
         f"For {o.days[0]} days, run the {result.design} design with runs of "
         f"{result.switch_length} intervals. Analyse it with the same --horizon, "
         "--history and --quantiles mean.",
-        "These figures hold for weeks like the history's: one holiday can double the "
-        "error.",
+        "These figures hold for weeks like the history's. Weeks around a holiday, or "
+        "in another season, can be noisier.",
         "The smallest total is what a one-sided test at 5% finds with that power, if "
         "the effect ends within the horizon. Cost is how many times as many days a "
         f"design needs. The A/A rate is the share of {o.runs} runs with no effect in "

@@ -78,7 +78,7 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
     Parameters
     ----------
     estimator : estimator
-        A VCDP model, or a pipeline, search, test or sweep around one. The final
+        Any of the models, or a pipeline, search, test or sweep around one. The final
         model's settings say how to read X.
     X : data frame or array of shape (n_rows, n_columns), default=None
         The table. With None, the estimator must be fitted, and its own is checked.

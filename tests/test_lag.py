@@ -1,7 +1,7 @@
 """The distributed lag model, against a transcription and against planted effects."""
 
+import html
 import pickle
-import re
 
 import numpy as np
 import pandas as pd
@@ -156,8 +156,8 @@ def test_a_holiday_counts_less_and_adds_little_error():
         assert model.day_weights_.idxmin() == 9
     clean, spoiled = np.linalg.norm(errors, axis=0)
     assert 0.8 < spoiled / clean < 1.3
-    page = html_report(run(model, X, holiday))
-    assert re.search(r"days_weighed_down\D*9\D*quantiles", page)
+    page = html.unescape(html_report(run(model, X, holiday)))
+    assert "<td>days_weighed_down</td><td>['9']</td>" in page
 
 
 @pytest.mark.parametrize(

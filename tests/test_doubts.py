@@ -206,6 +206,38 @@ def test_a_share_that_follows_the_market(model, pattern):
     assert not says(run(X, y, adjusted), "share changes")
 
 
+@pytest.mark.parametrize("model", [temporal(), lagged(quantile="mean")])
+@pytest.mark.parametrize(
+    ("column", "value"), [("outcome", 999_999_999), ("demand", -1e12), ("supply", 1e99)]
+)
+def test_placeholders_are_named(model, column, value):
+    X, y = rides(design="jittered", switch_length=2)
+    X["outcome"] = y
+    X.loc[[100, 300], column] = value
+    test = run(X.drop(columns="outcome"), X["outcome"], model)
+    assert says(test, f"in 2 of 672 rows.*{column}.*on day 4, interval 4. ")
+    assert not test.trusted_
+
+
+def test_heavy_tails_and_rare_events_are_no_placeholders():
+    X, y = rides()
+    rng = np.random.default_rng(0)
+    X["rare"] = 1e6 * rng.poisson(0.02, len(y))
+    X["capped"] = np.where(rng.random(len(y)) < 0.97, X["demand"] / 7 * 7, 0)
+    X["capped"] /= X["demand"]
+    assert not says(run(X, y + 100 * rng.standard_cauchy(len(y))), "placeholder")
+
+
+def test_an_outcome_too_large_to_square():
+    X, y = rides(design="jittered", switch_length=2)
+    y[X["day"].isin([3, 5, 8, 13, 21, 22]) & (X["interval"] == 4)] = 1e200
+    test = run(X, y, temporal(quantile=0.7))
+    assert says(test, "placeholder")
+    assert 1e190 < test.summary().loc["total", "std_error"] < np.inf
+    with pytest.raises(ValueError, match="on day 3, interval 4 is beyond 1e150"):
+        lagged().fit(X, y)
+
+
 def without_an_arm(X, y):
     """Leave one arm in 1 of the 20 intervals, by dropping the other's rows."""
     kept = (X["interval"] != 7) | (X["treatment"] == 1)

@@ -17,6 +17,7 @@ from skcqte.diagnostics import check_design
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
 STORED = Path(__file__).parent / "stored"
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 RELEASES = sorted(path.parent for path in STORED.glob("*/result.json"))
 
 
@@ -66,7 +67,6 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
     pd.testing.assert_frame_equal(pd.DataFrame(now["summary"])[before.columns], before)
 
 
-@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 @pytest.mark.parametrize("again", [False, True])
 def test_spatial_test_search_and_simulator_of_format_1(again):
     stored = pickle.loads((STORED / "0.1.0-spatial.pkl").read_bytes())

@@ -65,6 +65,12 @@ def _upper(values: Floats, confidence_level: float) -> Floats:
     return np.quantile(values, (1 + confidence_level) / 2, axis=0, method="weibull")
 
 
+def _spread(draws: Floats) -> Floats:
+    """Return the standard deviation, in units in which no square overflows."""
+    exponent = np.frexp(np.abs(draws).max(axis=0))[1]
+    return np.ldexp(np.ldexp(draws, -exponent).std(axis=0, ddof=1), exponent)
+
+
 def infer(
     estimate: Floats,
     sizes: Floats,
@@ -79,13 +85,13 @@ def infer(
 
     `sizes` has the size of each row's outcome.
     """
-    errors, std_error = bootstrap - estimate, bootstrap.std(axis=0, ddof=1)
+    errors, std_error = bootstrap - estimate, _spread(bootstrap)
     null = errors if permutations is None else permutations
 
     # Differences at the size of the outcome's rounding error are ties.
     tie = 1e-13 * (sizes[:, None] + np.abs(estimate)) + 1e-300
     scale = np.maximum(std_error, tie)
-    null_scale = np.maximum(null.std(axis=0, ddof=1), tie)
+    null_scale = np.maximum(_spread(null), tie)
 
     def pointwise(sign: float) -> Floats:
         if method == "normal":

@@ -6,10 +6,45 @@ from scipy.special import fdtrc
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._panel.build import Experiment
 from skcqte._panel.calendar import day_numbers
-from skcqte._text import DISTRUST, amount
-from skcqte._typing import Floats, Level
+from skcqte._text import DISTRUST, amount, show
+from skcqte._typing import Floats, Ints, Level
 
 _LUMP = 0.4  # of a cell's days with one value
+_GAP = 1000  # a Cauchy sample's largest value is this far out once in a thousand
+
+
+def _wild_rows(values: Floats) -> Ints:
+    """Return the rows, at most a twentieth, that a wide gap parts from all others."""
+    centre = np.median(values)
+    distance = np.abs(values - centre)
+    ordered = np.sort(distance[distance > 1e-9 * abs(centre)])[::-1]
+    top = ordered[: len(ordered) // 20 + 1]
+    gaps = np.flatnonzero(top[:-1] / _GAP > top[1:])
+    return np.flatnonzero(distance >= top[gaps[-1]]) if len(gaps) else gaps
+
+
+def doubt_placeholders(experiment: Experiment) -> list[str]:
+    """Say if a column has values so far out that they are hardly measurements."""
+    layout, panel, notes = experiment.layout, experiment.panel, []
+    columns = {"the outcome": panel.outcome}
+    for positions, terms in (
+        (layout.states, panel.terms.states),
+        (layout.covariates, panel.terms.covariates),
+    ):
+        for i, position in enumerate(positions):
+            name = f"column {show(layout.names[position])}"
+            columns[name] = panel.design[:, :, terms.start + i]
+    for name, column in columns.items():
+        values = column[experiment.places]
+        if len(rows := _wild_rows(values)):
+            notes.append(
+                f"{DISTRUST}: in {len(rows)} of {len(values)} rows, {name} lies over "
+                f"{_GAP:,} times as far out as in any other, first with "
+                f"{values[rows[0]]:.3g} on {experiment.name_row(rows[0])}. One such "
+                "value can move the total by any amount. If it is a placeholder or "
+                "in another unit, correct or drop those rows."
+            )
+    return notes
 
 
 def doubt_ties(panel: Panel, level: Level) -> list[str]:

@@ -13,7 +13,7 @@ from skcqte._engine import inference
 from skcqte._engine.fit import outcome_size
 from skcqte._engine.procedure import Evidence, Procedure
 from skcqte._estimators.base import NO_EFFECT, EffectModel
-from skcqte._estimators.data_doubts import doubt_ties
+from skcqte._estimators.data_doubts import doubt_placeholders, doubt_ties
 from skcqte._estimators.labels import effect_index
 from skcqte._estimators.probe import probe
 from skcqte._estimators.wrappers import (
@@ -82,7 +82,9 @@ def gather_evidence(
             verbose=test.verbose,
         )
     part = evidence.split(len(models))[central]
-    return evidence, found + models[central].doubts(part.inference) + notes
+    # A placeholder would swamp the model's own checks.
+    doubts = doubt_placeholders(experiment) or models[central].doubts(part.inference)
+    return evidence, found + doubts + notes
 
 
 @public("skcqte")

@@ -148,6 +148,12 @@ class DistributedLagRegressor(EffectModel):
         horizon = check_count(self.horizon, "horizon, a count of intervals,", 0)
         check_option(self.across_days, "across_days", [False, True])
         layout, days = experiment.layout, experiment.days
+        too_large = np.abs(experiment.panel.outcome[experiment.places]) > 1e150
+        if too_large.any():
+            raise ValueError(
+                f"The outcome on {experiment.name_row(int(too_large.argmax()))} is "
+                "beyond 1e150, too large to square. Correct or drop such rows."
+            )
         numbers = None if layout.day is None else day_numbers(days)
         setup = Setup(
             horizon,

@@ -35,6 +35,11 @@ class Experiment:
     places: Places
     days: Labels
 
+    def name_row(self, row: int) -> str:
+        """Say on which day and in which cell a row of the table lies."""
+        interval, region, day = (part[row] for part in self.places)
+        return f"day {show(self.days[day])}, {self.layout.name_cell(interval, region)}"
+
 
 def place_rows(
     layout: Layout, frame: pd.DataFrame, rows: Rows, is_new: bool = False

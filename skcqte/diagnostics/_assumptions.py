@@ -57,7 +57,8 @@ class FitReport:
 def _standardised(residuals: Floats, rows: Bools) -> Floats:
     """Centre and scale each cell's residuals (m, r, n), with 0 where absent."""
     centred = (residuals - residuals.mean(axis=2, where=rows, keepdims=True)) * rows
-    scale = centred.std(axis=2, where=rows, keepdims=True)
+    length = np.hypot.reduce(centred, axis=2, keepdims=True)  # cannot overflow
+    scale = length / np.sqrt(rows.sum(axis=2, keepdims=True))
     return centred / np.where(scale > 1e-9 * scale.max(initial=0), scale, np.inf)
 
 

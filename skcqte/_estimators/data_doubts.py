@@ -35,11 +35,11 @@ def doubt_placeholders(experiment: Experiment) -> list[str]:
             name = f"column {show(layout.names[position])}"
             columns[name] = panel.design[:, :, terms.start + i]
     for name, column in columns.items():
-        values = column[experiment.places]
+        values = column[panel.present]
         if len(rows := _wild_rows(values)):
             notes.append(
                 f"{DISTRUST}: in {len(rows)} of {len(values)} rows, {name} lies over "
-                f"{_GAP:,} times as far out as in any other, first with "
+                f"{_GAP:,} times as far out as in any other, such as "
                 f"{values[rows[0]]:.3g} on {experiment.name_row(rows[0])}. One such "
                 "value can move the total by any amount. If it is a placeholder or "
                 "in another unit, correct or drop those rows."

@@ -147,8 +147,8 @@ class DistributedLagRegressor(EffectModel):
     def _prepare(self, experiment: Experiment, level: Level) -> tuple[Problem, Setup]:
         horizon = check_count(self.horizon, "horizon, a count of intervals,", 0)
         check_option(self.across_days, "across_days", [False, True])
-        layout, days = experiment.layout, experiment.days
-        too_large = np.abs(experiment.panel.outcome[experiment.places]) > 1e150
+        layout, panel, days = experiment.layout, experiment.panel, experiment.days
+        too_large = np.abs(panel.outcome[panel.present]) > 1e150
         if too_large.any():
             raise ValueError(
                 f"The outcome on {experiment.name_row(int(too_large.argmax()))} is "
@@ -161,7 +161,7 @@ class DistributedLagRegressor(EffectModel):
             _follows(layout, days) if self.across_days else None,
             None if numbers is None else numbers % 7,
         )
-        return Problem.prepare(experiment.panel, setup, level != "mean"), setup
+        return Problem.prepare(panel, setup, level != "mean"), setup
 
     def solve(self, experiment: Experiment, level: Level) -> tuple[LagFit, list[str]]:
         """Estimate the effects, and return them with their warnings."""

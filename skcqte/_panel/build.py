@@ -36,8 +36,8 @@ class Experiment:
     days: Labels
 
     def name_row(self, row: int) -> str:
-        """Say on which day and in which cell a row of the table lies."""
-        interval, region, day = (part[row] for part in self.places)
+        """Name the day and cell of a row, counted as in `values[panel.present]`."""
+        interval, region, day = np.argwhere(self.panel.present)[row]
         return f"day {show(self.days[day])}, {self.layout.name_cell(interval, region)}"
 
 

@@ -112,7 +112,10 @@ def _fit_cells(
                     y, out = row_of(targets[b, t, r], j), row_of(coef[b, t, r], j)
                     tau, unit, varies = levels[j], 1.0, True
                     gather(y, days, n, y[days[0]], s.residual)
-                    if mean_product(s.residual, s.residual, n) < _TINY_SQUARE:
+                    if (
+                        s.residual[n - 1] ** 2 < n * _TINY_SQUARE  # a quick way out
+                        and mean_product(s.residual, s.residual, n) < _TINY_SQUARE
+                    ):
                         varies = False
                         for i in range(n):
                             varies |= s.residual[i] != 0.0
@@ -125,8 +128,9 @@ def _fit_cells(
                         fit[0] += y[days[0]]
                     elif not solve(s, q, y, days, k, n, tau, fit):
                         return cell
-                    for i in range(k):
-                        fit[i] *= unit
+                    if unit != 1.0:
+                        for i in range(k):
+                            fit[i] *= unit
                     restore_units(s.loadings, s.kept, k, fit, out)
                     if not np.isfinite(out[0]):
                         return cell

@@ -31,7 +31,10 @@ _OPTIONS = {
 
 def plain(array: Any) -> Any:
     """Return an array in the one layout for which the loops are compiled."""
-    return np.require(array, requirements=["C", "W"])
+    flags = array.flags
+    return (
+        array if flags.c_contiguous and flags.writeable else np.array(array, order="C")
+    )
 
 
 @contextmanager

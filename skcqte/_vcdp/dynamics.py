@@ -8,6 +8,11 @@ from skcqte._solver.simd import LANES, load, row_of, store, where
 from skcqte._typing import Bools, Floats, Ints
 
 
+def has_nan(coef: Floats) -> bool:
+    """Say if any term was left out, in one pass and with no mask."""
+    return bool(np.isnan(coef.max(initial=0.0)))
+
+
 def or_zero(coef: Floats) -> Floats:
     """Return coefficients with 0 for each term that was left out."""
     return np.where(np.isnan(coef), 0.0, coef)
@@ -28,8 +33,7 @@ def join_models(coef: Floats, state_coef: Floats) -> Floats:
     joined = np.zeros(shape)
     joined[..., : coef.shape[-2], :] = coef
     joined[..., :-1, :, coef.shape[-2] :, :] = state_coef
-    joined[np.isnan(joined)] = 0.0
-    return joined
+    return or_zero(joined) if has_nan(joined) else joined
 
 
 def roll_forward(

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from skcqte._storage import record
 from skcqte._typing import Floats
+from skcqte._vcdp.dynamics import has_nan
 
 Kernel: TypeAlias = str | Callable[..., Any]
 
@@ -79,10 +80,12 @@ def weighted_mean(values: Floats, weights: Floats, axis: int) -> Floats:
     values = np.moveaxis(values, axis, 0)
     flat = values.reshape(len(values), -1)
     # A sparse product uses no BLAS, whose sums can depend on its thread count.
-    matrix, known = sparse.csr_array(weights), ~np.isnan(flat)
-    if known.all():
-        mean = (matrix @ flat) / _or_nan(weights.sum(axis=1, keepdims=True))
+    matrix = sparse.csr_array(weights)
+    if not has_nan(flat):
+        mean = matrix @ flat
+        mean /= _or_nan(weights.sum(axis=1, keepdims=True))
     else:
+        known = ~np.isnan(flat)
         mean = (matrix @ np.where(known, flat, 0.0)) / _or_nan(matrix @ known)
     return np.moveaxis(mean.reshape(len(weights), *values.shape[1:]), 0, axis)
 
@@ -103,7 +106,7 @@ def borrow(coef: Floats, terms: slice) -> Floats:
     have a term it is interpolated, and one that no interval has stays NaN.
     """
     part = coef[..., terms]
-    if not (missing := np.isnan(part)).any():
+    if not (has_nan(coef) and (missing := np.isnan(part)).any()):
         return coef
     m = part.shape[1]
     time = np.arange(m).reshape(m, *[1] * (part.ndim - 2))

@@ -49,8 +49,8 @@ def bullets(heading: str, items: list[str]) -> list[str]:
 def suggest(name: Any, known: Iterable[Any]) -> str:
     """Name the closest of the known names, or else list them."""
     by_text = {str(label).casefold(): label for label in known}
-    for match in difflib.get_close_matches(str(name).casefold(), by_text, n=1):
-        return f"Did you mean {show(by_text[match])}?"
+    if close := difflib.get_close_matches(str(name).casefold(), by_text, n=1):
+        return f"Did you mean {show(by_text[close[0]])}?"
     return f"Choose from {show_all(by_text.values())}."
 
 

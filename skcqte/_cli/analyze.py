@@ -88,7 +88,7 @@ def _run(
     about: str | None = None,
 ) -> None:
     card = _fit(options, loaded)
-    model = card.central_model()
+    model, board = card.central_model(), card.board()
     found = [
         *card.warnings_,
         *model.design_notes(model.fit_),
@@ -96,7 +96,7 @@ def _run(
     ]
     warn(notes := without_repeats(loaded.notes + found))
 
-    table = card.summary().reset_index()
+    table = board.summary().reset_index()
     text = table.groupby("outcome", sort=False, group_keys=False)[list(table)].apply(
         format_summary
     )
@@ -106,8 +106,8 @@ def _run(
             table.insert(2, "truth", table["effect"].map(truth))
         text = format_summary(table)
     more = {
-        "model": settings_of(card.board()),
-        "decisions": records(card.decisions().reset_index()),
+        "model": settings_of(board),
+        "decisions": records(board.decisions().reset_index()),
     }
     print_result(options, table, text, notes, card.seed_, **more)
     if options.report:

@@ -13,11 +13,14 @@ from skcqte._vcdp.smoothing import KERNELS
 from skcqte.preprocessing._digits import DATE_ORDERS
 
 VCDP_DEFAULTS = {
-    "bandwidth": 0.1,
-    "state_bandwidth": 0.0,
-    "kernel": "epanechnikov",
-    "spatial_bandwidth": 0.2,
-    "neighbor_states": False,
+    name: getattr(skcqte.SpatioTemporalVCDP(), name)
+    for name in (
+        "bandwidth",
+        "state_bandwidth",
+        "kernel",
+        "spatial_bandwidth",
+        "neighbor_states",
+    )
 }
 
 

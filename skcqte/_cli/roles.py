@@ -1,14 +1,13 @@
 """Which of a file's columns the flags mean."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from skcqte._cli.reading.sheet import Sheet, name_key
 from skcqte._cli.states import guess_states
-from skcqte._scorecard.metric import Metric, splits
+from skcqte._scorecard.metric import Metric, columns_meant, splits
 from skcqte._text import show
 
 
@@ -78,16 +77,6 @@ def wanted_names(o: Namespace) -> list[str]:
     ]
 
 
-def _metric(
-    name: str, has: Callable[[str], bool], find: Callable[[str, str], str]
-) -> Metric:
-    """Read an outcome. A column whose name has a slash wins over a ratio."""
-    if has(name) or "/" not in name:
-        return Metric(find(name, "--outcome"))
-    pair = next((pair for pair in splits(name) if all(map(has, pair))), splits(name)[0])
-    return Metric(find(pair[0], "--outcome"), find(pair[1], "--outcome"))
-
-
 def _qualified(
     o: Namespace, metrics: list[Metric], statistics: dict[str, str]
 ) -> list[Metric]:
@@ -133,7 +122,10 @@ def find_roles(o: Namespace, sheet: Sheet, keys: dict[str, str]) -> Roles:
     def find(name: str, flag: str) -> str:
         return name if has(name) and not sheet.has(name) else sheet.find(name, flag)
 
-    metrics = [_metric(name, has, find) for name in o.outcome]
+    metrics = []
+    for name in o.outcome:
+        column, *per = (find(one, "--outcome") for one in columns_meant(name, has))
+        metrics.append(Metric(column, per[0] if per else None))
     _refuse_repeats(
         [metric.name for metric in metrics], "The outcome", "Give each once."
     )

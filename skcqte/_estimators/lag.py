@@ -16,7 +16,7 @@ from skcqte._lag.model import GROWTH, RUNNING_SUMS, LagFit, fit_lags
 from skcqte._lag.prediction import Predictor
 from skcqte._lag.problem import Problem, Setup
 from skcqte._lag.regression import summarise
-from skcqte._panel.build import Experiment, build_panel, place_rows
+from skcqte._panel.build import Experiment
 from skcqte._panel.calendar import consecutive, day_numbers
 from skcqte._panel.layout import Layout
 from skcqte._storage import public
@@ -206,25 +206,17 @@ class DistributedLagRegressor(EffectModel):
             The predictions, in the order of the rows.
         """
         frame = self._new_frame(X)
-        layout, fitted, setup = (
-            self.experiment_.layout,
-            self.fit_.panel,
-            self.fit_.setup,
-        )
-        rows = layout.read(frame)
-        places, days = place_rows(layout, frame, rows, is_new=True)
-        unknown = np.zeros(len(frame))
-        panel = build_panel(
-            layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
-        )
-        if (unseen := panel.present.any(axis=2) & ~fitted.present.any(axis=2)).any():
+        layout, setup = self.experiment_.layout, self.fit_.setup
+        new = self.experiment_.lay_out(frame, layout.read(frame))
+        unseen = new.panel.present.any(axis=2) & ~self.fit_.panel.present.any(axis=2)
+        if unseen.any():
             raise ValueError(
                 f"fit saw no row for {layout.name_cells(unseen)}. Drop those rows, or "
                 "fit on data that includes them."
             )
         if setup.follows is not None:
-            setup = replace(setup, follows=_follows(layout, days))
-        return self.fit_.predictor.predict(setup.timeline(panel))[places]
+            setup = replace(setup, follows=_follows(layout, new.days))
+        return self.fit_.predictor.predict(setup.timeline(new.panel))[new.places]
 
     @property
     def lag_effects_(self) -> pd.Series:

@@ -13,7 +13,7 @@ from skcqte._estimators.data_doubts import doubt_schedule
 from skcqte._estimators.results import CoefficientsMixin
 from skcqte._estimators.vcdp_doubts import doubt_total
 from skcqte._panel import support
-from skcqte._panel.build import Experiment, build_panel, place_rows, row_design
+from skcqte._panel.build import Experiment, place_rows, row_design
 from skcqte._panel.layout import Layout, Rows
 from skcqte._typing import Floats, Level
 from skcqte._validation import check_number, check_option
@@ -118,12 +118,9 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         rows = layout.read(frame)
         if not fitted.terms.from_neighbors.any():
             return frame, rows, row_design(fitted.terms, rows)
-        places, _ = place_rows(layout, frame, rows, is_new=True)
-        unknown = np.zeros(len(frame))
-        panel = build_panel(
-            layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
-        )
-        return frame, rows, panel.design[places.interval, places.region, :, places.day]
+        new = self.experiment_.lay_out(frame, rows)
+        interval, region, day = new.places
+        return frame, rows, new.panel.design[interval, region, :, day]
 
     def predict(self, X: Any) -> Floats:
         """Predict each row's conditional quantile of the outcome.

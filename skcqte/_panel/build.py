@@ -40,6 +40,15 @@ class Experiment:
         interval, region, day = np.argwhere(self.panel.present)[row]
         return f"day {show(self.days[day])}, {self.layout.name_cell(interval, region)}"
 
+    def lay_out(self, frame: pd.DataFrame, rows: Rows) -> "Experiment":
+        """Place new rows as these were placed, with an outcome of 0."""
+        layout, fitted, unknown = self.layout, self.panel, np.zeros(len(frame))
+        places, days = place_rows(layout, frame, rows, is_new=True)
+        panel = build_panel(
+            layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
+        )
+        return Experiment(layout, panel, places, days)
+
 
 def place_rows(
     layout: Layout, frame: pd.DataFrame, rows: Rows, is_new: bool = False

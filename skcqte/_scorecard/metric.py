@@ -1,5 +1,6 @@
 """What is measured: a sum, an average or a ratio."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,8 +93,10 @@ def read_metrics(metrics: Any, outcomes: pd.DataFrame) -> list[Metric]:
     if metrics is None:
         metrics = list(outcomes.columns)
     listed = [metrics] if isinstance(metrics, str | Metric) else list(metrics)
+    has = outcomes.columns.__contains__
     found = [
-        one if isinstance(one, Metric) else _named(one, outcomes) for one in listed
+        one if isinstance(one, Metric) else Metric(*columns_meant(one, has))
+        for one in listed
     ]
     names = pd.Index([one.name for one in found])
     if names.has_duplicates:
@@ -112,8 +115,9 @@ def splits(name: str) -> list[tuple[str, str]]:
     return [(name[:i].strip(), name[i + 1 :].strip()) for i in places]
 
 
-def _named(name: Any, outcomes: pd.DataFrame) -> Metric:
-    if not isinstance(name, str) or name in outcomes or "/" not in name:
-        return Metric(name)
-    known = (pair for pair in splits(name) if all(part in outcomes for part in pair))
-    return Metric(*next(known, splits(name)[0]))
+def columns_meant(name: Any, has: Callable[[str], bool]) -> tuple[Any, ...]:
+    """Return one column, or a ratio's two. A column whose name has a slash wins."""
+    if not isinstance(name, str) or has(name) or "/" not in name:
+        return (name,)
+    pairs = splits(name)
+    return next((pair for pair in pairs if all(map(has, pair))), pairs[0])

@@ -19,13 +19,14 @@ def without_clock_changes(log: Log, zone: Any, notes: list[str]) -> tuple[Log, I
     """Leave out the slots that a clock change touches, and return those too."""
     clock = log.clock
     changed = clock.changed_slots(log.slot, zone)
-    if len(named := changed):
+    touched = np.isin(log.slot, changed)
+    if len(changed):
         notes.append(
             f"A clock change skips or repeats time in the intervals at "
-            f"{first_few(map(clock.name, named))}, so they are left out, with "
-            f"{np.isin(log.slot, named).sum():,} rows."
+            f"{first_few(map(clock.name, changed))}, so they are left out, with "
+            f"{touched.sum():,} rows."
         )
-    return log.only(~np.isin(log.slot, changed)), changed
+    return log.only(~touched), changed
 
 
 def whole_intervals(

@@ -6,11 +6,12 @@ import pickle
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import spatial, temporal
+from helpers import spatial, temporal, unwarned
 from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._cli import main
 from skcqte.diagnostics import check_design
@@ -52,6 +53,74 @@ def test_pickles_of_0_2_0():
     }
     for name, expected in stored["expected"].items():
         assert_allclose(now[name], expected, atol=1e-9)
+
+
+def held(fitted, X):
+    """Return every result that a fitted object offers, as plain arrays."""
+    found = {}
+    for name in RESULTS:
+        try:
+            value = getattr(fitted, name)
+            value = value(X) if name == "predict" else value
+            value = value() if callable(value) else value
+        except (AttributeError, ValueError):
+            continue
+        if isinstance(value, pd.DataFrame):
+            found |= {f"{name} {key}": value[key].to_numpy() for key in value}
+        elif value is not None:
+            found[name] = np.asarray(value)
+    return found
+
+
+RESULTS = [
+    "predict",
+    "summary",
+    "carryover",
+    "decisions",
+    "warnings_",
+    "trusted_",
+    "total_effect_",
+    "baseline_",
+    "lag_effects_",
+    "source_effects_",
+    "interval_effects_",
+    "residuals_",
+    "odd_days_",
+    "day_weights_",
+    "growth_p_value_",
+    "reject_",
+    "bootstrap_distribution_",
+    "permutation_distribution_",
+    "crossing_share_",
+]
+
+
+@unwarned
+@pytest.mark.parametrize("again", [False, True])
+def test_every_kind_of_object_of_0_2_0(again):
+    stored = pickle.loads((STORED / "0.2.0" / "every_kind.pkl").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored)) if again else stored
+    X, expected = pd.read_csv(STORED / "0.2.0" / "regions.csv"), stored["expected"]
+    for kind, fitted in stored["fitted"].items():
+        now = held(fitted, X[fitted.feature_names_in_])
+        for name, value in expected[kind].items():
+            if value.dtype.kind == "f":
+                assert_allclose(now[name], value, atol=1e-8, err_msg=f"{kind}: {name}")
+            else:
+                assert now[name].tolist() == value.tolist(), f"{kind}: {name}"
+    later = X.assign(day=X["day"] + 14)
+    assert_allclose(stored["forecast"].predict(later), expected["forecast"])
+    sample = stored["simulator"].sample(
+        7, response=stored["response"], spillover=0.5, random_state=0
+    )
+    assert_allclose(sample.target, expected["sample"])
+    assert_allclose(stored["plan"].alternatives["detectable"], expected["plan"])
+    for report in ("design", "fit"):
+        assert repr(stored[report]).split() == expected[report].split()
+    unfitted = stored["unfitted"].fit(
+        X[stored["forecast"].feature_names_in_], X[["income"]]
+    )
+    assert len(unfitted.decisions()) == 1
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)

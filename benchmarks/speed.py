@@ -266,7 +266,7 @@ def lags(rounds):
             "mean": lag_job(),
             "sweep": lag_job(quantiles=deciles),
             "vcdp": vcdp,
-            "checks": partial(sweep.model_.doubts, sweep.result().inference),
+            "checks": partial(sweep.model_.diagnose, sweep.result().inference),
         },
     )
     ratios = {

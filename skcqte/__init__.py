@@ -17,6 +17,7 @@ from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.temporal import TemporalVCDP
+from skcqte._findings import Finding
 from skcqte._scorecard.metric import Metric
 from skcqte._scorecard.scorecard import Scorecard
 
@@ -24,6 +25,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "DistributedLagRegressor",
+    "Finding",
     "Metric",
     "QuantileEffectTest",
     "QuantileSweep",

@@ -2,12 +2,14 @@
 
 Format 1, of release 0.1.0, refers to internal classes by their place. Those that have
 moved get a stand-in there. Those of `skcqte._panel`, and `Inference`, need one in
-`_MOVED` as soon as they move too.
+`_MOVED` as soon as they move too. Format 2, of release 0.2.0, has warnings as text.
 """
 
 import sys
 from types import ModuleType, SimpleNamespace
 from typing import Any
+
+from skcqte._findings import DISTRUST, Finding
 
 _MOVED = {
     "skcqte._engine.model": ["Fit", "Regression"],
@@ -81,10 +83,18 @@ def _test(state: dict[str, Any]) -> None:
         )
 
 
+def _finding(text: str) -> Finding:
+    """Read a warning's severity from its words, which is all that was stored."""
+    if DISTRUST not in text:
+        return Finding(text)
+    reason = text.partition(DISTRUST)[2].partition(": ")[2].partition(". ")[0]
+    return Finding(text, severity="distrust", reason=reason)
+
+
 def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
     """Return an estimator's state in the present format."""
+    state = dict(state)
     if version == 1:
-        state = dict(state)
         if "_fit" in state:
             _model(state)
         elif "_settings" in state:
@@ -95,4 +105,6 @@ def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
             state["history_"] = state.pop("_history")
         if "mode" in state:  # a simulator, fitted or not
             state["forecast_weeks"] = 0
+    if version <= 2 and "warnings_" in state:
+        state["findings_"] = [_finding(text) for text in state.pop("warnings_")]
     return state

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 
 from skcqte._migration import upgrade
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}

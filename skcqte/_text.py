@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 JITTERED = "make_schedule(design='jittered')"
-DISTRUST = "Do not rely on the total effect"  # how every warning of that kind opens
 
 
 def amount(value: float) -> str:
@@ -52,12 +51,3 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
     if close := difflib.get_close_matches(str(name).casefold(), by_text, n=1):
         return f"Did you mean {show(by_text[close[0]])}?"
     return f"Choose from {show_all(by_text.values())}."
-
-
-def without_repeats(notes: Iterable[str]) -> list[str]:
-    """Drop each warning that an earlier one already holds."""
-    kept: list[str] = []
-    for note in notes:
-        if not any(note in earlier for earlier in kept):
-            kept.append(note)
-    return kept

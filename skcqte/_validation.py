@@ -16,10 +16,10 @@ MAX_PANEL_ROWS = 10_000_000
 MAX_SIMULATED_ROWS = 5_000_000
 
 
-def emit(notes: list[str]) -> None:
+def emit(notes: Sequence[str]) -> None:
     """Raise each note as a warning, at the user's line that led to it."""
     for note in notes:
-        warnings.warn(note, DesignWarning, stacklevel=3)
+        warnings.warn(str(note), DesignWarning, stacklevel=3)
 
 
 def _is_real(value: Any) -> bool:

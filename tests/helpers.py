@@ -1,6 +1,13 @@
+import numpy as np
 import pytest
 
-from skcqte import DistributedLagRegressor, SpatioTemporalVCDP, TemporalVCDP
+from skcqte import (
+    DistributedLagRegressor,
+    QuantileEffectTest,
+    SpatioTemporalVCDP,
+    TemporalVCDP,
+)
+from skcqte.design import make_schedule
 
 KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
 
@@ -23,3 +30,19 @@ def lagged(**settings):
 
 
 unwarned = pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")
+
+
+def market(seed, days=28, m=12, response=(1, 2), noise=1.0, across=True, **design):
+    """A busy and a quiet time of day, drifting noise, and an additive response."""
+    rng = np.random.default_rng(seed)
+    design = {"design": "jittered", "switch_length": 2, **design}
+    X = make_schedule(days, m, random_state=rng, **design)
+    shocks = np.convolve(rng.normal(size=len(X) + 20), 0.7 ** np.arange(21), "valid")
+    arms = X["treatment"].to_numpy().reshape(1 if across else days, -1)
+    effect = np.ravel([np.convolve(row, response)[: len(row)] for row in arms])
+    return X, 50 + 20 * np.sin(X["interval"].to_numpy() / 2) + noise * shocks + effect
+
+
+def run(model, X, y, **settings):
+    settings = {"n_resamples": 39, "random_state": 0, **settings}
+    return QuantileEffectTest(model, **settings).fit(X, y)

@@ -120,7 +120,7 @@ def lag_total(arms, y, horizon, across_days):
     day, t, depth = day[rows], t[rows], np.minimum(age[rows] - age[rows[0]], 2)
     data -= np.array([data[t == one].mean(axis=0) for one in t])
     peers = (t[:, None] == t) & (day[:, None] % 7 == day % 7)
-    count, volume = peers.sum(axis=1), size[t]
+    count, volume = peers.sum(axis=1), (size / np.bincount(t))[t]
 
     def weekly_share(e):
         pairs = np.outer(e, e)[peers & ~np.eye(len(e), dtype=bool)]

@@ -1,6 +1,5 @@
 """The distributed lag model, against a transcription and against planted effects."""
 
-import html
 import pickle
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
-from helpers import effects, lagged, unwarned
+from helpers import effects, lagged, market, run, unwarned
 from reference import lag_total
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights
@@ -18,25 +17,8 @@ from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
 from skcqte.model_selection import DayKFold
 from skcqte.preprocessing import SeasonalForecast
-from skcqte.report import html_report
 
 FLIGHTS = load_flights().frame
-
-
-def market(seed, days=28, m=12, response=(1, 2), noise=1.0, across=True, **design):
-    """A busy and a quiet time of day, drifting noise, and an additive response."""
-    rng = np.random.default_rng(seed)
-    design = {"design": "jittered", "switch_length": 2, **design}
-    X = make_schedule(days, m, random_state=rng, **design)
-    shocks = np.convolve(rng.normal(size=len(X) + 20), 0.7 ** np.arange(21), "valid")
-    arms = X["treatment"].to_numpy().reshape(1 if across else days, -1)
-    effect = np.ravel([np.convolve(row, response)[: len(row)] for row in arms])
-    return X, 50 + 20 * np.sin(X["interval"].to_numpy() / 2) + noise * shocks + effect
-
-
-def run(model, X, y, **settings):
-    settings = {"n_resamples": 39, "random_state": 0, **settings}
-    return QuantileEffectTest(model, **settings).fit(X, y)
 
 
 @pytest.mark.parametrize("across", [False, True])
@@ -143,34 +125,6 @@ def test_an_odd_day_adds_little_error(volume):
         assert model.odd_days_.tolist() == [9]
     clean, spoiled = np.linalg.norm(errors, axis=0)
     assert 0.8 < spoiled / clean < 1.2
-
-
-def test_a_holiday_counts_less_and_adds_little_error():
-    errors = []
-    for seed in range(30):
-        X, y = market(seed, m=24, response=[0], noise=0.5)
-        shocks = np.random.default_rng([seed, 1]).normal(-2, 8, len(y))
-        model = lagged(quantile="mean", across_days=True)
-        holiday = y + shocks * (X["day"] == 9).to_numpy()
-        errors.append([model.fit(X, one).total_effect_ for one in (y, holiday)])
-        assert model.day_weights_.idxmin() == 9
-    clean, spoiled = np.linalg.norm(errors, axis=0)
-    assert 0.8 < spoiled / clean < 1.3
-    page = html.unescape(html_report(run(model, X, holiday)))
-    assert "<td>days_weighed_down</td><td>['9']</td>" in page
-
-
-@pytest.mark.parametrize(
-    ("days", "shift", "spread", "effect"),
-    [([5, 12, 19, 26], 0, 5, 0), ([9], 30, 5, 0), ([9], 0, 0, -20)],
-    ids=["every week", "busy", "by the policy"],
-)
-def test_days_that_keep_their_weight(days, shift, spread, effect):
-    X, y = market(0, m=24, response=[0])
-    shocks = np.random.default_rng(1).normal(shift, spread, len(y))
-    y += ((shocks + effect * X["treatment"]) * X["day"].isin(days)).to_numpy()
-    model = lagged(quantile="mean", across_days=True).fit(X, y)
-    assert (model.day_weights_[days] == 1).all()
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -355,6 +309,8 @@ def test_forecast_is_the_usual_value_of_weekday_and_hour():
     lacking = past & (X["day"] % 7 != 2)
     with pytest.warns(DesignWarning, match="lacks the weekday of 3 rows"):
         forecast.fit(X[lacking], y[lacking]).predict(X[~past])
+    with pytest.warns(DesignWarning, match="fitted on 42 of the days.*first being 0"):
+        forecast.fit(X[past], y[past]).predict(X)
     with pytest.raises(ValueError, match="at least a week"):
         forecast.fit(X[:9], y[:9])
 

@@ -73,25 +73,10 @@ def held(fitted, X):
 
 
 RESULTS = [
-    "predict",
-    "summary",
-    "carryover",
-    "decisions",
-    "warnings_",
-    "trusted_",
-    "total_effect_",
-    "baseline_",
-    "lag_effects_",
-    "source_effects_",
-    "interval_effects_",
-    "residuals_",
-    "odd_days_",
-    "day_weights_",
-    "growth_p_value_",
-    "reject_",
-    "bootstrap_distribution_",
-    "permutation_distribution_",
-    "crossing_share_",
+    *("predict", "summary", "carryover", "decisions", "warnings_", "trusted_"),
+    *("total_effect_", "baseline_", "lag_effects_", "source_effects_", "residuals_"),
+    *("interval_effects_", "odd_days_", "day_weights_", "growth_p_value_", "reject_"),
+    *("bootstrap_distribution_", "permutation_distribution_", "crossing_share_"),
 ]
 
 
@@ -133,7 +118,14 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
     for part in ("settings", "model"):
         assert {key: now[part][key] for key in stored[part]} == stored[part]
     before = pd.DataFrame(stored["summary"])
-    pd.testing.assert_frame_equal(pd.DataFrame(now["summary"])[before.columns], before)
+    after = pd.DataFrame(now["summary"])[before.columns]
+    if stored["model"]["model"] == "DistributedLagRegressor":
+        # Its weights and its replicates have been corrected since.
+        gap = (after["estimate"] - before["estimate"]).abs()
+        assert (gap < 0.05 * before["std_error"]).all()
+        assert_allclose(after["std_error"], before["std_error"], rtol=0.3)
+        before, after = (one.loc[:, :"effect"] for one in (before, after))
+    pd.testing.assert_frame_equal(after, before)
 
 
 @pytest.mark.parametrize("again", [False, True])

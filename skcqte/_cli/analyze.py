@@ -15,8 +15,8 @@ from skcqte import (
 )
 from skcqte._cli.load import Loaded, load
 from skcqte._cli.output import check_outputs, print_result, records, say, warn
+from skcqte._findings import without_repeats
 from skcqte._formatting import format_summary, settings_of
-from skcqte._text import without_repeats
 from skcqte.datasets import load_flights
 from skcqte.diagnostics import check_fit
 from skcqte.report import html_report
@@ -90,7 +90,7 @@ def _run(
     card = _fit(options, loaded)
     model, board = card.central_model(), card.board()
     found = [
-        *card.warnings_,
+        *card.findings_,
         *model.design_notes(model.fit_),
         *check_fit(model).warnings,
     ]

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from skcqte._engine.statistics import Statistics
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._solver.cells import fit_location
 from skcqte._typing import Floats, Ints, Level
@@ -23,12 +24,12 @@ class Fit(Protocol):
     def level(self) -> Level:
         """The quantile, or "mean"."""
 
-    def effects(self) -> Floats:
-        """Return (n_new_arms, n_statistics), in the outcome's units per day.
+    @property
+    def names(self) -> Statistics:
+        """The names of the statistics in `effects`."""
 
-        The statistics are the total, direct and indirect effect, then any others of
-        the model's own that need an interval.
-        """
+    def effects(self) -> Floats:
+        """Return (n_new_arms, n_statistics), in the outcome's units per day."""
 
     def cell_effects(self) -> Floats:
         """Return the three effects on each cell: (n_intervals, n_regions, 3)."""
@@ -36,8 +37,14 @@ class Fit(Protocol):
     def residuals(self) -> Floats:
         """Return the outcome less its prediction, shaped as the panel's outcome."""
 
-    def untreated(self) -> Floats:
-        """Return the outcome that stands for the old policy in control rows."""
+    def baseline(self) -> float:
+        """Return a day's outcome under the old policy, at the fit's level."""
+
+    def baseline_errors(self, errors: Floats) -> Floats:
+        """Return the errors in `baseline` that go with (count, ...) in `effects`."""
+
+    def open_shares(self) -> Floats:
+        """Return the share of the days that each cell counts for, as the panel's."""
 
     def shares_work_with(self, other: Any) -> bool:
         """Say whether one replicator can serve both fits."""
@@ -55,17 +62,16 @@ class Fit(Protocol):
         """Return the number of distinct schedules that a permutation can give."""
 
 
-def baseline(fit: Fit) -> float:
-    """Return the sum over cells of the outcome's quantile in control rows.
+def control_levels(panel: Panel, outcome: Floats, level: Level) -> Floats:
+    """Return each cell's quantile of an outcome in control rows, or 0 with no row.
 
     A cell with no control row counts with all of its rows.
     """
-    panel = fit.panel
     rows = panel.present
     if panel.terms.n_treatments:
         control = rows & (panel.design[:, :, OWN] == 0)
         rows = np.where(control.any(axis=2, keepdims=True), control, rows)
-    return float(np.nansum(fit_location(fit.untreated()[:, :, None], rows, fit.level)))
+    return np.nan_to_num(fit_location(outcome[:, :, None], rows, level)[..., 0])
 
 
 def outcome_size(fit: Fit) -> float:

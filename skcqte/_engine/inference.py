@@ -13,7 +13,6 @@ from scipy.special import ndtr
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats
 
-EFFECTS = ("total", "direct", "indirect")
 METHODS = ("bootstrap", "normal", "permutation")
 ALTERNATIVES = ("greater", "less", "two-sided")
 
@@ -42,11 +41,20 @@ def rejects(p_value: Floats, confidence_level: float) -> Bools:
     return p_value <= significance_level(confidence_level)
 
 
-def normal_p_value(result: Inference) -> Floats:
-    """Return two-sided p-values from the standard errors, whatever the method."""
+def least_p_value(
+    result: Inference, statistic: int, adjusted: bool = True
+) -> tuple[float, int]:
+    """Test that a statistic is 0 in all rows, and return the least likely row too.
+
+    The p-value is two-sided, from the standard errors whatever the method, and has
+    Šidák's adjustment for the number of rows.
+    """
     rounding = 1e-6 * np.abs(result.estimate).max(axis=1, keepdims=True) + 1e-300
     z = np.abs(result.estimate) / np.maximum(result.std_error, rounding)
-    return 2 * ndtr(-z)
+    row = int(np.argmax(z[:, statistic]))
+    with np.errstate(divide="ignore"):
+        spared = np.log1p(-2 * ndtr(-z[row, statistic]))
+    return float(-np.expm1(spared * (len(z) if adjusted else 1))), row
 
 
 def _p_value(upper_tail: Callable[[float], Floats], alternative: str) -> Floats:
@@ -117,3 +125,23 @@ def infer(
         estimate + reach(-1.0) * (std_error > 0),
         _p_value(adjusted, alternative),
     )
+
+
+def relative_limit(
+    draws: Floats, limit: Floats, baseline: Floats, baseline_errors: Floats
+) -> Floats:
+    """Turn one end of an effect's interval into one of its ratio to the baseline.
+
+    `draws` has the estimate and then its replicates. If the effect lies at `limit`,
+    the estimate is off by a known amount, and the baseline by what the replicates
+    show to go with that. This is Fieller's interval where the two errors are in
+    proportion, as they are with one new arm. It is infinite where the baseline could
+    be 0, and NaN where it is.
+    """
+    estimate, errors = draws[0], draws[1:] - draws[0]
+    unit = np.abs(errors).max(axis=0) + 1e-300  # in which no square overflows
+    errors, moved = errors / unit, baseline_errors / unit
+    slope = (errors * moved).sum(axis=0) / np.maximum((errors**2).sum(axis=0), 1e-300)
+    size = np.sign(baseline) * (baseline - slope * (estimate - limit))
+    result = np.divide(limit, size, np.copysign(np.inf, limit), where=size > 0)
+    return np.where(baseline, result, np.nan)

@@ -2,10 +2,12 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import ThreadingBackend, get_active_backend
 from tqdm.auto import tqdm
 
 
@@ -22,6 +24,25 @@ def _parallel(n_jobs: int | None, prefer: str) -> Parallel:
         with suppress(ValueError):
             return Parallel(n_jobs, **wishes)
     return Parallel(n_jobs)
+
+
+def _n_threads(n_jobs: int | None, prefer: str) -> int:
+    """Return the number of threads that joblib would use, or 0 for another backend."""
+    with suppress(ValueError):
+        if type(get_active_backend(prefer)[0]) is ThreadingBackend:
+            return int(effective_n_jobs(n_jobs))
+    return 0
+
+
+def _in_threads(
+    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], n_threads: int
+) -> Iterator[Any]:
+    """Spare joblib's polling, which every 10 ms is a tenth of a short test."""
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield from pool.map(lambda task: function(*task), tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def run_tasks(
@@ -43,8 +64,11 @@ def run_tasks(
         raise ValueError(
             "n_jobs cannot be 0. Give 1 for one worker, or -1 for all cores."
         )
+    results: Iterator[Any]
     if n_jobs == 1 or len(tasks) == 1:
         results = (function(*task) for task in tasks)
+    elif (n_threads := _n_threads(n_jobs, prefer)) > 1:
+        results = _in_threads(function, tasks, n_threads)
     else:
         parallel = _parallel(n_jobs, prefer)
         results = parallel(delayed(operator.call)(function, *task) for task in tasks)

@@ -9,6 +9,7 @@ import numpy as np
 from skcqte._engine import inference
 from skcqte._engine.fit import Fit, outcome_size
 from skcqte._engine.resampling import resample
+from skcqte._findings import Finding
 from skcqte._storage import record
 from skcqte._typing import Floats, Ints
 from skcqte._validation import check_count, check_fraction, check_option
@@ -23,18 +24,18 @@ class Evidence(NamedTuple):
     inference: inference.Inference
     bootstrap: Floats
     permutations: Floats | None
+    baseline_errors: Floats | None = None  # (n_resamples, n_rows) in the bootstrap
 
     def split(self, n_fits: int) -> list["Evidence"]:
         """Return each fit's part."""
         step = len(self.inference.estimate) // n_fits
+        others = self.permutations, self.baseline_errors
         parts = (slice(i * step, (i + 1) * step) for i in range(n_fits))
         return [
             Evidence(
                 inference.Inference(*(values[rows] for values in self.inference)),
                 self.bootstrap[:, rows].copy(),
-                None
-                if self.permutations is None
-                else self.permutations[:, rows].copy(),
+                *(None if x is None else x[:, rows].copy() for x in others),
             )
             for rows in parts
         ]
@@ -80,7 +81,7 @@ class Procedure:
         *,
         n_jobs: int | None,
         verbose: int = 0,
-    ) -> tuple[Evidence, list[str]]:
+    ) -> tuple[Evidence, list[Finding]]:
         """Resample the fits with shared draws, given each day's stratum, and warn."""
         options: dict[str, Any] = {"n_jobs": n_jobs, "verbose": verbose}
         notes, permutations = [], None
@@ -92,10 +93,16 @@ class Procedure:
         sizes = np.repeat(
             [outcome_size(fit) for fit in fits], len(estimate) // len(fits)
         )
-        evidence = self.weigh(estimate, sizes, bootstrap, permutations)
-        return evidence, notes + self._note_few_resamples()
+        evidence = self.infer(estimate, sizes, bootstrap, permutations)
+        errors = np.split(bootstrap - estimate, len(fits), axis=1)
+        moved = [
+            fit.baseline_errors(part) for fit, part in zip(fits, errors, strict=True)
+        ]
+        by_row = np.repeat(np.column_stack(moved), len(estimate) // len(fits), axis=1)
+        notes += self._note_few_resamples()
+        return evidence._replace(baseline_errors=by_row), notes
 
-    def weigh(
+    def infer(
         self,
         estimate: Floats,
         sizes: Floats,
@@ -121,18 +128,25 @@ class Procedure:
             return None
         return f"cannot fall below {smallest:.3g}, which is above the level {level:g}"
 
-    def _note_few_schedules(self, count: int) -> list[str]:
+    def _note_few_schedules(self, count: int) -> list[Finding]:
         if not (limit := self._out_of_reach(count)):
             return []
         return [
-            f"The strata allow only {count} distinct assignments of schedules to "
-            f"days, so an exact p-value {limit}. Use fewer strata or more days."
+            Finding(
+                f"The strata allow only {count} distinct assignments of schedules to "
+                f"days, so an exact p-value {limit}. Use fewer strata or more days.",
+                "few schedules",
+            )
         ]
 
-    def _note_few_resamples(self) -> list[str]:
+    def _note_few_resamples(self) -> list[Finding]:
         limit = self._out_of_reach(self.n_resamples + 1)
         if not limit or self.method == "normal":
             return []
         return [
-            f"With {self.n_resamples} resamples a p-value {limit}. Raise n_resamples."
+            Finding(
+                f"With {self.n_resamples} resamples a p-value {limit}. Raise "
+                "n_resamples.",
+                "few resamples",
+            )
         ]

@@ -1,8 +1,10 @@
 """Replicates of any model's effects: the draws, and the work spread over tasks."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -33,7 +35,7 @@ def shuffle_days(strata: Ints, draws: Floats) -> Ints:
 
 def count_orders(items: Floats | Ints, strata: Ints) -> int:
     """Return the distinct orders of the columns of `items` within their strata."""
-    alike = np.unique(np.vstack([strata, items]), axis=1, return_counts=True)[1]
+    alike = Counter(map(np.ndarray.tobytes, np.vstack([strata, items]).T)).values()
     ways = math.prod(map(math.factorial, np.bincount(strata)))
     return ways // math.prod(map(math.factorial, alike))
 
@@ -60,11 +62,7 @@ def resample(
     result = np.empty((n_resamples, len(fits), *fits[0].effects().shape))
     for members in groups.values():
         group = [fits[i] for i in members]
-        size = max(1, _TASK_ROWS // (group[0].panel.present.size * len(group)))
-        tasks = [
-            (start, min(size, n_resamples - start))
-            for start in range(0, n_resamples, size)
-        ]
+        tasks = _tasks(n_resamples, group[0].panel.present.size * len(group))
         batches = run_tasks(
             partial(_run_task, group[0].replicator(group, seed, strata)),
             tasks,
@@ -76,6 +74,14 @@ def resample(
         for effects, (start, count) in zip(batches, tasks, strict=True):
             result[start : start + count, members] = effects
     return result.reshape(n_resamples, -1, result.shape[3])
+
+
+def _tasks(n_resamples: int, n_rows: int) -> list[tuple[int, int]]:
+    """Return each task's first replicate and count. Workers share them out evenly."""
+    n_tasks = math.ceil(n_resamples * n_rows / _TASK_ROWS)
+    n_tasks = min(n_tasks + n_tasks % 2 * (n_tasks > 1), n_resamples)
+    edges = [n_resamples * i // n_tasks for i in range(n_tasks + 1)]
+    return [(start, stop - start) for start, stop in pairwise(edges)]
 
 
 def _run_task(replicator: Replicator, start: int, count: int) -> Floats:

@@ -15,9 +15,11 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcqte._engine.fit import Fit, baseline
-from skcqte._engine.inference import EFFECTS, Inference
+from skcqte._engine.fit import Fit
+from skcqte._engine.inference import Inference
+from skcqte._engine.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL
 from skcqte._estimators.labels import effect_table
+from skcqte._findings import Finding, FindingsMixin
 from skcqte._panel import support
 from skcqte._panel.arrays import Terms
 from skcqte._panel.build import Experiment, build_panel, place_rows
@@ -36,7 +38,7 @@ NO_EFFECT = (
 _ROLES = ("day", "interval", "region", "treatment", "control", "states", "covariates")
 
 
-class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
+class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     """A regression on a switchback's table that estimates the three effects.
 
     A model has the settings `quantile` and those that give columns their roles, and
@@ -48,9 +50,6 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         The training table as arrays, with its labels.
     fit_ : Fit
         The fitted arrays, which know how to be resampled.
-    running_sums, growth : slice and int, or None
-        Where the fit's statistics have the effect up to each lag, and what it gains
-        past the last, if the model estimates those.
     many_arms : bool
         Whether the model takes more than one new arm.
     """
@@ -59,8 +58,6 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     treatment: Any
     experiment_: Experiment
     fit_: Any
-    running_sums: slice | None = None
-    growth: int | None = None
     many_arms = False
     _quiet = False
 
@@ -88,7 +85,7 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         return Experiment(layout, panel, places, days)
 
     @abstractmethod
-    def solve(self, experiment: Experiment, level: Level) -> tuple[Fit, list[str]]:
+    def solve(self, experiment: Experiment, level: Level) -> tuple[Fit, list[Finding]]:
         """Fit an experiment, store nothing, and return the fit and its warnings."""
 
     @abstractmethod
@@ -99,17 +96,31 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         """Say what stops a test of an experiment, besides what `solve` raises."""
         return []
 
-    def design_notes(self, fit: Any) -> list[str]:
+    def design_notes(self, fit: Any) -> list[Finding]:
         """Say what a schedule leaves open although the three effects are known."""
         return []
 
-    def doubts(self, result: Inference) -> list[str]:
+    def diagnose(self, result: Inference) -> list[Finding]:
         """Say why the total effect cannot be believed, given this fit's test."""
         return []
 
+    def doubts(self, result: Inference) -> list[Finding]:
+        """Do as `diagnose`, whose name this was in release 0.2.0."""
+        return self.diagnose(result)
+
     def lighter_days(self) -> list[Any]:
-        """Return the days that count less than the others in the fitted effects."""
+        """Return the days that count less, as some do in a fit of release 0.2.0."""
         return []
+
+    @property
+    def running_sums(self) -> slice | None:
+        """Where the fit's statistics have the effect up to each lag, if they do."""
+        return self.fit_.names.running_sums
+
+    @property
+    def growth(self) -> int | None:
+        """Where they have what the total gains past the horizon, if they do."""
+        return self.fit_.names.find("growth")
 
     def _complete(self, fit: Any, experiment: Experiment) -> Any:
         """Add to a solution what `predict` needs and the effects do not."""
@@ -161,7 +172,7 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
         # Nothing is stored until here, so a failed fit leaves an earlier one whole.
         validate_data(self, frame, skip_check_array=True)
         self.experiment_, self.fit_ = experiment, fit
-        self.days_, self.warnings_ = experiment.days, notes
+        self.days_, self.findings_ = experiment.days, notes
         self.outcome_name_ = str(getattr(y, "name", None) or "outcome")
         return self
 
@@ -232,22 +243,22 @@ class EffectModel(RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     @property
     def total_effect_(self) -> Any:
         """CQTE, the change in a day's outcome if the new policy ran all day."""
-        return self._effect(0)
+        return self._effect(TOTAL)
 
     @property
     def direct_effect_(self) -> Any:
         """CQDE, the part of the total that acts within the interval."""
-        return self._effect(1)
+        return self._effect(DIRECT)
 
     @property
     def indirect_effect_(self) -> Any:
         """CQIE, the part of the total that is carried into later intervals."""
-        return self._effect(2)
+        return self._effect(INDIRECT)
 
     @property
     def baseline_(self) -> float:
         """The sum over cells of the outcome's quantile in control rows."""
-        return baseline(self.treated_fit())
+        return self.treated_fit().baseline()
 
     @property
     def intervals_(self) -> Labels:

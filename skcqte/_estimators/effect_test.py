@@ -12,8 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._engine import inference
 from skcqte._engine.fit import outcome_size
 from skcqte._engine.procedure import Evidence, Procedure
+from skcqte._engine.statistics import MAIN
 from skcqte._estimators.base import NO_EFFECT, EffectModel
-from skcqte._estimators.data_doubts import doubt_placeholders, doubt_ties
+from skcqte._estimators.data_checks import check_placeholders, check_ties
 from skcqte._estimators.labels import effect_index
 from skcqte._estimators.probe import probe
 from skcqte._estimators.wrappers import (
@@ -22,6 +23,7 @@ from skcqte._estimators.wrappers import (
     fitted_model,
     unfitted_model,
 )
+from skcqte._findings import Finding
 from skcqte._panel.columns import collected
 from skcqte._panel.strata import read_strata
 from skcqte._storage import public
@@ -32,7 +34,7 @@ from skcqte.exceptions import NoEffectError
 
 def estimate_table(model: EffectModel) -> pd.DataFrame:
     """Return the summary's columns that need no resampling."""
-    estimate, baseline = model.treated_fit().effects()[:, :3].ravel(), model.baseline_
+    estimate, baseline = model.treated_fit().effects()[:, MAIN].ravel(), model.baseline_
     return pd.DataFrame(
         {"estimate": estimate, "relative": estimate / (abs(baseline) or np.nan)},
         index=effect_index(model.experiment_.layout),
@@ -62,7 +64,7 @@ def gather_evidence(
     X: Any,
     seed: int,
     n_jobs: int | None,
-) -> tuple[Evidence | None, list[str]]:
+) -> tuple[Evidence | None, list[Finding]]:
     """Resample fitted estimators with shared draws, by the settings of a test."""
     models = [fitted_model(estimator)[0] for estimator in estimators]
     experiment, procedure = models[0].experiment_, procedure_of(test)
@@ -83,8 +85,8 @@ def gather_evidence(
         )
     part = evidence.split(len(models))[central]
     # A placeholder would swamp the model's own checks.
-    doubts = doubt_placeholders(experiment) or models[central].doubts(part.inference)
-    return evidence, found + doubts + notes
+    checks = check_placeholders(experiment) or models[central].diagnose(part.inference)
+    return evidence, found + checks + notes
 
 
 @public("skcqte")
@@ -142,14 +144,16 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         The effects under each permutation, if that is the method.
     growth_p_value_ : float
         For a lag model, the two-sided p-value of the null that a longer horizon gives
-        the same total. Below 0.01 it comes with a warning. NaN if the schedule shows
-        no later lag.
+        the same total, adjusted for the number of new arms. Below 0.01 it comes with a
+        warning. NaN if the schedule shows no later lag.
     trusted_ : bool
         False if a warning says not to rely on the total effect.
     seed_ : int
         The `random_state` that repeats this result.
+    findings_ : list of Finding
+        Each :class:`~skcqte.exceptions.DesignWarning`, with its kind and severity.
     warnings_ : list of str
-        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+        Their texts.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_columns,)
@@ -226,17 +230,17 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         return self
 
     def adopt(
-        self, estimator: Any, seed: int, evidence: Evidence | None, notes: list[str]
+        self, estimator: Any, seed: int, evidence: Evidence | None, notes: list[Finding]
     ) -> Self:
         """Become the test of an estimator that a sweep has fitted and resampled."""
         self.estimator_, self.model_ = estimator, fitted_model(estimator)[0]
         self.procedure_, self.evidence_, self.seed_ = procedure_of(self), evidence, seed
         ties = (
-            doubt_ties(self.model_.fit_.panel, self.model_.fit_.level)
+            check_ties(self.model_.fit_.panel, self.model_.fit_.level)
             if evidence
             else []
         )
-        self.warnings_ = self.model_.warnings_ + notes + ties
+        self.findings_ = self.model_.findings_ + notes + ties
         self._note_columns(estimator)
         return self
 
@@ -268,7 +272,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         result = self.result().inference
         columns = ("std_error", "ci_low", "ci_high", "p_value")
         return estimate_table(self.model_).assign(
-            **{name: getattr(result, name)[:, :3].ravel() for name in columns}
+            **{name: getattr(result, name)[:, MAIN].ravel() for name in columns}
         )
 
     def carryover(self) -> pd.DataFrame:
@@ -287,7 +291,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         estimate = evidence.inference.estimate[:, sums].T
         sizes = np.full(len(estimate), outcome_size(self.model_.fit_))
         draws = evidence.bootstrap[..., sums].swapaxes(1, 2)
-        result = self.procedure_.weigh(estimate, sizes, draws, None).inference
+        result = self.procedure_.infer(estimate, sizes, draws, None).inference
         columns = (
             "estimate",
             "std_error",
@@ -307,13 +311,14 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         result, column = self.result().inference, self.model_.growth
         if column is None or not result.std_error[:, column].any():
             return np.nan
-        return float(inference.normal_p_value(result)[:, column].min())
+        adjusted = self.result().baseline_errors is not None  # not so in release 0.2.0
+        return inference.least_p_value(result, column, adjusted)[0]
 
     @property
     def reject_(self) -> pd.Series:
         """For each effect, whether the null is rejected."""
         decision = inference.rejects(
-            self.result().inference.p_value[:, :3].ravel(),
+            self.result().inference.p_value[:, MAIN].ravel(),
             self.procedure_.confidence_level,
         )
         return pd.Series(
@@ -324,7 +329,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         if draws is None:
             return None
         return pd.DataFrame(
-            draws[..., :3].reshape(len(draws), -1),
+            draws[..., MAIN].reshape(len(draws), -1),
             pd.RangeIndex(len(draws), name="resample"),
             effect_index(self.model_.experiment_.layout),
             copy=True,

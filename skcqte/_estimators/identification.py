@@ -3,6 +3,7 @@
 import numpy as np
 
 from skcqte._estimators.labels import term_names
+from skcqte._findings import Finding
 from skcqte._panel.arrays import OWN
 from skcqte._panel.layout import Layout
 from skcqte._solver.cells import fit_cells
@@ -15,7 +16,7 @@ _BETTER = (
 )
 
 
-def review(layout: Layout, fit: VCDPFit) -> list[str]:
+def review(layout: Layout, fit: VCDPFit) -> list[Finding]:
     """Raise if the effects are not identified, and otherwise return the warnings."""
     return [
         *_note_left_out(layout, fit),
@@ -24,17 +25,21 @@ def review(layout: Layout, fit: VCDPFit) -> list[str]:
     ]
 
 
-def note_joint_switching(fit: VCDPFit) -> list[str]:
+def note_joint_switching(fit: VCDPFit) -> list[Finding]:
     """Say if own and spillover effects are identified only as their sum."""
     if not any(found and not found.pooled.any() for found in fit.confounding()):
         return []
     return [
-        "All regions switch together, so own and spillover effects are identified "
-        f"only as their sum. {_BETTER}"
+        Finding(
+            "All regions switch together, so own and spillover effects are identified "
+            f"only as their sum. {_BETTER}",
+            "joint switching",
+            "note",
+        )
     ]
 
 
-def _note_left_out(layout: Layout, fit: VCDPFit) -> list[str]:
+def _note_left_out(layout: Layout, fit: VCDPFit) -> list[Finding]:
     """Name the states and covariates that some cells could not use."""
     panel, first = fit.panel, fit.panel.terms.states.start
     names = term_names(layout, panel.terms)
@@ -61,10 +66,10 @@ def _note_left_out(layout: Layout, fit: VCDPFit) -> list[str]:
             f" There, {show_all(np.array(names)[mixed])} moves in step with the "
             "treatment, so the treatment's effect includes that column's."
         )
-    return [note]
+    return [Finding(note, "redundant column")]
 
 
-def check_spillover(layout: Layout, fit: VCDPFit) -> list[str]:
+def check_spillover(layout: Layout, fit: VCDPFit) -> list[Finding]:
     """Raise if the schedule hides the total, and say what it makes the fit assume."""
     assumed = np.zeros(layout.shape, dtype=bool)
     for found in filter(None, fit.confounding()):
@@ -81,14 +86,17 @@ def check_spillover(layout: Layout, fit: VCDPFit) -> list[str]:
     if not assumed.any():
         return []
     return [
-        "Own and neighbour treatment are collinear in the regions "
-        f"{show_all(layout.regions[assumed.sum(axis=0) > 0])} ({assumed.sum()} cells). "
-        "The spillover there is taken from the slope across regions, which assumes "
-        f"that both effects are alike in all regions. {_BETTER}"
+        Finding(
+            "Own and neighbour treatment are collinear in the regions "
+            f"{show_all(layout.regions[assumed.sum(axis=0) > 0])} ({assumed.sum()} "
+            "cells). The spillover there is taken from the slope across regions, which "
+            f"assumes that both effects are alike in all regions. {_BETTER}",
+            "collinear spillover",
+        )
     ]
 
 
-def _note_absent_neighbors(layout: Layout, fit: VCDPFit) -> list[str]:
+def _note_absent_neighbors(layout: Layout, fit: VCDPFit) -> list[Finding]:
     """Say where a neighbour's absent row had to be replaced by an average."""
     panel = fit.panel
     guessed = ~panel.present & panel.neighbors.T.any(axis=1, keepdims=True)
@@ -97,7 +105,11 @@ def _note_absent_neighbors(layout: Layout, fit: VCDPFit) -> list[str]:
     if not guessed.any():
         return []
     return [
-        f"{guessed.sum()} absent rows, in {layout.name_cells(guessed.any(axis=2))}, "
-        "enter their neighbours' terms with the average of other days, as the table "
-        "does not show their arm or state. Supply the rows to avoid this."
+        Finding(
+            f"{guessed.sum()} absent rows, in "
+            f"{layout.name_cells(guessed.any(axis=2))}, enter their neighbours' terms "
+            "with the average of other days, as the table does not show their arm or "
+            "state. Supply the rows to avoid this.",
+            "absent rows",
+        )
     ]

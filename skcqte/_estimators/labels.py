@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from skcqte._engine.inference import EFFECTS
+from skcqte._engine.statistics import EFFECTS
 from skcqte._panel.arrays import Terms
 from skcqte._panel.layout import Layout
 from skcqte._typing import Floats

@@ -8,14 +8,16 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._engine.inference import Inference
-from skcqte._estimators import lag_notes
+from skcqte._engine.statistics import Statistics
+from skcqte._estimators import lag_checks
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.data_doubts import doubt_schedule
+from skcqte._estimators.data_checks import check_calendar
 from skcqte._estimators.labels import effect_table
-from skcqte._lag.model import GROWTH, RUNNING_SUMS, LagFit, fit_lags
+from skcqte._findings import Finding
+from skcqte._lag.effects import summarise
+from skcqte._lag.fit import LagFit, fit_lags
 from skcqte._lag.prediction import Predictor
 from skcqte._lag.problem import Problem, Setup
-from skcqte._lag.regression import summarise
 from skcqte._panel.build import Experiment
 from skcqte._panel.calendar import consecutive, day_numbers
 from skcqte._panel.layout import Layout
@@ -76,8 +78,8 @@ class DistributedLagRegressor(EffectModel):
         The effects split into "own" and "spillover". NaN if all regions switch
         together, since only the sum is then identified.
     baseline_ : float
-        The sum over cells of the outcome's quantile in control rows, less the carryover
-        that reaches them.
+        A day's outcome under the old policy: the sum over cells of the quantile in
+        control rows, or of the mean in all rows, less the fitted response.
     residuals_ : ndarray of shape (n_rows,)
         The outcome minus its prediction, in the order of the training rows.
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
@@ -85,11 +87,13 @@ class DistributedLagRegressor(EffectModel):
     odd_days_ : ndarray of shape (n_odd_days,)
         The days so far above or below usual that they got a level of their own.
     day_weights_ : Series of shape (n_days,)
-        1, or less for a day that is as erratic as a holiday.
+        All 1: no day counts less for its outcome. A fit of release 0.2.0 keeps its own.
     outcome_name_ : str
         The name of y, or "outcome".
+    findings_ : list of Finding
+        Each :class:`~skcqte.exceptions.DesignWarning`, with its kind and severity.
     warnings_ : list of str
-        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+        Their texts.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_columns,)
@@ -115,7 +119,7 @@ class DistributedLagRegressor(EffectModel):
     """
 
     fit_: LagFit
-    running_sums, growth, many_arms = RUNNING_SUMS, GROWTH, True
+    many_arms = True
 
     def __init__(
         self,
@@ -144,7 +148,7 @@ class DistributedLagRegressor(EffectModel):
         self.covariates = covariates
         self.neighbors = neighbors
 
-    def _prepare(self, experiment: Experiment, level: Level) -> tuple[Problem, Setup]:
+    def _prepare(self, experiment: Experiment, level: Level) -> Problem:
         horizon = check_count(self.horizon, "horizon, a count of intervals,", 0)
         check_option(self.across_days, "across_days", [False, True])
         layout, panel, days = experiment.layout, experiment.panel, experiment.days
@@ -161,35 +165,38 @@ class DistributedLagRegressor(EffectModel):
             _follows(layout, days) if self.across_days else None,
             None if numbers is None else numbers % 7,
         )
-        return Problem.prepare(panel, setup, level != "mean"), setup
+        return Problem.prepare(panel, setup, level != "mean")
 
-    def solve(self, experiment: Experiment, level: Level) -> tuple[LagFit, list[str]]:
+    def solve(
+        self, experiment: Experiment, level: Level
+    ) -> tuple[LagFit, list[Finding]]:
         """Estimate the effects, and return them with their warnings."""
-        problem, setup = self._prepare(experiment, level)
-        fit = fit_lags(problem, setup, level)
+        problem = self._prepare(experiment, level)
+        fit = fit_lags(problem, level)
         if fit is None:
-            raise ValueError(lag_notes.explain_unidentified(experiment, setup))
-        return fit, lag_notes.review(experiment, problem, level)
+            raise ValueError(lag_checks.explain_unidentified(experiment, problem.setup))
+        return fit, lag_checks.review(experiment, problem, level)
 
     def _complete(self, fit: LagFit, experiment: Experiment) -> LagFit:
         problem = Problem.prepare(experiment.panel, fit.setup, fit.level != "mean")
         return replace(fit, predictor=Predictor.learn(problem, fit.level))
 
-    def design_notes(self, fit: LagFit) -> list[str]:
+    def design_notes(self, fit: LagFit) -> list[Finding]:
         """Say if the schedule hides the spillover, or what follows the horizon."""
-        return lag_notes.note_limits(fit)
+        return lag_checks.note_limits(fit)
 
-    def doubts(self, result: Inference) -> list[str]:
+    def diagnose(self, result: Inference) -> list[Finding]:
         """Say if the effect still grows past the horizon, or the schedule misleads."""
-        notes = lag_notes.doubt_total(self.fit_, result)
-        # Long runs give days unequal shares by design, and the moves allow for that.
+        notes = lag_checks.check_total(self.fit_, result)
+        # Long runs give days unequal shares by design, and the replicates allow for
+        # that.
         if self.fit_.setup.timeline(self.fit_.panel).has_short_runs:
-            notes += doubt_schedule(self.experiment_)
+            notes += check_calendar(self.experiment_)
         return notes
 
     def lighter_days(self) -> list[Any]:
-        """Return the days whose weight is below 1."""
-        return list(self.day_weights_.index[self.fit_.day_weights < 1])
+        """Return the days that count less, as some do in a fit of release 0.2.0."""
+        return list(self.day_weights_.index[self.day_weights_ < 1])
 
     def predict(self, X: Any) -> Floats:
         """Predict each row's conditional quantile of the outcome.
@@ -238,7 +245,10 @@ class DistributedLagRegressor(EffectModel):
     def day_weights_(self) -> pd.Series:
         """How much each day counts."""
         check_is_fitted(self)
-        weights = pd.Series(self.fit_.day_weights, self.days_, name="weight")
+        stored = self.fit_.day_weights
+        weights = pd.Series(
+            1.0 if stored is None else stored, self.days_, name="weight"
+        )
         return weights.rename_axis("day")
 
 
@@ -252,11 +262,14 @@ def _follows(layout: Layout, days: Labels) -> Bools:
 
 
 def _by_lag(fit: LagFit) -> pd.Series:
-    return pd.Series(fit.response[0].sum(axis=(1, 2)), name="effect").rename_axis("lag")
+    return pd.Series(fit.daily_response().sum(axis=(1, 2)), name="effect").rename_axis(
+        "lag"
+    )
 
 
 def _by_source(fit: LagFit) -> pd.DataFrame:
-    by_lag = np.zeros((fit.setup.horizon + 1, 2))
-    by_lag[:, : fit.response.shape[2]] = fit.response[0].sum(axis=2)
-    effects = summarise(by_lag.T)[:, :3] * (1.0 if fit.sources_apart else np.nan)
+    by_lag = fit.daily_response().sum(axis=2)
+    parts = by_lag[:, :1], by_lag[:, 1:]
+    effects = np.array([summarise(part, Statistics()) for part in parts])
+    effects *= 1.0 if fit.sources_apart else np.nan
     return effect_table(effects, pd.Index(["own", "spillover"], name="source"))

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._engine.statistics import TOTAL
 from skcqte._estimators.wrappers import fitted_model
+from skcqte._findings import Finding, distrust
 from skcqte._panel.columns import as_frame
-from skcqte._text import DISTRUST, amount, show, show_all
+from skcqte._text import amount, show, show_all
 
 _OLD = {
     "old",
@@ -45,7 +47,7 @@ def _swapped(X: Any, frame: pd.DataFrame, columns: list[int]) -> Any:
     return frame.to_numpy() if isinstance(X, np.ndarray) else frame
 
 
-def probe(estimator: Any, X: Any) -> list[str]:
+def probe(estimator: Any, X: Any) -> list[Finding]:
     """Raise if a pipeline mixes the arm into other columns, and warn of a recoding."""
     model, seen = fitted_model(estimator, X)
     layout = model.experiment_.layout
@@ -69,12 +71,16 @@ def probe(estimator: Any, X: Any) -> list[str]:
         return []
     if chosen and not isinstance(old, str):
         return []
-    total = model.treated_fit().effects()[0, 0]
+    total = model.treated_fit().effects()[0, TOTAL]
     return [
-        f"{DISTRUST} of {amount(total)}: the pipeline codes {show(old)} as "
-        f"{show(layout.arms[0])}, so the model takes it for the old policy. If "
-        f"{show(new)} is the old one, every effect has the wrong sign. Pass the arm's "
-        "column through as it is, and set control to the old policy's label."
+        distrust(
+            "recoded arm",
+            f"the pipeline codes {show(old)} as {show(layout.arms[0])}, so the model "
+            "takes it for the old policy",
+            f"If {show(new)} is the old one, every effect has the wrong sign. Pass the "
+            "arm's column through as it is, and set control to the old policy's label.",
+            f"of {amount(total)}",
+        )
     ]
 
 

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
+from skcqte._engine.statistics import MAIN
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import (
     QuantileEffectTest,
@@ -24,6 +25,7 @@ from skcqte._estimators.wrappers import (
     fitted_model,
     unfitted_model,
 )
+from skcqte._findings import Finding, labelled
 from skcqte._panel.columns import collected
 from skcqte._storage import public
 from skcqte._typing import Floats, Level
@@ -42,7 +44,7 @@ def _fit_at(estimator: Any, quantile: Level, X: Any, y: Any, params: Any) -> Any
     return estimator
 
 
-def _doubt_estimates(estimator: Any, X: Any) -> list[str]:
+def _check_estimates(estimator: Any, X: Any) -> list[Finding]:
     """Make a test's checks, with a few replicates for the scale of the noise."""
     model = fitted_model(estimator)[0]
     if model.problems(model.experiment_):
@@ -51,20 +53,21 @@ def _doubt_estimates(estimator: Any, X: Any) -> list[str]:
     return gather_evidence(test, [estimator], X, 0, None)[1]
 
 
-def _merge_notes(quantiles: list[Level], speakers: list[Any]) -> list[str]:
-    """List the warnings, and give one that differs only by quantile once."""
-    kinds: dict[str, dict[Level, str]] = {}
-    for level, speaker in zip(quantiles, speakers, strict=True):
-        for note in speaker.warnings_:
-            kinds.setdefault(note.partition(f"quantile={level}")[0], {})[level] = note
+def _merge_findings(estimators: list[Any]) -> list[Finding]:
+    """List the findings, and give one that differs only by quantile once."""
+    groups: dict[str, dict[Any, Finding]] = {}
+    for estimator in estimators:
+        for one in estimator.findings_:
+            key = one if one.quantile is None else one.kind
+            groups.setdefault(key, {})[one.quantile] = one
     merged = []
-    for kind, notes in kinds.items():
-        worst = max(notes, key=lambda q: 0.0 if q == "mean" else round(abs(q - 0.5), 9))
-        note, others = notes[worst], [str(q) for q in notes if q != worst]
+    for group in groups.values():
+        worst = max(
+            group, key=lambda q: 0.0 if q in (None, "mean") else round(abs(q - 0.5), 9)
+        )
+        others = ", ".join(str(q) for q in group if q != worst)
         merged.append(
-            f"{note} The like holds at {', '.join(others)}."
-            if others and note != kind
-            else note
+            labelled(group[worst], after=others and f" The like holds at {others}.")
         )
     return merged
 
@@ -103,8 +106,10 @@ class QuantileSweep(Analysis):
     trusted_ : bool
         False if a warning says not to rely on the total effect at the quantile closest
         to the median, which is where the model's assumptions are checked.
+    findings_ : list of Finding
+        Each :class:`~skcqte.exceptions.DesignWarning`, with its kind and severity.
     warnings_ : list of str
-        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+        Their texts.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_columns,)
@@ -189,15 +194,15 @@ class QuantileSweep(Analysis):
                 .adopt(one, seed, part, notes)
                 for one, part in zip(fitted, parts, strict=True)
             ]
-            notes = _merge_notes(quantiles, fitted)
+            notes = _merge_findings(fitted)
         else:
-            notes = _merge_notes(quantiles, models)
-            notes += _doubt_estimates(fitted[most_central(quantiles)], X)
+            notes = _merge_findings(models)
+            notes += _check_estimates(fitted[most_central(quantiles)], X)
 
         self.estimators_, self.models_ = fitted, models
         self._inference = joint.inference if joint else None
         self.quantiles_ = np.array(quantiles, object if "mean" in quantiles else float)
-        self.warnings_ = notes
+        self.findings_ = notes
         self._note_columns(fitted[0])
         return self
 
@@ -229,7 +234,10 @@ class QuantileSweep(Analysis):
         table = pd.concat(tables, keys=self.quantiles_, names=["quantile"])
         columns = ("band_low", "band_high", "p_adjusted")
         return table.assign(
-            **{name: getattr(self._inference, name)[:, :3].ravel() for name in columns}
+            **{
+                name: getattr(self._inference, name)[:, MAIN].ravel()
+                for name in columns
+            }
         )
 
     def _rising(self) -> list[int]:

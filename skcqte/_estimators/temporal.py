@@ -72,8 +72,10 @@ class TemporalVCDP(BaseVCDP):
         The labels, in order.
     outcome_name_ : str
         The name of y, or "outcome". Figures and reports show it.
+    findings_ : list of Finding
+        Each :class:`~skcqte.exceptions.DesignWarning`, with its kind and severity.
     warnings_ : list of str
-        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+        Their texts.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_columns,)

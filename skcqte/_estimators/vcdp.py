@@ -9,9 +9,10 @@ from sklearn.metrics import r2_score
 from skcqte._engine.inference import Inference
 from skcqte._estimators import identification
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.data_doubts import doubt_schedule
+from skcqte._estimators.data_checks import check_calendar
 from skcqte._estimators.results import CoefficientsMixin
-from skcqte._estimators.vcdp_doubts import doubt_total
+from skcqte._estimators.vcdp_checks import check_total
+from skcqte._findings import Finding
 from skcqte._panel import support
 from skcqte._panel.build import Experiment, place_rows, row_design
 from skcqte._panel.layout import Layout, Rows
@@ -66,7 +67,9 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
             self._space_weights(layout),
         )
 
-    def solve(self, experiment: Experiment, level: Level) -> tuple[VCDPFit, list[str]]:
+    def solve(
+        self, experiment: Experiment, level: Level
+    ) -> tuple[VCDPFit, list[Finding]]:
         """Fit the outcome model and the state model, and return their warnings."""
         layout, panel = experiment.layout, experiment.panel
         smoother = self._smoother(layout)
@@ -83,12 +86,12 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         data = experiment.layout, experiment.panel
         return support.cell_problems(*data) or support.residual_problems(*data)
 
-    def doubts(self, result: Inference) -> list[str]:
+    def diagnose(self, result: Inference) -> list[Finding]:
         """Check the assumptions that the total rests on."""
-        notes = doubt_total(self.experiment_, self.fit_, result)
-        return notes + doubt_schedule(self.experiment_)
+        notes = check_total(self.experiment_, self.fit_, result)
+        return notes + check_calendar(self.experiment_)
 
-    def design_notes(self, fit: VCDPFit) -> list[str]:
+    def design_notes(self, fit: VCDPFit) -> list[Finding]:
         """Say if own and spillover effects are identified only as their sum."""
         return identification.note_joint_switching(fit)
 

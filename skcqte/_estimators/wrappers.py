@@ -14,9 +14,9 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import EffectModel
+from skcqte._findings import FindingsMixin, distrusting
 from skcqte._panel.columns import check_aligned
 from skcqte._storage import StoredEstimator
-from skcqte._text import DISTRUST
 
 
 class Wrapper(MetaEstimatorMixin, StoredEstimator):
@@ -55,10 +55,8 @@ class Wrapper(MetaEstimatorMixin, StoredEstimator):
                 delattr(self, name)
 
 
-class Analysis(Wrapper):
+class Analysis(FindingsMixin, Wrapper):
     """A wrapper that reports effects, and warns of what they cannot bear."""
-
-    warnings_: list[str]
 
     def analyse(self, X: Any, y: Any, **params: Any) -> Self:
         """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
@@ -66,9 +64,9 @@ class Analysis(Wrapper):
 
     @property
     def trusted_(self) -> bool:
-        """Whether no warning says that the total effect cannot be believed."""
+        """Whether no finding says that the total effect cannot be believed."""
         check_is_fitted(self)
-        return not any(note.startswith(DISTRUST) for note in self.warnings_)
+        return not distrusting(self.findings_)
 
 
 def _is_search(estimator: Any) -> bool:

@@ -1,12 +1,19 @@
-"""What is taken out of every column first: each cell's level, and odd days' own."""
+"""The absorbed levels: a fixed effect for each cell, and one for each odd day."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from skcqte._lag.kernels import absorb_columns
+from skcqte._solver.jit import plain
 from skcqte._typing import Bools, Floats, Ints
 
-_ODD = 5.0  # robust standard deviations of the days' levels
+# A day is odd if its level is this many robust standard deviations from usual, which
+# ordinary days do not reach, and a tenth of the level, below which it adds no noise.
+_ODD, _LEAST_SHIFT = 5.0, 0.1
+_MAD_TO_SD = 1.4826  # for a normal distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,33 +49,36 @@ class Levels:
         grid = columns.reshape(*columns.shape[:-1], *self.used.shape)
         return np.einsum("kdc,...dc->...kc", self.dual, grid)
 
+    @cached_property
+    def arrays(self) -> tuple[Any, ...]:
+        """The projection, as the compiled loops take it."""
+        parts = 1.0 * self.used, self.basis, self.dual, self.odd_days, self.profile
+        return tuple(map(plain, parts))
+
+    def scratch(self) -> Floats:
+        """Return the memory in which those loops work."""
+        return np.empty((len(self.basis), self.used.shape[1]))
+
     def remove(self, columns: Floats) -> Floats:
         """Return the columns less their levels, and 0 in the rows not in use."""
-        coef = self.coef(columns)
-        grid = columns.reshape(*columns.shape[:-1], *self.used.shape) - coef[..., :1, :]
-        for k in range(1, len(self.basis)):
-            grid -= coef[..., k : k + 1, :] * self.basis[k]
-        grid *= self.used
-        if len(self.odd_days):
-            odd = grid[..., self.odd_days, :]
-            size = np.einsum("...dc,dc->...d", odd, self.profile)
-            grid[..., self.odd_days, :] = odd - size[..., None] * self.profile
-        return grid.reshape(columns.shape)
+        result = np.array(columns, order="C")
+        absorb_columns(result.reshape(-1, self.used.size), self.arrays, self.scratch())
+        return result
 
     def with_odd_days(
-        self, outcome: Floats, tamed: Floats, covariates: Floats
+        self, outcome: Floats, winsorised: Floats, covariates: Floats
     ) -> tuple["Levels", Floats]:
         """Give a level of its own to each day that is far from usual throughout.
 
         The shift then adds no noise, and an effect on just such days still counts.
         Also returns how far those days are shifted, in each row.
         """
-        rest, terms = self.remove(tamed), self.remove(covariates)
+        rest, terms = self.remove(winsorised), self.remove(covariates)
         if len(terms):
             rest = rest - np.linalg.lstsq(terms.T, rest, rcond=1e-9)[0] @ terms
-        fitted = (tamed - rest).reshape(self.used.shape)
+        fitted = (winsorised - rest).reshape(self.used.shape)
         rest = outcome.reshape(self.used.shape) - fitted
-        one_sign = tamed.min() >= 0 or tamed.max() <= 0
+        one_sign = winsorised.min() >= 0 or winsorised.max() <= 0
         usual = np.where(self.used, fitted if one_sign else 1.0, 0.0)
         days = np.flatnonzero(self.used.sum(axis=1) >= max(4, self.used.shape[1] / 2))
         shift, odd = np.zeros(self.used.shape), np.zeros(len(self.used), dtype=bool)
@@ -79,8 +89,8 @@ class Levels:
             quartiles = n // 4, n - 1 - n // 4
             level = np.mean(_ranked(ratio[days].T, self.used[days].T, *quartiles), 0)
             level -= np.median(level)
-            spread = 1.4826 * np.median(np.abs(level))
-            odd[days] = np.abs(level) > max(_ODD * spread, 0.1)
+            spread = _MAD_TO_SD * np.median(np.abs(level))
+            odd[days] = np.abs(level) > max(_ODD * spread, _LEAST_SHIFT)
             shift[days] = (level * odd[days])[:, None] * usual[days]
         if not odd.any():
             return self, shift.ravel()
@@ -100,13 +110,7 @@ def _ranked(values: Floats, used: Bools, *ranks: Ints) -> list[Floats]:
     return [np.where(used.any(axis=0), one, 0.0) for one in picked]
 
 
-def masked_median(values: Floats, used: Bools) -> Floats:
-    """Return the median of each column's values in use."""
-    n = used.sum(axis=0)
-    return np.mean(_ranked(values, used, (n - 1) // 2, n // 2), axis=0)
-
-
-def tame(column: Floats, used: Bools) -> Floats:
+def winsorise(column: Floats, used: Bools) -> Floats:
     """Pull values in to a cell's outer deciles, plus the distance between those."""
     values, n = column.reshape(used.shape), used.sum(axis=0)
     rank = np.where(n > 4, np.maximum(n // 10, 1), 0)

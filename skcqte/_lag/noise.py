@@ -1,31 +1,57 @@
-"""The model of the noise, and cross products of columns that it has whitened.
+"""The model of the noise: an autoregression in time, and a weekly random effect.
 
 A row's residual is predicted from the two before it, with coefficients for each
-interval of the day. What is left can still repeat from week to week.
+interval of the day. What is left can still repeat in a cell from week to week.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcqte._solver.jit import jit, jit_helper, jit_rare, plain
-from skcqte._solver.least_squares import mean_product
-from skcqte._solver.simd import LANES, row_of
+from skcqte._lag.design import earlier
+from skcqte._lag.kernels import whiten_columns
+from skcqte._solver.jit import plain
 from skcqte._typing import Floats, Ints
 
 # An interval's own rows count a fifth towards its coefficients, and the whole day's the
 # rest. More would cut the noise a little, but weigh the hours' effects unevenly.
-_LEAN = 4.0
-_MAX_WEEKLY = 0.9
+_POOLING = 4.0
+_MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
+_LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
 _TINY = 1e-300
 
 
 class Filter(NamedTuple):
-    """How to whiten the columns of each replicate."""
+    """A linear map that whitens columns."""
 
-    taps: Floats  # (n_replicates, 3, n_rows) weights of a row and the two before it
-    weekly: Floats  # (n_replicates, 7, n_cells) share of a weekday's sum to take out
+    taps: Floats  # (1 + order, n_rows) weights of a row and of those before it
+    shift: int  # from a row to the one before it
+    weekday: Ints  # (n_days,)
+    weekly: Floats  # (n_days or 0, n_cells) the share of a weekday's sum to take out
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """The filter, as the compiled loops take it."""
+        return tuple(self)
+
+    def scratch(self) -> Floats:
+        """Return the memory in which those loops work."""
+        return np.empty((7, self.weekly.shape[1]))
+
+    def apply(self, columns: Floats) -> Floats:
+        """Whiten columns of shape (n_columns, n_rows)."""
+        result = np.empty(columns.shape)
+        whiten_columns(plain(columns), self.arrays, self.scratch(), result)
+        return result
+
+    def predict(self, residuals: Floats) -> Floats:
+        """Predict each residual from those before it."""
+        result = np.zeros_like(residuals)
+        for back, tap in enumerate(self.taps[1:], 1):
+            result -= tap * earlier(residuals, back * self.shift, 0.0)
+        return result / np.where(self.taps[0] > 0, self.taps[0], np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,237 +61,93 @@ class Noise:
     shape: tuple[int, int, int]  # days, intervals, regions
     shift: int  # from a row to the one before it
     depth: Ints  # (n_rows,) how many rows before each are in use, up to 2
-    volume: Floats  # (n_rows,) a row's weight, 0 if it is not in use
+    weights: Floats  # (n_rows,) 0 where a row is not in use
     weekday: Ints | None  # (n_days,)
 
-    def white(self, count: int) -> Filter:
+    def white(self, weights: Floats | None = None) -> Filter:
         """Return the filter that only weighs the rows."""
-        taps = np.zeros((count, 3, len(self.volume)))
-        taps[:, 0] = np.sqrt(self.volume)
-        return Filter(taps, np.zeros((count, 7, self.shape[1] * self.shape[2])))
+        n, m, r = self.shape
+        root = np.sqrt(self.weights if weights is None else weights)
+        days = np.zeros(n, np.intp) if self.weekday is None else plain(self.weekday)
+        return Filter(root[None], self.shift, days, np.empty((0, m * r)))
+
+    def by_weekday(self, values: Floats) -> Floats:
+        """Sum a column over each weekday's days: (7, n_cells)."""
+        return np.einsum("wd,dc->wc", self._weeks, values.reshape(self.shape[0], -1))
+
+    @cached_property
+    def _weeks(self) -> Floats:
+        return 1.0 * (np.arange(7)[:, None] == self.weekday)
+
+    @cached_property
+    def weekday_counts(self) -> Floats:
+        """The rows in use, by weekday and cell."""
+        return self.by_weekday(np.sign(self.weights))
+
+    def _weekly_share(self, values: Floats) -> tuple[float, Floats]:
+        """Return the correlation within a weekday and cell, and the sums there."""
+        sums, n = self.by_weekday(values), self.weekday_counts
+        squares, pairs = np.einsum("n,n", values, values), (n * (n - 1)).sum()
+        products = (sums**2).sum() - squares
+        if not pairs or products <= 0:
+            return 0.0, sums
+        return min(products / pairs / (squares / n.sum()), _MAX_WEEKLY), sums
+
+    def _autoregression(self, past: Floats, order: int) -> tuple[Floats, float]:
+        """Regress ``past[0]`` on the `order` rows after it, in each interval.
+
+        Returns coefficients (n_intervals, order), and the share of the variance left.
+        """
+        n, m, r = self.shape
+        rows = past[: order + 1]
+        products = (rows * (self.weights * (self.depth >= order)))[:, None] * rows
+        own = products.reshape(-1, n, m * r).sum(axis=1).reshape(-1, m, r).sum(axis=2)
+        own = own.T.reshape(m, order + 1, order + 1)
+        whole = own.sum(axis=0)
+        pooled = own + _POOLING / m * whole
+        ridge = (1e-9 * whole[1, 1] + _TINY) * np.eye(order)
+        coef = np.linalg.solve(pooled[:, 1:, 1:] + ridge, pooled[:, 1:, :1])[..., 0]
+        taps = np.column_stack([np.ones(m), -coef])
+        left = np.einsum("tj,tjk,tk", taps, own, taps) / (whole[0, 0] + _TINY)
+        return coef, min(max(left, _LEAST_LEFT), 1.0) if whole[0, 0] > 0 else 1.0
+
+    @cached_property
+    def _slots(self) -> Ints:
+        """Each row's place in a table by depth and interval."""
+        n, m, r = self.shape
+        return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
 
     def fit(self, residuals: Floats) -> Filter:
-        """Return the filter for residuals of shape (n_replicates, n_rows)."""
-        result = self.white(len(residuals))
-        _fit_filter(
-            plain(residuals),
-            self.volume,
-            self.depth,
-            self.shift,
-            self.shape,
-            self._weekdays(),
-            self.weekday is not None,
-            *result,
-            np.empty((2, self.shape[1] + 1, 6)),
-            np.empty((2, *result.weekly.shape[1:])),
-            np.empty(len(self.volume)),
-        )
-        return result
-
-    def foresee(self, residuals: Floats, by: Filter) -> Floats:
-        """Predict residuals (n_replicates, n_rows) from the two before each."""
-        result = np.zeros_like(residuals)
+        """Return the filter that whitens residuals of shape (n_rows,)."""
+        rest, white = residuals, self.white()
+        if self.weekday is not None:
+            # What repeats weekly would pass for persistence, so it is taken out first.
+            alike, sums = self._weekly_share(residuals)
+            usual = sums * alike / (1 - alike + self.weekday_counts * alike)
+            rest = residuals - usual[self.weekday].ravel()
+        past = np.array([earlier(rest, back * self.shift, 0.0) for back in range(3)])
+        table, left = (
+            np.zeros((3, 3, self.shape[1])),
+            np.ones(3),
+        )  # tap, depth, interval
+        table[0] = 1.0
         for order in (1, 2):
-            back = order * self.shift
-            result[:, back:] -= by.taps[:, order, back:] * residuals[:, :-back]
-        return result / np.where(by.taps[:, 0] > 0, by.taps[:, 0], np.inf)
-
-    def _weekdays(self) -> Ints:
-        return (
-            np.zeros(self.shape[0], np.intp) if self.weekday is None else self.weekday
-        )
-
-    def products(
-        self, columns: Floats, n_left: int, n_right: int, by: Filter
-    ) -> Floats:
-        """Return mean products of the first whitened columns with one another.
-
-        `columns` has shape (n_replicates, n_columns, n_rows), and the result
-        (n_replicates, n_left, n_right).
-        """
-        result = np.empty((len(columns), n_left, n_right))
-        work = np.zeros((n_right, len(self.volume) + LANES))
-        sums = np.empty(by.weekly.shape[1:])
-        _products(columns, *by, self.shift, self._weekdays(), work, sums, result)
-        return result
-
-
-@jit_rare
-def _share_weekly(
-    values: Floats, volume: Floats, weekday: Ints, groups: Floats
-) -> float:
-    """Return the share of the variance that repeats in a cell from week to week.
-
-    `groups` (2, 7, n_cells) gets the count and the sum of each weekday's values.
-    """
-    n_cells, squares = groups.shape[2], 0.0
-    for i in range(groups.size):
-        groups.flat[i] = 0.0
-    for day in range(len(weekday)):
-        counts, sums = groups[0, weekday[day]], groups[1, weekday[day]]
-        for cell in range(n_cells):
-            value = values[day * n_cells + cell]
-            counts[cell] += volume[day * n_cells + cell] > 0.0
-            sums[cell] += value
-            squares += value * value
-    n_rows, n_pairs, products = 0.0, 0.0, -squares
-    for day in range(7):
-        for cell in range(n_cells):
-            n = groups[0, day, cell]
-            n_rows, n_pairs = n_rows + n, n_pairs + n * (n - 1.0)
-            products += groups[1, day, cell] * groups[1, day, cell]
-    if n_pairs == 0.0 or products <= 0.0:
-        return 0.0
-    return min(products / n_pairs / (squares / n_rows), _MAX_WEEKLY)
-
-
-@jit_rare
-def _fit_order(
-    values: Floats,
-    volume: Floats,
-    depth: Ints,
-    shift: int,
-    shape: tuple[int, int, int],
-    order: int,
-    out: Floats,
-) -> float:
-    """Fit an autoregression, and return the share of the variance that it leaves.
-
-    Row t of `out` ends with interval t's two coefficients in front. On the way it has
-    the products 01, 02, 00, 11, 12 and 22 of a row (0) and those before it, and the
-    last row has their sums.
-    """
-    n_days, m, n_regions = shape
-    whole = out[m]
-    for i in range(out.size):
-        out.flat[i] = 0.0
-    for day in range(n_days):
-        for t in range(m):
-            own, first_row = out[t], (day * m + t) * n_regions
-            for i in range(first_row, first_row + n_regions):
-                if depth[i] >= order:
-                    w, now, one = volume[i], values[i], values[i - shift]
-                    two = values[i - 2 * shift] if order == 2 else 0.0
-                    own[0] += w * now * one
-                    own[1] += w * now * two
-                    own[2] += w * now * now
-                    own[3] += w * one * one
-                    own[4] += w * one * two
-                    own[5] += w * two * two
-    for t in range(m):
-        for j in range(6):
-            whole[j] += out[t, j]
-
-    prior, ridge, left = _LEAN / m, 1e-9 * whole[3] + _TINY, 0.0
-    for t in range(m):
-        own = out[t]
-        c1, c2 = own[0] + prior * whole[0], own[1] + prior * whole[1]
-        g11, g12 = own[3] + prior * whole[3] + ridge, own[4] + prior * whole[4]
-        g22 = own[5] + prior * whole[5] + ridge
-        second = (c2 - g12 / g11 * c1) / (g22 - g12 / g11 * g12)
-        first = (c1 - g12 * second) / g11
-        left += own[2] - 2 * (first * own[0] + second * own[1])
-        left += first * (first * own[3] + 2 * second * own[4]) + second**2 * own[5]
-        own[0], own[1] = first, second
-    return min(max(left / whole[2], 1e-4), 1.0) if whole[2] > 0.0 else 1.0
-
-
-@jit
-def _fit_filter(
-    residuals: Floats,
-    volume: Floats,
-    depth: Ints,
-    shift: int,
-    shape: tuple[int, int, int],
-    weekday: Ints,
-    has_weeks: bool,
-    taps: Floats,
-    weekly: Floats,
-    coef: Floats,
-    groups: Floats,
-    rest: Floats,
-) -> None:
-    """Fill in `taps` and `weekly`. The last three arrays are scratch."""
-    n_days, m, n_regions = shape
-    n_cells = m * n_regions
-    for b in range(len(residuals)):
-        # What repeats weekly would pass for persistence, so it is taken out first.
-        e, own_tap = residuals[b], taps[b, 0]
-        alike = _share_weekly(e, volume, weekday, groups) * has_weeks
-        for day in range(n_days):
-            counts, sums = groups[0, weekday[day]], groups[1, weekday[day]]
-            for cell in range(n_cells):
-                usual = sums[cell] * alike / (1.0 - alike + counts[cell] * alike)
-                rest[day * n_cells + cell] = e[day * n_cells + cell] - usual
-        left_one = _fit_order(rest, volume, depth, shift, shape, np.intp(1), coef[0])
-        left_two = _fit_order(rest, volume, depth, shift, shape, np.intp(2), coef[1])
-        left_two = min(left_one, left_two)
-
+            coef, share = self._autoregression(past, order)
+            table[1 : 1 + order, order], left[order] = (
+                -coef.T,
+                min(share, left[order - 1]),
+            )
         # A row with fewer rows before it is noisier, and is weighed down to match.
-        weights = np.sqrt(left_two), np.sqrt(left_two / left_one), 1.0
-        for day in range(n_days):
-            for t in range(m):
-                first_row = (day * m + t) * n_regions
-                for i in range(first_row, first_row + n_regions):
-                    own_tap[i] = w = own_tap[i] * weights[depth[i]]
-                    rest[i] = w * e[i]
-                    for back in range(1, depth[i] + 1):
-                        taps[b, back, i] = -w * coef[depth[i] - 1, t, back - 1]
-                        rest[i] += taps[b, back, i] * e[i - back * shift]
-
-        alike = _share_weekly(rest, volume, weekday, groups) * has_weeks
-        for day in range(7 if alike else 0):
-            for cell in range(n_cells):
-                n = max(groups[0, day, cell], 1.0)
-                kept = np.sqrt((1.0 - alike) / (1.0 - alike + n * alike))
-                weekly[b, day, cell] = (1.0 - kept) / n
-
-
-@jit
-def _products(
-    columns: Floats,
-    taps: Floats,
-    weekly: Floats,
-    shift: int,
-    weekday: Ints,
-    work: Floats,
-    sums: Floats,
-    out: Floats,
-) -> None:
-    n, n_cells = columns.shape[2], sums.shape[1]
-    for b in range(len(columns)):
-        own, one, two = taps[b, 0], taps[b, 1], taps[b, 2]
-        for j in range(out.shape[2]):
-            x, white = columns[b, j], work[j]
-            for i in range(n):
-                white[i] = own[i] * x[i]
-            _add_products(white[shift:n], one[shift:], x)
-            _add_products(white[2 * shift : n], two[2 * shift :], x)
-            if weekly[b, 0, 0] > 0.0:
-                for i in range(sums.size):
-                    sums.flat[i] = 0.0
-                for day in range(len(weekday)):
-                    total, part = sums[weekday[day]], white[day * n_cells :]
-                    for cell in range(n_cells):
-                        total[cell] += part[cell]
-                for day in range(len(weekday)):
-                    total, share = sums[weekday[day]], weekly[b, weekday[day]]
-                    part, weight = white[day * n_cells :], own[day * n_cells :]
-                    for cell in range(n_cells):
-                        part[cell] -= share[cell] * total[cell] * (weight[cell] > 0.0)
-        _fill_products(work, n, out[b])
-
-
-@jit_helper
-def _add_products(values: Floats, a: Floats, b: Floats) -> None:
-    for i in range(len(values)):
-        values[i] += a[i] * b[i]
-
-
-@jit_rare
-def _fill_products(rows: Floats, n: int, out: Floats) -> None:
-    for j in range(out.shape[0]):
-        for k in range(j, out.shape[1]):
-            out[j, k] = mean_product(row_of(rows, j), row_of(rows, k), n)
-        for k in range(j):
-            out[j, k] = out[k, j]
+        table *= np.sqrt(left[2] / left)[:, None]
+        found = white._replace(
+            taps=table.reshape(3, -1).take(self._slots, 1) * white.taps
+        )
+        if self.weekday is None:
+            return found
+        alike, _ = self._weekly_share(found.apply(residuals[None])[0])
+        if not alike:
+            return found
+        n = np.maximum(self.weekday_counts, 1)
+        share = (1 - np.sqrt((1 - alike) / (1 - alike + n * alike))) / n
+        used = self.weights.reshape(self.shape[0], -1) > 0
+        return found._replace(weekly=share[self.weekday] * used)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skcqte._lag.levels import Levels, tame
+from skcqte._lag.design import Timeline, flat, unflat
+from skcqte._lag.levels import Levels, winsorise
 from skcqte._lag.problem import Covariates, Problem, relative
-from skcqte._lag.shape import cell_spread, regress_rows
-from skcqte._lag.timeline import Timeline, flat, unflat
+from skcqte._lag.quantiles import cell_spread
+from skcqte._solver.pooled import fit_pooled
 from skcqte._storage import record
 from skcqte._typing import Floats, Level
 
@@ -34,7 +35,7 @@ class Predictor:
         basis, pooled = self.covariates.columns(panel, size)
         parts = [flat(panel.design[:, :, panel.terms.states]), pooled * size]
         if len(self.shares):
-            parts.append(timeline.lags(self.horizon + 1, shares=self.shares)[0] * size)
+            parts.append(timeline.lags(range(self.horizon + 1), self.shares) * size)
         return basis, np.vstack(parts)
 
     @classmethod
@@ -42,25 +43,29 @@ class Predictor:
         """Fit the regression on every row that is present."""
         timeline, panel, none = problem.timeline, problem.timeline.panel, np.empty(0)
         covariates, size = Covariates.learn(panel), problem.cell_size
-        blank = cls(problem.horizon, timeline.shares(), covariates, size, none, none)
+        blank = cls(
+            problem.setup.horizon, timeline.shares(), covariates, size, none, none
+        )
         basis, columns = blank._columns(timeline)
         present = flat(panel.present).reshape(basis.shape[1:])
         levels = Levels.learn(present & (size > 0), basis)
-        problem = replace(problem, levels=levels)
+        problem, rows = replace(problem, levels=levels), levels.used.ravel()
 
         data = np.vstack([flat(panel.outcome), columns])
-        tamed = data.copy()
-        for row in tamed[: 0 if level == "mean" else 1 + panel.terms.n_states]:
-            row[:] = tame(row, present)
-        centres, centred = levels.coef(tamed), levels.remove(tamed)
+        winsorised = data.copy()
+        for row in winsorised[: 0 if level == "mean" else 1 + panel.terms.n_states]:
+            row[:] = winsorise(row, present)
+        centres, centred = levels.coef(winsorised), levels.remove(winsorised)
         # What rounding leaves of a column that the levels explain is not a column.
-        centred[np.abs(centred).max(axis=1) <= 1e-12 * np.abs(tamed).max(axis=1)] = 0.0
-        first = regress_rows(problem, centred[None, 1:], centred[:1], ["mean"])[0, 0]
+        centred[
+            np.abs(centred).max(axis=1) <= 1e-12 * np.abs(winsorised).max(axis=1)
+        ] = 0.0
+        first = fit_pooled(centred[None, 1:, rows], centred[0, rows], "mean")[0]
         rest = relative(centred[0] - first[1:] @ centred[1:], problem.size)
-        spread = cell_spread(problem, rest[None])[0]
-        centred += data - tamed
+        spread = cell_spread(problem, rest)
+        centred += data - winsorised
         design = np.vstack([np.tile(spread, len(present)), centred[1:]])
-        coef = regress_rows(problem, design[None], centred[:1], [level])[0, 0]
+        coef = fit_pooled(design[None, :, rows], centred[0, rows], level)[0]
         by_cell = centres[0] - np.einsum("p,pkc->kc", coef[2:], centres[1:])
         by_cell[0] += (coef[0] + coef[1] * spread) * (size > 0)
         return replace(blank, coef=coef[2:], levels=by_cell)

@@ -1,14 +1,14 @@
 """A panel made ready for the regressions, with all that no schedule changes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from skcqte._engine.rank import independent
-from skcqte._lag.levels import Levels, tame
+from skcqte._lag.design import Timeline, flat
+from skcqte._lag.levels import Levels, winsorise
 from skcqte._lag.noise import Noise
-from skcqte._lag.timeline import Timeline, flat
-from skcqte._lag.weights import judged_days, noise_levels, weigh_days
+from skcqte._lag.weights import balance_hours, open_shares
 from skcqte._panel.arrays import Panel
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints
@@ -79,27 +79,27 @@ def relative(values: Floats, size: Floats) -> Floats:
 class Problem:
     """Columns of n_rows, relative to each cell's size and with the levels removed."""
 
+    setup: Setup
     timeline: Timeline
-    horizon: int
     size: Floats  # (n_rows,) the mean size of the outcome in the row's cell
+    open_shares: Floats  # (n_cells,) of the days
     levels: Levels
     noise: Noise
     targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
-    excess: Floats  # the same shape: what `tame` took off, to be given back
+    excess: Floats  # the same shape: what winsorising took off, to be given back
     covariates: Floats  # (n_columns, n_rows)
-    day_weights: Floats  # (n_days,) which the noise's volume includes
 
     @classmethod
     def prepare(cls, panel: Panel, setup: Setup, robust: bool) -> "Problem":
-        """Prepare a fit. For a quantile it is `robust`, and tames wild values."""
+        """Prepare a fit. For a quantile it is `robust`, and winsorises the targets."""
         m, r, n = panel.present.shape
         timeline = setup.timeline(panel)
         present = flat(panel.present).reshape(n, -1)
-        raw = np.vstack(
-            [flat(panel.outcome), flat(panel.design[:, :, panel.terms.states])]
-        )
-        tamed = tame(raw[0], present)
-        size = np.abs(tamed if robust else raw[0]).reshape(n, -1) * present
+        raw = flat(panel.outcome)[None]
+        if robust:  # the mean has no use for the states
+            raw = np.vstack([raw, flat(panel.design[:, :, panel.terms.states])])
+        winsorised = winsorise(raw[0], present)
+        size = np.abs(winsorised if robust else raw[0]).reshape(n, -1) * present
         size = size.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
         size = np.tile(size if size.any() else 1.0 * present.any(axis=0), n)
 
@@ -109,64 +109,65 @@ class Problem:
         # An odd day's level can be told from an effect only if its arms vary.
         if m >= 6 and timeline.has_short_runs:
             levels, shift = levels.with_odd_days(
-                relative(raw[0], size), relative(tamed, size), pooled
+                relative(raw[0], size), relative(winsorised, size), pooled
             )
         values = raw.copy()
         if robust:
-            values[0] = shift * size + tame(raw[0] - shift * size, present)
+            values[0] = shift * size + winsorise(raw[0] - shift * size, present)
             odd = np.repeat(np.isin(np.arange(n), levels.odd_days), m * r)
             for state in values[1:]:
-                state[~odd] = tame(state, present)[~odd]
+                state[~odd] = winsorise(state, present)[~odd]
 
+        shares = open_shares(present, setup.weekday)
+        per_row = shares * size[: m * r] / size.max()
+        per_row *= n / np.maximum(levels.used.sum(axis=0), 1)
+        if setup.n_new_arms:
+            per_row *= balance_hours(timeline)
         # With one arm a day, the step at a switch would speak for midnight alone.
         stride = 1 if timeline.switch_times.any() else m
-        volume = used.ravel() * size / size.max()
         noise = Noise(
-            (n, m, r), stride * r, timeline.depth(used, stride), volume, setup.weekday
+            (n, m, r),
+            stride * r,
+            timeline.depth(used, stride),
+            (levels.used * per_row).ravel(),
+            setup.weekday,
         )
         pooled = levels.remove(pooled)
-        problem = cls(
+        return cls(
+            setup,
             timeline,
-            setup.horizon,
             size,
+            shares,
             levels,
             noise,
             levels.remove(relative(values, size)),
             relative(raw - values, size) * used.ravel(),
             pooled[independent(pooled @ pooled.T / len(size))],
-            np.ones(n),
         )
-        return problem._with_day_weights() if timeline.has_short_runs else problem
-
-    def _with_day_weights(self) -> "Problem":
-        """Weigh erratic days down, if the weekdays are known."""
-        timeline, noise, used = self.timeline, self.noise, self.levels.used
-        days = judged_days(used, (self.horizon + 1) * timeline.n_exposures)
-        if noise.weekday is None or not len(timeline.exposure) or len(days) <= 7:
-            return self
-        lags = timeline.lags(self.horizon + 1)[0]
-        terms = np.vstack([self.covariates, self.levels.remove(lags)])
-        outcome = self.targets[0] + self.excess[0]
-        levels = noise_levels(noise, outcome, terms, lags, days)
-        volume = np.abs(timeline.panel.outcome).sum(axis=(0, 1))
-        weights = self.day_weights.copy()
-        weights[days] = weigh_days(levels, volume[days], noise.weekday[days])
-        noise = replace(noise, volume=noise.volume * np.repeat(weights, used.shape[1]))
-        return replace(self, noise=noise, day_weights=weights)
 
     @property
     def cell_size(self) -> Floats:
         """The mean size of the outcome in each cell."""
         return self.size[: self.levels.used.shape[1]]
 
-    def contrasts(self, n_lags: int, cell_size: Floats | None = None) -> Floats:
-        """Return the weights that turn coefficients into each lag's effect on a day.
+    def lag_columns(self, spans: Ints) -> Floats:
+        """Return the observed schedule's columns, with the levels removed."""
+        return self.levels.remove(self.timeline.columns(spans)[0])
 
-        The shape is (..., n_new_arms, n_lags, n_lags * n_exposures), where the
-        leading axes are those of `cell_size`.
+    def contrasts(self, spans: Ints, cell_size: Floats | None = None) -> Floats:
+        """Return the weights that turn coefficients into effects on a day.
+
+        The shape is (n_new_arms, n_spans, n_lags, n_sources).
         """
-        size = self.cell_size if cell_size is None else cell_size
-        by_source = np.einsum("ksc,...c->...ks", self.timeline.reach(n_lags), size)
-        arms, lags = np.eye(len(self.timeline.exposure)), np.eye(n_lags)
-        weights = np.einsum("...ks,ab,lk->...alksb", by_source, arms, lags)
-        return weights.reshape(*weights.shape[:-3], -1)
+        size = self.open_shares * (self.cell_size if cell_size is None else cell_size)
+        reached = self.timeline.reached(range(spans[:, 2].max()))
+        per_day = np.einsum("ksc,c->ks", reached, size)
+        return membership(spans, len(self.timeline.exposure), per_day.shape) * per_day
+
+
+def membership(spans: Ints, n_new_arms: int, shape: tuple[int, ...]) -> Floats:
+    """Mark each column's arm, lags and source: (n_new_arms, n_spans, *shape)."""
+    result = np.zeros((n_new_arms, len(spans), *shape))
+    for j, (exposure, first, stop) in enumerate(spans.tolist()):
+        result[exposure % n_new_arms, j, first:stop, exposure // n_new_arms] = 1.0
+    return result

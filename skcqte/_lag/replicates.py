@@ -1,87 +1,100 @@
-"""Replicates that move the schedule over the same days, and refit."""
+"""Replicates that move the schedule over the same days, and estimate again.
+
+The levels, the weights, the model of the noise and what a quantile is conditional on
+stay as they were fitted. All that involves the arms is computed anew.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcqte._engine.resampling import uniforms
-from skcqte._lag.identify import Columns
-from skcqte._lag.moves import Move, choose_move
-from skcqte._lag.problem import Problem
-from skcqte._lag.regression import Location, locate
-from skcqte._lag.shape import shape, shape_statistics
+from skcqte._engine.statistics import DIRECT, TOTAL
+from skcqte._lag.estimate import Estimator
+from skcqte._lag.kernels import cross_products, padded
+from skcqte._lag.quantiles import Shape
+from skcqte._lag.randomisation import choose_shuffle, completed
+from skcqte._solver.jit import plain
 from skcqte._typing import Bools, Floats, Ints, Level
 
-_CHUNK_VALUES = 2**18
-_MAX_OVERLAP = 0.95
-_MAX_TRIES = 50
+_CHUNK_VALUES = 2**20  # of columns at a time: few calls from Python, for threads to pay
+# A schedule that overlaps the real one by more than this, or has under a millionth of
+# its information, says nothing of the noise, and is drawn again.
+_MAX_OVERLAP, _LEAST_PRECISION = 0.95, 1e-3
+_MAX_TRIES = 50  # where half of all draws fail, that leaves a chance of 1e-15
 
 
-@dataclass(frozen=True, eq=False)
-class Refitter:
+class Fitted(NamedTuple):
+    """What the replicates need of one level's fit."""
+
+    level: Level
+    statistics: Floats
+    state_slopes: Floats
+
+
+def _scale(weights: Floats, gram: Floats) -> Floats:
+    """Return the statistics' standard errors, up to a common factor."""
+    return np.sqrt(np.abs(((weights @ gram[..., None, :, :]) * weights).sum(axis=-1)))
+
+
+class Replicates:
     """What a worker needs to compute any stretch of the replicates.
 
     The fit is equivariant: a response that is put back under a moved schedule comes
     out again exactly. So a bootstrap replicate is the estimate plus the effect found
-    in data without the response.
+    in the residuals. A permutation, which has `strata`, leaves the response in.
     """
 
-    problem: Problem
-    columns: Columns
-    levels: Sequence[Level]
-    move: Move
-    seed: int
-    targets: Floats
-    original: Location
-    reference: Floats | None  # the original lags, for the bootstrap
-    estimates: Floats  # (n_levels, n_new_arms, n_statistics)
-
-    @classmethod
-    def make(
-        cls,
-        problem: Problem,
-        columns: Columns,
-        levels: Sequence[Level],
-        estimates: Floats,
+    def __init__(
+        self,
+        estimator: Estimator,
+        fits: Sequence[Fitted],
         seed: int,
         strata: Ints | None,
-    ) -> "Refitter":
-        """Prepare permutations if there are strata, and otherwise the bootstrap."""
-        lags = problem.timeline.lags(columns.n_lags)[:, columns.kept]
-        original = locate(problem, columns, lags, problem.targets)
-        move, targets = choose_move(problem.timeline, strata), problem.targets
-        reference = None
-        if strata is None:
-            reference = problem.levels.remove(lags[0])
-            coef = original.coef[0, len(problem.covariates) :]
-            targets = targets - np.einsum("pj,pn->jn", coef, reference[: len(coef)])
-        return cls(
-            problem,
-            columns,
-            levels,
-            move,
-            seed,
-            targets,
-            original,
-            reference,
-            estimates,
-        )
+    ) -> None:
+        self.estimator, self.fits, self.seed = estimator, fits, seed
+        self.permutes = strata is not None
+        problem, whitened = estimator.problem, estimator.mean.whitened
+        self.shuffle = choose_shuffle(problem.timeline, strata)
+        self.arms = completed(problem.timeline)
+        self.series = problem.timeline.series(self.arms[None])
+
+        weights = estimator.mean.weights(whitened.gram)
+        self.scale = _scale(weights, whitened.gram)
+        self.inflation = 1 / (1 - whitened.feedback(weights[0, TOTAL]))
+        targets, k = whitened.residuals, len(problem.covariates)
+        if self.permutes:
+            targets = problem.targets - whitened.coef[:k].T @ problem.covariates
+        real = weights[:, TOTAL] / self.scale[:, [TOTAL]] @ whitened.lags
+        parts = whitened.covariates, whitened.partialled(targets), real
+        self.cuts = np.cumsum([len(part) for part in parts])
+        self.others = padded(self.cuts[-1], len(problem.size))
+        self.others[:, : len(problem.size)] = np.vstack(parts)
+
+        if levels := [fit.level for fit in fits if fit.level != "mean"]:
+            self.shape = (
+                Shape.prepare(whitened, targets[0])
+                if self.permutes
+                else estimator.shape
+            )
+            self.solvers = [self.shape.screened(level) for level in levels]
 
     def __call__(self, start: int, count: int) -> Floats:
         """Return (count, n_levels, n_new_arms, n_statistics)."""
-        per_row = 2 * len(self.columns.kept) + len(self.targets) + len(self.levels)
-        step = max(1, _CHUNK_VALUES // (per_row * len(self.problem.size)))
-        result = np.empty((count, *self.estimates.shape))
+        per_row = len(self.series)
+        if self.fits[0].level != "mean":
+            per_row = 2 * len(self.estimator.shape_spans)
+        step = max(1, _CHUNK_VALUES // (per_row * self.arms.size))
+        result = np.empty((count, len(self.fits), *self.scale.shape))
         waiting = np.arange(count)
         for attempt in range(_MAX_TRIES):
-            stream = 2 * attempt + (self.reference is None)
-            draws = uniforms(self.seed, stream, start, count, self.move.n_draws)
+            stream = 2 * attempt + self.permutes
+            draws = uniforms(self.seed, stream, start, count, self.shuffle.n_draws)
             failed = []
             for first in range(0, len(waiting), step):
                 some = waiting[first : first + step]
-                result[some], useless = self._refit(self.move.apply(draws[some]))
+                result[some], useless = self._refit(self._moved(draws[some]))
                 failed.append(some[useless])
             if not len(waiting := np.concatenate(failed)):
                 return result
@@ -90,32 +103,75 @@ class Refitter:
             "the experiment for longer, with more switches."
         )
 
-    def _refit(self, arms: Ints) -> tuple[Floats, Bools]:
+    def _moved(self, draws: Floats) -> Floats:
+        """Return the exposures (n_exposures, count, n_rows) of moved schedules."""
+        times = self.shuffle.apply(draws)
+        if times.shape[2] > 1:
+            arms = self.arms[times, np.arange(times.shape[2])]
+            return self.estimator.problem.timeline.series(arms)
+        by_time = self.series.reshape(-1, *self.arms.shape)
+        return by_time.take(times[..., 0], axis=1).reshape(len(by_time), len(times), -1)
+
+    def _products(self, series: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the lags' products with themselves, the targets and the real total."""
+        problem, whitened = self.estimator.problem, self.estimator.mean.whitened
+        (_, count, n), p = series.shape, len(whitened.spans)
+        gram, cross = np.empty((count, p, p)), np.empty((count, p, len(self.others)))
+        levels, noise = problem.levels, whitened.filter
+        cross_products(
+            plain(series),
+            plain(whitened.spans),
+            problem.timeline.layout,
+            levels.arrays,
+            noise.arrays,
+            plain(self.others),
+            (np.empty(n), levels.scratch(), noise.scratch(), padded(p, n)),
+            gram,
+            cross,
+        )
+        covariates, targets, real = np.split(cross, self.cuts[:-1], axis=2)
+        return gram - covariates @ covariates.swapaxes(1, 2), targets, real
+
+    def _refit(self, series: Floats) -> tuple[Floats, Bools]:
         """Return the replicates, and which schedules were of no use."""
-        problem, columns, original = self.problem, self.columns, self.original
-        lags = problem.timeline.lags(columns.n_lags, arms)
-        if len(columns.kept) < lags.shape[1]:
-            lags = lags[:, columns.kept]
-        found = locate(problem, columns, lags, self.targets, self.reference)
-        effects = found.statistics[:, None]
-        if self.levels[0] != "mean":
-            coef, spread = shape(
-                problem, lags[:, : columns.n_inside], found, self.levels
-            )
-            effects = effects + shape_statistics(problem, columns, coef, spread)
+        gram, targets, real = self._products(series)
+        weights = self.estimator.mean.weights(gram)
+        found = weights @ targets[:, None]  # for the outcome, then for each state
+        effects = np.repeat(found[:, None, ..., 0], len(self.fits), axis=1)
+        if self.fits[0].level != "mean":
+            effects += self._shapes(series, found[..., 1:])
 
         # A moved schedule can hold more or less information than the one that ran.
-        scale = np.where(found.scale > 0, found.scale, np.inf)
-        factor = original.scale / scale
-        useless: Any = (factor[..., :2] < 1e-3).any(axis=(1, 2))
-        if self.reference is None:
+        scale = _scale(weights, gram)
+        scale[scale == 0] = np.inf
+        factor = self.scale / scale
+        useless: Any = (factor[..., [TOTAL, DIRECT]] < _LEAST_PRECISION).any(
+            axis=(1, 2)
+        )
+        factor *= self.inflation
+        if self.permutes:
             return effects * factor[:, None], useless
         # So far as it overlaps that one, its noise went out with the response. The
         # value at which a randomisation test would just reject puts it back.
-        overlap = ((found.weights @ found.shared[:, None]) * original.weights).sum(
-            axis=-1
+        overlap = (
+            np.einsum("bap,bpa->ba", weights[:, :, TOTAL], real) / scale[..., TOTAL]
         )
-        overlap /= scale * np.where(original.scale > 0, original.scale, np.inf)
-        useless |= (overlap[..., 0] > _MAX_OVERLAP).any(axis=1)
-        factor /= 1 - np.minimum(overlap, _MAX_OVERLAP)
-        return self.estimates + effects * factor[:, None], useless
+        useless |= (overlap > _MAX_OVERLAP).any(axis=1)
+        factor /= 1 - np.minimum(overlap, _MAX_OVERLAP)[..., None]
+        estimates = np.array([fit.statistics for fit in self.fits])
+        return estimates + effects * factor[:, None], useless
+
+    def _shapes(self, series: Floats, states: Floats) -> Floats:
+        """Return what each quantile adds, given the effects found in the states."""
+        estimator = self.estimator
+        lags = estimator.problem.timeline.columns(estimator.shape_spans, series)
+        columns = self.shape.columns(lags)
+        mean = self.shape.mean(columns)
+        found = [
+            np.einsum(
+                "asp,bp->bas", estimator.shape_contrasts, solver.solve(columns) - mean
+            )
+            + states @ fit.state_slopes
+            for fit, solver in zip(self.fits, self.solvers, strict=True)
+        ]
+        return np.stack(found, axis=1)

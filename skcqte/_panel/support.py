@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._findings import Finding, distrust
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._panel.columns import find_column
 from skcqte._panel.layout import Layout
-from skcqte._text import DISTRUST, show
+from skcqte._text import show
 from skcqte._typing import Bools, Ints, Level
 
 
@@ -55,7 +56,7 @@ def _lacking(layout: Layout, panel: Panel, transitions: bool) -> list[str]:
     return problems
 
 
-def note_one_arm(layout: Layout, panel: Panel) -> list[str]:
+def note_one_arm(layout: Layout, panel: Panel) -> list[Finding]:
     """Name the cells that borrow their effects."""
     one_arm = (count_arms(panel, panel.present) == 0).any(axis=0)
     if panel.terms.n_states:
@@ -67,14 +68,13 @@ def note_one_arm(layout: Layout, panel: Panel) -> list[str]:
         "borrowed from nearby intervals."
     )
     if one_arm.mean() > 1 / 3:
-        return [
-            f"{DISTRUST}: {one_arm.mean():.0%} of it is not measured. {note} Vary the "
-            "arm of each interval between days."
-        ]
-    return [note]
+        reason = f"{one_arm.mean():.0%} of it is not measured"
+        advice = f"{note} Vary the arm of each interval between days."
+        return [distrust("one arm", reason, advice)]
+    return [Finding(note, "one arm")]
 
 
-def note_few_days(layout: Layout, counts: Ints, level: Level) -> list[str]:
+def note_few_days(layout: Layout, counts: Ints, level: Level) -> list[Finding]:
     """Say where an arm expects less than one day beyond the quantile."""
     tail = 0.5 if level == "mean" else min(level, 1 - level)
     needed = int(np.ceil(1 / tail - 1e-9))
@@ -84,13 +84,18 @@ def note_few_days(layout: Layout, counts: Ints, level: Level) -> list[str]:
         return []
     per_arm = " in each arm" if len(counts) == 2 else ""
     return [
-        f"Too few days for quantile={level} in {layout.name_cells(few)}: it needs "
-        f"{needed} days{per_arm}, and there are as few as {fewest[few].min()}. The fit "
-        "then follows the most extreme day. Add days or use a more central quantile."
+        Finding(
+            f"Too few days for quantile={level} in {layout.name_cells(few)}: it needs "
+            f"{needed} days{per_arm}, and there are as few as {fewest[few].min()}. The "
+            "fit then follows the most extreme day. Add days or use a more central "
+            "quantile.",
+            "few rows",
+            quantile=level,
+        )
     ]
 
 
-def note_leaks(layout: Layout, panel: Panel) -> list[str]:
+def note_leaks(layout: Layout, panel: Panel) -> list[Finding]:
     """Say if a column is the outcome, in any units, or a product with the arm."""
     y, terms, notes = panel.outcome[panel.present], panel.terms, []
     if layout.treatment is None or np.ptp(y) == 0:
@@ -103,8 +108,12 @@ def note_leaks(layout: Layout, panel: Panel) -> list[str]:
             is_copy = abs(np.corrcoef(column, y)[0, 1]) > 1 - 1e-12
         if is_copy:
             notes.append(
-                f"Column {name} is the outcome itself, so it explains away the direct "
-                "effect. Drop it from X, or list the other columns in states."
+                Finding(
+                    f"Column {name} is the outcome itself, so it explains away the "
+                    "direct effect. Drop it from X, or list the other columns in "
+                    "states.",
+                    "leak",
+                )
             )
         for one, other in (
             (column[control], column[~control]),
@@ -112,9 +121,13 @@ def note_leaks(layout: Layout, panel: Panel) -> list[str]:
         ):
             if len(one) > 20 and np.ptp(one) == 0 and (other != one[0]).mean() > 0.5:
                 notes.append(
-                    f"{DISTRUST}: column {name} is constant in an arm, as a copy of "
-                    "the arm or a product with it is. The model holds it fixed while "
-                    "it changes the arm, which can multiply the total. Leave it out."
+                    distrust(
+                        "leak",
+                        f"column {name} is constant in an arm, as a copy of the arm "
+                        "or a product with it is",
+                        "The model holds it fixed while it changes the arm, which can "
+                        "multiply the total. Leave it out.",
+                    )
                 )
                 break
     return notes

@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcqte._engine.inference import EFFECTS, Inference
+from skcqte._engine.inference import Inference, relative_limit
 from skcqte._engine.procedure import Procedure
+from skcqte._engine.statistics import EFFECTS, MAIN, TOTAL
 from skcqte._estimators.effect_test import most_central
 from skcqte._estimators.sweep import QuantileSweep
+from skcqte._findings import Finding
 from skcqte._scorecard.reading import Reading
 from skcqte._text import show
 from skcqte._typing import Floats, Labels
@@ -22,6 +24,7 @@ class _Rows(NamedTuple):
 
     keys: pd.DataFrame
     draws: Floats  # (1 + n_replicates, n_rows, n_statistics)
+    baseline_errors: Floats  # (n_resamples, n_rows)
     baseline: Floats
     size: Floats
     sign: Floats  # -1 where lower is better
@@ -58,10 +61,11 @@ class Board:
                 parts.append(
                     (*reading.convert(test), 1 - 2 * reading.metric.lower_is_better)
                 )
-        draws, *others = zip(*parts, strict=True)
+        draws, errors, *others = zip(*parts, strict=True)
         return _Rows(
             pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
             np.concatenate(draws, axis=1),
+            np.concatenate(errors, axis=1),
             *(np.repeat(values, len(self.arms) - 1) for values in others),
         )
 
@@ -70,7 +74,7 @@ class Board:
         sign, n = sign[:, None], self.procedure.n_resamples
         turned = draws * sign
         permutations = turned[1 + n :] if len(turned) > 1 + n else None
-        found = self.procedure.weigh(
+        found = self.procedure.infer(
             turned[0], size, turned[1 : 1 + n], permutations
         ).inference
         ci, band = (
@@ -92,7 +96,7 @@ class Board:
     def table(self) -> pd.DataFrame:
         """Every effect, with the columns `outcome`, `quantile`, `arm` and `effect`."""
         rows = self._rows
-        found = self._infer(rows.draws[..., :3], rows.size, rows.sign)
+        found = self._infer(rows.draws[..., MAIN], rows.size, rows.sign)
         table = rows.keys.loc[rows.keys.index.repeat(3)].reset_index(drop=True)
         table["effect"] = np.tile(EFFECTS, len(rows.keys))
         size = np.where(rows.baseline, np.abs(rows.baseline), np.nan)[:, None]
@@ -130,7 +134,7 @@ class Board:
         """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
         rows, chosen = self._rows, self._at_headline()
         found = self._infer(
-            rows.draws[:, chosen, :1], rows.size[chosen], rows.sign[chosen]
+            rows.draws[:, chosen][..., [TOTAL]], rows.size[chosen], rows.sign[chosen]
         )
         table = rows.keys[chosen].assign(
             baseline=rows.baseline[chosen],
@@ -140,9 +144,14 @@ class Board:
         )
         size = table["baseline"].abs().replace(0, np.nan)
         table["relative"] = table["estimate"] / size
-        table[["relative_low", "relative_high"]] = table[["low", "high"]].div(
-            size, axis=0
-        )
+        totals = rows.draws[: 1 + self.procedure.n_resamples, chosen, TOTAL]
+        for end in ("low", "high"):
+            table[f"relative_{end}"] = relative_limit(
+                totals,
+                table[end].to_numpy(),
+                rows.baseline[chosen],
+                rows.baseline_errors[:, chosen],
+            )
         readings = {reading.metric.name: reading for reading in self.readings}
         table["verdict"] = [
             self._verdict(readings[row["outcome"]], row) for _, row in table.iterrows()
@@ -167,7 +176,7 @@ class Board:
             "rose" if row["low"] > slack else "fell" if row["high"] < -slack else "open"
         )
 
-    def note_impossible(self) -> list[str]:
+    def note_impossible(self) -> list[Finding]:
         """Say where a band reaches values that the metric cannot take."""
         totals = self.table[self.table["effect"] == "total"].assign(
             baseline=self._rows.baseline
@@ -187,9 +196,12 @@ class Board:
                     "a fall of over 100%" if below.any() else f"a value above {most:g}"
                 )
                 notes.append(
-                    f"The band of the total effect on {show(reading.metric.name)} "
-                    f"reaches {what} at {levels}, which is impossible. The data say "
-                    "too little there, or the model does not fit: do not take that "
-                    "band at its word."
+                    Finding(
+                        f"The band of the total effect on {show(reading.metric.name)} "
+                        f"reaches {what} at {levels}, which is impossible. The data "
+                        "say too little there, or the model does not fit: do not take "
+                        "that band at its word.",
+                        "impossible range",
+                    )
                 )
         return notes

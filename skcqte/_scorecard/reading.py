@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skcqte._engine.fit import outcome_size
+from skcqte._engine.statistics import TOTAL
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._panel.arrays import OWN, Panel
@@ -66,7 +67,8 @@ class Reading:
     def _per_day(self) -> float:
         """A day's divisor: its denominator, or the number of its cells."""
         counts = np.maximum(self.panel.present.sum(axis=2), 1)
-        return float((self.weights.sum(axis=2) / counts).sum())
+        shares = self.tests[0].model_.fit_.open_shares()
+        return float((shares * self.weights.sum(axis=2) / counts).sum())
 
     def _by_arm(self, values: Floats) -> Floats:
         arms = self.panel.design[:, :, OWN][self.panel.present].astype(np.intp)
@@ -86,21 +88,31 @@ class Reading:
         divisor = np.sign(weights) if self.metric.kind == "sum" else weights
         return self.rate + sums / np.where(weights, divisor, np.nan)
 
-    def convert(self, test: QuantileEffectTest) -> tuple[Floats, float, float]:
-        """Return a test's `_draws`, its baseline and its outcome's size in the unit."""
-        draws, model = _draws(test), test.model_
+    def convert(self, test: QuantileEffectTest) -> tuple[Floats, Floats, float, float]:
+        """Return a test's results in the metric's unit.
+
+        These are its `_draws`, the baseline's errors in the bootstrap, the baseline,
+        and the outcome's size.
+        """
+        draws, model, found = _draws(test), test.model_, test.result()
         divisor = 1.0 if self.metric.kind == "sum" else self._per_day
         size = outcome_size(model.fit_) / divisor
+        errors = found.baseline_errors
+        if errors is None:  # a result of release 0.2.0 took the baseline as known
+            errors = np.zeros(found.bootstrap.shape[:2])
         if self.denominator is None:
-            return draws / divisor, model.baseline_ / divisor, size
+            return draws / divisor, errors / divisor, model.baseline_ / divisor, size
         # The experiment saw a mix of the arms, in which Z is 0 and D is the divisor.
         shares = (self._by_arm(self.weights) / self.weights.sum())[1:, None]
-        moved = _draws(self.denominator)[..., :1]
+        moved = _draws(self.denominator)[..., [TOTAL]]
         z_old = -(shares * draws).sum(axis=1, keepdims=True)
         d_old = divisor - (shares * moved).sum(axis=1, keepdims=True)
         d_old, d_new = (np.maximum(d, 0.01 * divisor) for d in (d_old, d_old + moved))
-        baseline = self.rate + (z_old / d_old)[0, 0, 0]
-        return (z_old + draws) / d_new - z_old / d_old, baseline, size + abs(self.rate)
+        old = (z_old / d_old)[: 1 + len(errors), :, TOTAL]
+        if found.baseline_errors is not None:
+            errors = np.broadcast_to(old[1:] - old[0], errors.shape)
+        effects = (z_old + draws) / d_new - z_old / d_old
+        return effects, errors, self.rate + old[0, 0], size + abs(self.rate)
 
     def limits(self) -> tuple[float, float]:
         """Return the least and the most that the metric can be, as far as is plain."""

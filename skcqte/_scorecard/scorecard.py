@@ -12,6 +12,7 @@ from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.wrappers import Analysis
+from skcqte._findings import Finding, labelled
 from skcqte._panel.columns import as_frame, check_aligned, collected
 from skcqte._scorecard.board import Board
 from skcqte._scorecard.metric import Metric, read_metrics
@@ -76,8 +77,10 @@ class Scorecard(Analysis):
         False if the verdict on any metric is "distrusted".
     seed_ : int
         The `random_state` that repeats this result.
+    findings_ : list of Finding
+        Each :class:`~skcqte.exceptions.DesignWarning`, with its kind and severity.
     warnings_ : list of str
-        The text of each :class:`~skcqte.exceptions.DesignWarning` of the fit.
+        Their texts.
 
     Examples
     --------
@@ -150,9 +153,9 @@ class Scorecard(Analysis):
 
         self.metrics_, self.estimators_, self.seed_ = metrics, fitted, seed
         self._denominators, self._rates = denominators, rates
-        self.warnings_ = notes + _label_notes(metrics, fitted)
+        self.findings_ = notes + _label_notes(metrics, fitted)
         if tests_of(fitted[metrics[0].name])[0].evidence_ is not None:
-            self.warnings_ += self.board().note_impossible()
+            self.findings_ += self.board().note_impossible()
         self._note_columns(fitted[metrics[0].name])
         return self
 
@@ -196,9 +199,10 @@ class Scorecard(Analysis):
             Indexed by `outcome` and `arm`. `quantile` is the mean if that was fitted,
             or else the one closest to the median. `estimate`, `low` and `high` are
             the total and a two-sided interval that holds for all the rows at once;
-            `relative`, `relative_low` and `relative_high` are their ratios to the
-            size of `baseline`. `verdict` is "rose", "fell", "within margin", "open" or
-            "distrusted", and `gain` is 1 for better, -1 for worse and otherwise 0.
+            `relative`, `relative_low` and `relative_high` are the same relative to the
+            size of `baseline`, and allow for its being estimated too. `verdict` is
+            "rose", "fell", "within margin", "open" or "distrusted", and `gain` is 1
+            for better, -1 for worse and otherwise 0.
         """
         return self.board().decisions()
 
@@ -219,7 +223,7 @@ def _as_outcomes(y: Any) -> pd.DataFrame:
 
 def _without_outcomes(
     estimator: Any, X: Any, outcomes: pd.DataFrame
-) -> tuple[Any, list[str]]:
+) -> tuple[Any, list[Finding]]:
     """Keep the outcomes out of states that are only a default."""
     if not isinstance(estimator, EffectModel) or not hasattr(X, "columns"):
         return X, []
@@ -244,16 +248,20 @@ def _without_outcomes(
     note = (
         f"The outcomes {show_all(shared)} are also in X, and are not taken as states."
     )
-    return frame.drop(columns=shared), [note]
+    return frame.drop(columns=shared), [Finding(note, "leak", "note")]
 
 
-def _label_notes(metrics: list[Metric], fitted: dict[str, Any]) -> list[str]:
+def _label_notes(metrics: list[Metric], fitted: dict[str, Any]) -> list[Finding]:
     """Give a warning that all metrics share once, and name the metric in the others."""
-    counts = Counter(note for one in fitted.values() for note in one.warnings_)
+    counts = Counter(note for one in fitted.values() for note in one.findings_)
     notes = [note for note, count in counts.items() if count == len(metrics) > 1]
     for metric in metrics:
         unit = f", counted in {show(metric.column)} a day" * (metric.kind != "sum")
         label = f"For {show(metric.name)}{unit}: " * (len(metrics) > 1 or bool(unit))
-        own = fitted[metric.name].warnings_
-        notes += [label + note for note in own if not counts[note] == len(metrics) > 1]
+        own = fitted[metric.name].findings_
+        notes += [
+            labelled(note, label)
+            for note in own
+            if not counts[note] == len(metrics) > 1
+        ]
     return notes

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from skcqte._engine.fit import Replicator
+from skcqte._engine.fit import Replicator, control_levels
 from skcqte._engine.resampling import count_orders
-from skcqte._panel.arrays import Panel
+from skcqte._engine.statistics import DIRECT, INDIRECT, TOTAL, Statistics
+from skcqte._panel.arrays import OWN, Panel
 from skcqte._solver.cells import fit_cells, fit_location
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints, Level
@@ -39,6 +40,7 @@ class VCDPFit:
     level: Level
     outcome: Regression
     state: Regression
+    names = Statistics()
 
     def cell_effects(self, own_only: bool = False) -> Floats:
         """Return total, direct and indirect effects: (n_intervals, n_regions, 3).
@@ -59,9 +61,18 @@ class VCDPFit:
         """Return the outcome's residuals, with 0 where a row is absent."""
         return self.outcome.residuals[:, :, 0]
 
-    def untreated(self) -> Floats:
-        """Return the outcome as it is, since the model's carryover may be far off."""
-        return self.panel.outcome
+    def baseline(self) -> float:
+        """Return the level of control rows, since the carryover may be far off."""
+        return float(control_levels(self.panel, self.panel.outcome, self.level).sum())
+
+    def baseline_errors(self, errors: Floats) -> Floats:
+        """Return the control rows' part of each error in the arms' contrast."""
+        treated = self.panel.design[:, :, OWN][self.panel.present].mean()
+        return -treated * errors[:, 0, DIRECT]
+
+    def open_shares(self) -> Floats:
+        """Return ones, since the paper's total sums over all cells."""
+        return np.ones(self.panel.present.shape[:2])
 
     def shares_work_with(self, other: Any) -> bool:
         """Say whether the fits differ in their level and outcome alone."""
@@ -102,7 +113,7 @@ class VCDPFit:
 def sum_cells(effects: Floats) -> Floats:
     """Add up `cell_effects`, keeping the total the exact sum of its parts."""
     result = effects.sum(axis=(1, 2))
-    result[..., 0] = result[..., 1] + result[..., 2]
+    result[..., TOTAL] = result[..., DIRECT] + result[..., INDIRECT]
     return result
 
 

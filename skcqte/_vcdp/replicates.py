@@ -1,7 +1,7 @@
 """Data for the replicates: the bootstrap over whole days, and permutations."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -12,10 +12,30 @@ from skcqte._panel.schedule import complete_schedule
 from skcqte._typing import Bools, Floats, Ints
 from skcqte._vcdp.dynamics import join_models, roll_forward
 
-if TYPE_CHECKING:
-    from skcqte._vcdp.model import VCDPFit
-
 _CHUNK_VALUES = 2**18  # of design and targets at a time: they stay in cache
+
+
+class _Equation(Protocol):
+    @property
+    def coef(self) -> Floats: ...
+    @property
+    def residuals(self) -> Floats: ...
+
+
+class Fitted(Protocol):
+    """The parts of a fit from which new days are made."""
+
+    @property
+    def panel(self) -> Panel:
+        """The data."""
+
+    @property
+    def outcome(self) -> _Equation:
+        """The outcome model."""
+
+    @property
+    def state(self) -> _Equation:
+        """The state model."""
 
 
 def _pick_donors(rows: Bools, draws: Floats) -> Ints:
@@ -29,14 +49,14 @@ def _pick_donors(rows: Bools, draws: Floats) -> Ints:
     return picked
 
 
-def _chunk_size(fits: Sequence["VCDPFit"], count: int) -> int:
+def _chunk_size(fits: Sequence[Fitted], count: int) -> int:
     panel = fits[0].panel
     per_row = panel.terms.size + panel.terms.n_states + len(fits)
     return min(count, max(1, _CHUNK_VALUES // (panel.present.size * per_row)))
 
 
 def regenerate(
-    fits: Sequence["VCDPFit"], draws: Floats, days: Ints | slice = slice(None)
+    fits: Sequence[Fitted], draws: Floats, days: Ints | slice = slice(None)
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield new days as chunks for `estimate_effects`, in memory that is reused.
 
@@ -70,7 +90,7 @@ def regenerate(
 
 
 def _permute(
-    fits: Sequence["VCDPFit"], schedule: Floats, strata: Ints, draws: Floats
+    fits: Sequence[Fitted], schedule: Floats, strata: Ints, draws: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield the observed days with their schedules moved within strata."""
     panel = fits[0].panel
@@ -89,7 +109,7 @@ def _permute(
 
 
 def draw_chunks(
-    fits: Sequence["VCDPFit"],
+    fits: Sequence[Fitted],
     seed: int,
     to_permute: tuple[Floats, Ints] | None,
     start: int,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from skcqte._engine.procedure import Procedure
+from skcqte._engine.statistics import EFFECTS, TOTAL
 from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame
@@ -184,7 +185,11 @@ def recommend_schedule(
     scenarios = _workable(trial, simulator, lengths, horizon, notes)
     runs = run_trials(trial, scenarios, n_runs, n_jobs, verbose)[0]
     table = compare(
-        scenarios, Measures._make(part[:, ::3] for part in runs), size, effect, power
+        scenarios,
+        Measures._make(part[:, TOTAL :: len(EFFECTS)] for part in runs),
+        size,
+        effect,
+        power,
     )
     best = choose(table, past.layout.shape[0])
 

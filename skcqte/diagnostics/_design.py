@@ -7,6 +7,7 @@ import pandas as pd
 
 from skcqte._estimators.labels import cell_index
 from skcqte._estimators.wrappers import central_model, unwrap
+from skcqte._findings import Finding
 from skcqte._panel import support
 from skcqte._panel.layout import Layout
 from skcqte._text import bullets
@@ -106,7 +107,7 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
     if layout.treatment is None:
         raise ValueError("A design check needs the arm's column: set treatment.")
     level, problems = check_level(model.quantile), model.problems(experiment)
-    notes: list[str] = []
+    notes: list[Finding] = []
     if not problems:
         try:
             fit, notes = model.solve(experiment, level)
@@ -115,7 +116,7 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
             problems = [str(error)]
     counts = support.count_arms(panel, panel.present)
     return DesignReport(
-        n_days, *layout.shape, *_balance(layout, counts, n_days), problems, notes
+        n_days, *layout.shape, *_balance(layout, counts, n_days), problems, [*notes]
     )
 
 

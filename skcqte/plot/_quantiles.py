@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import pandas as pd
 
-from skcqte._engine.inference import EFFECTS, significance_level
+from skcqte._engine.inference import significance_level
+from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.wrappers import central_model
 from skcqte._validation import check_grid, check_option

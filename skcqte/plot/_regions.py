@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcqte._engine.inference import EFFECTS
+from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.wrappers import central_model
 from skcqte._panel.regions import read_coordinates

@@ -9,6 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcqte._engine.forecast import fill_week, usual_week
+from skcqte._findings import Finding
 from skcqte._panel.build import place_rows
 from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame, find_column, read_outcome
@@ -61,6 +62,8 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
     >>> bool(forecast.score(may, may["scheduled"]) > 0.8)
     True
     """
+
+    _days: Any = ()  # the history's, which a pickle of release 0.2.0 lacks
 
     def __init__(
         self,
@@ -124,7 +127,7 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         order = np.argsort(numbers)
         week = usual_week(outcome[order], numbers[order], n_weeks)
         validate_data(self, whole, skip_check_array=True)
-        self._layout = layout
+        self._layout, self._days = layout, numbers
         self.forecast_, self._gaps = fill_week(week), np.isnan(week)
         return self
 
@@ -155,7 +158,8 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         layout = self._layout
         frame = self._keys(as_frame(X)).set_axis(list(layout.names), axis=1)
         rows, (day, days) = layout.read(frame), layout.read_days(frame)
-        at = _numbers(days)[day] % 7, rows.interval, rows.region
+        numbers, notes = _numbers(days), []
+        at = numbers[day] % 7, rows.interval, rows.region
         if np.isnan(forecast := self.forecast_[at]).any():
             row = np.argmax(np.isnan(forecast))
             raise ValueError(
@@ -169,5 +173,13 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
                 f"The history lacks the weekday of {filled.sum():,} rows, the first on "
                 f"day {show(first)}. Their forecast is the other weekdays' median."
             )
-            return forecast, [note]
-        return forecast, []
+            notes.append(Finding(note, "forecast"))
+        if (seen := np.isin(numbers, self._days)).any():
+            note = (
+                f"The forecast was fitted on {seen.sum():,} of the days that it "
+                f"predicts, the first being {show(days[np.argmax(seen)])}. As a "
+                "covariate it then holds part of the policy's effect, and hides it. "
+                "Fit it on days before the experiment alone."
+            )
+            notes.append(Finding(note, "forecast"))
+        return forecast, [*notes]

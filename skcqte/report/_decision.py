@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._findings import distrusting
 from skcqte._formatting import amount_format, level_words
 from skcqte._scorecard.board import Board
 from skcqte._scorecard.reading import Reading
-from skcqte._text import DISTRUST, as_text, first_few
+from skcqte._text import as_text, first_few
 from skcqte.report._html import block, tag
 
 UNITS = {"sum": "per day", "average": "on average", "ratio": "as a ratio"}
@@ -57,12 +58,9 @@ def _headline(board: Board, arm: Any, rows: pd.DataFrame) -> str:
 
 def _why_not(board: Board, reading: Reading) -> str:
     """Return the first reason for distrust, with no number that could be quoted."""
-    for note in reading.tests[board.headline].warnings_:
-        if note.startswith(DISTRUST):
-            reason = note.partition(": ")[2].partition(". ")[0]
-            return (
-                f"{reason[0].upper()}{reason[1:]}. The warnings below say what to do."
-            )
+    for finding in distrusting(reading.tests[board.headline].findings_):
+        reason = finding.reason
+        return f"{reason[0].upper()}{reason[1:]}. The warnings below say what to do."
     return "The estimate is a change that this metric cannot make."
 
 

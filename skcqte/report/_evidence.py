@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from skcqte import plot
-from skcqte._engine.inference import EFFECTS, significance_level
+from skcqte._engine.inference import significance_level
+from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._formatting import format_summary, level_words

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from skcqte._findings import without_repeats
 from skcqte._formatting import settings_of, versions
 from skcqte._scorecard.scorecard import board_of
-from skcqte._text import without_repeats
 from skcqte.diagnostics import check_design, check_fit
 from skcqte.report import _evidence
 from skcqte.report._decision import decision
@@ -63,7 +63,7 @@ def html_report(
     first = board.readings[0].analysis
     design, fit = check_design(first), check_fit(first)
     found = [
-        *sweep.warnings_,
+        *sweep.findings_,
         *board.note_impossible(),
         *design.warnings,
         *fit.warnings,

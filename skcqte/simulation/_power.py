@@ -9,8 +9,8 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.inference import EFFECTS
 from skcqte._engine.procedure import Procedure
+from skcqte._engine.statistics import EFFECTS
 from skcqte._panel.strata import read_strata
 from skcqte._typing import Seed
 from skcqte._validation import (

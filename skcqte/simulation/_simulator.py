@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.inference import EFFECTS
 from skcqte._engine.schedules import check_share
+from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import Wrapper, fit_quietly

@@ -10,7 +10,9 @@ import numpy as np
 from skcqte._engine import inference
 from skcqte._engine.parallel import run_tasks
 from skcqte._engine.procedure import Procedure
+from skcqte._engine.statistics import MAIN
 from skcqte._estimators.base import EffectModel
+from skcqte._findings import Finding
 from skcqte._typing import Bools, Floats, Ints
 from skcqte._validation import resolve_seed
 from skcqte.simulation._experiments import Scenario, simulate
@@ -42,12 +44,12 @@ class Trial:
     procedure: Procedure
     seed: int
 
-    def __call__(self, scenario: Scenario, runs: range) -> tuple[Floats, list[str]]:
+    def __call__(self, scenario: Scenario, runs: range) -> tuple[Floats, list[Finding]]:
         """Return (n_runs, n_measures, n_levels, 3), and the first run's warnings."""
         results, notes = zip(*(self._run(scenario, run) for run in runs), strict=True)
         return np.array(results), notes[0]
 
-    def _run(self, scenario: Scenario, run: int) -> tuple[Measures, list[str]]:
+    def _run(self, scenario: Scenario, run: int) -> tuple[Measures, list[Finding]]:
         # Scenarios share their days and draws, so that their differences are smooth.
         rng = np.random.default_rng([self.seed, run])
         seed = resolve_seed(rng)
@@ -62,7 +64,7 @@ class Trial:
             fits.append(fit)
             notes += found
         evidence, found = self.procedure.run(fits, seed, self.strata[sources], n_jobs=1)
-        result = inference.Inference(*(part[:, :3] for part in evidence.inference))
+        result = inference.Inference(*(part[:, MAIN] for part in evidence.inference))
         level = self.procedure.confidence_level
         measures = Measures(
             truth,
@@ -72,7 +74,7 @@ class Trial:
             result.estimate - truth,
             result.std_error,
             np.quantile(
-                evidence.bootstrap[..., :3] - result.estimate,
+                evidence.bootstrap[..., MAIN] - result.estimate,
                 level,
                 axis=0,
                 method="weibull",
@@ -87,7 +89,7 @@ def run_trials(
     n_runs: int,
     n_jobs: int | None,
     verbose: int,
-) -> tuple[Measures, list[str]]:
+) -> tuple[Measures, list[Finding]]:
     """Run each scenario, and return the warnings of its first run too."""
     rows = np.prod(trial.history.past.layout.shape) * max(s.n_days for s in scenarios)
     work = rows * len(trial.history.levels) * trial.procedure.n_resamples

@@ -1,5 +1,6 @@
 """Inputs that would give a wrong total end in the right one, a refusal or a warning."""
 
+import pickle
 import re
 
 import numpy as np
@@ -16,8 +17,8 @@ from sklearn.preprocessing import (
     PolynomialFeatures,
 )
 
-from helpers import effects, lagged, spatial, temporal, unwarned
-from skcqte import QuantileEffectTest, QuantileSweep
+from helpers import effects, lagged, market, run, spatial, temporal, unwarned
+from skcqte import Finding, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
@@ -275,3 +276,19 @@ def test_warnings_name_clock_times_and_come_once():
     notes = QuantileSweep(temporal(), (0.02, 0.05, 0.5, 0.95)).fit(X, y).warnings_
     assert sum("Only one arm ran in interval 09:40," in note for note in notes) == 1
     assert sum("Too few days" in note for note in notes) == 1
+
+
+@unwarned
+def test_findings_are_typed_and_decide_the_trust():
+    X, y = market(0)
+    test = run(lagged(horizon=0), X.assign(treatment=X["day"] // 14), y)
+    for fitted in (test, pickle.loads(pickle.dumps(test))):
+        (finding,) = [one for one in fitted.findings_ if one.kind == "few switches"]
+        assert finding.severity == "distrust"
+        assert finding.reason.startswith("with 1 switches")
+        assert fitted.warnings_ == fitted.findings_
+        assert {type(text) for text in fitted.warnings_} == {str}
+    test.findings_ = [Finding("Any words.", "horizon", "distrust")]
+    assert not test.trusted_
+    test.findings_ = [Finding("Do not rely on the total effect", "other", "note")]
+    assert test.trusted_

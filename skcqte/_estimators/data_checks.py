@@ -3,17 +3,18 @@
 import numpy as np
 from scipy.special import fdtrc
 
+from skcqte._findings import Finding, distrust
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._panel.build import Experiment
 from skcqte._panel.calendar import day_numbers
-from skcqte._text import DISTRUST, amount, show
+from skcqte._text import amount, show
 from skcqte._typing import Floats, Ints, Level
 
-_LUMP = 0.4  # of a cell's days with one value
+_LUMP = 0.4  # of a cell's days with one value: chance ties among counts stay below it
 _GAP = 1000  # a Cauchy sample's largest value is this far out once in a thousand
 
 
-def _wild_rows(values: Floats) -> Ints:
+def _outlying_rows(values: Floats) -> Ints:
     """Return the rows, at most a twentieth, that a wide gap parts from all others."""
     centre = np.median(values)
     distance = np.abs(values - centre)
@@ -23,7 +24,7 @@ def _wild_rows(values: Floats) -> Ints:
     return np.flatnonzero(distance >= top[gaps[-1]]) if len(gaps) else gaps
 
 
-def doubt_placeholders(experiment: Experiment) -> list[str]:
+def check_placeholders(experiment: Experiment) -> list[Finding]:
     """Say if a column has values so far out that they are hardly measurements."""
     layout, panel, notes = experiment.layout, experiment.panel, []
     columns = {"the outcome": panel.outcome}
@@ -36,18 +37,21 @@ def doubt_placeholders(experiment: Experiment) -> list[str]:
             columns[name] = panel.design[:, :, terms.start + i]
     for name, column in columns.items():
         values = column[panel.present]
-        if len(rows := _wild_rows(values)):
+        if len(rows := _outlying_rows(values)):
             notes.append(
-                f"{DISTRUST}: in {len(rows)} of {len(values)} rows, {name} lies over "
-                f"{_GAP:,} times as far out as in any other, such as "
-                f"{values[rows[0]]:.3g} on {experiment.name_row(rows[0])}. One such "
-                "value can move the total by any amount. If it is a placeholder or "
-                "in another unit, correct or drop those rows."
+                distrust(
+                    "placeholder",
+                    f"in {len(rows)} of {len(values)} rows, {name} lies over {_GAP:,} "
+                    f"times as far out as in any other, such as {values[rows[0]]:.3g} "
+                    f"on {experiment.name_row(rows[0])}",
+                    "One such value can move the total by any amount. If it is a "
+                    "placeholder or in another unit, correct or drop those rows.",
+                )
             )
     return notes
 
 
-def doubt_ties(panel: Panel, level: Level) -> list[str]:
+def check_ties(panel: Panel, level: Level) -> list[Finding]:
     """Say if the quantile lies in or beside a lump of equal outcomes, such as zeros."""
     if level == "mean":
         return []
@@ -67,12 +71,18 @@ def doubt_ties(panel: Panel, level: Level) -> list[str]:
     if (share > 0).mean() < 1 / 3 or (share[share > 0] == 1).all():
         return []
     return [
-        f"{DISTRUST} at quantile={level}: in {(share > 0).mean():.0%} of the cells "
-        "that lies in or beside a lump of equal outcomes, such as zeros, with "
-        f"{share[share > 0].mean():.0%} of the days. A quantile jumps there, so the "
-        "estimate can be 0 for a real effect and the bootstrap can find three times "
-        "too many false ones. Use quantile='mean', longer intervals, or for the "
-        "p-value method='permutation'."
+        distrust(
+            "ties",
+            f"in {(share > 0).mean():.0%} of the cells that lies in or beside a lump "
+            f"of equal outcomes, such as zeros, with {share[share > 0].mean():.0%} of "
+            "the days",
+            "A quantile jumps there, so the estimate can be 0 for a real effect and "
+            "the bootstrap can find three times too many false ones. Use "
+            "quantile='mean', longer intervals, or for the p-value "
+            "method='permutation'.",
+            f"at quantile={level}",
+            level,
+        )
     ]
 
 
@@ -91,7 +101,7 @@ def _explained(values: Floats, base: Floats, more: Floats) -> tuple[float, Float
     return float(fdtrc(added, spare, gain @ gain / added / noise)), gain
 
 
-def doubt_schedule(experiment: Experiment) -> list[str]:
+def check_calendar(experiment: Experiment) -> list[Finding]:
     """Say if the treated share follows the calendar, and the outcome does too."""
     panel, numbers = experiment.panel, day_numbers(experiment.days)
     rows = panel.present
@@ -118,10 +128,13 @@ def doubt_schedule(experiment: Experiment) -> list[str]:
         p_outcome, drift = _explained(outcome, base, pattern)
         if p_share < 0.002 and p_outcome < 0.1:
             return [
-                f"{DISTRUST}: the treated share changes {words} by {np.ptp(shift):.0%} "
-                f"of the intervals, and the outcome by {amount(np.ptp(drift))[1:]} a "
-                "day. A change in the market of up to that size can pass for the "
-                "policy's effect. Add a covariate for the trend or the weekday, or "
-                "keep only days with one share."
+                distrust(
+                    "calendar",
+                    f"the treated share changes {words} by {np.ptp(shift):.0%} of the "
+                    f"intervals, and the outcome by {amount(np.ptp(drift))[1:]} a day",
+                    "A change in the market of up to that size can pass for the "
+                    "policy's effect. Add a covariate for the trend or the weekday, or "
+                    "keep only days with one share.",
+                )
             ]
     return []

@@ -11,13 +11,14 @@ from skcqte._lag.problem import Problem, Setup
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import MAX_VALUES
 from skcqte._storage import record
-from skcqte._typing import Floats, Ints
+from skcqte._typing import Bools, Floats, Ints
 
 MAX_HORIZON = 300
 # Under coin flips, each lag adds the variance of a total with no lags. At fifty times
 # that, the lags are told apart by a few stray rows and not by the schedule.
 _INFLATION = 50.0
-_UNSEEN = 1e5
+_UNSEEN = 1e5  # times that variance: such a lag is collinear but for rounding
+_MOST_TESTED = 6  # lags past the horizon: each costs a refit time, and the test power
 
 
 @record("lag columns")
@@ -29,26 +30,28 @@ class Columns(NamedTuple):
     n_inside: int  # how many of those lie within the horizon
 
 
-def _products(problem: Problem, n_lags: int) -> tuple[Floats, Floats]:
-    """Return the lags' products given the covariates: in all rows, and inner ones.
+def _products(problem: Problem, lags: Floats, weights: Floats) -> Floats:
+    """Return the lags' weighted products, given the covariates."""
+    k = len(problem.covariates)
+    columns = np.vstack([problem.covariates, lags])
+    columns *= np.sqrt(weights)
+    both = columns @ columns.T / len(weights)
+    rest = both[k:, k:]
+    if k:
+        rest = rest - both[k:, :k] @ np.linalg.pinv(both[:k, :k]) @ both[:k, k:]
+    lost = np.diag(rest) <= 1e-9 * np.diag(both)[k:]
+    return rest * np.outer(~lost, ~lost)
 
-    Inner rows have all their lags on their own day. The others must not pass for
-    identification, since they hold only the hours around midnight.
+
+def inner_rows(problem: Problem, n_lags: int) -> Bools:
+    """Mark the rows that have all their lags on their own day.
+
+    The others must not pass for identification, since they hold only the hours around
+    midnight.
     """
-    (n, m, r), timeline = problem.noise.shape, problem.timeline
-    lags = problem.levels.remove(timeline.lags(n_lags)[0])
-    inner = np.tile(np.repeat(np.arange(m) >= n_lags - 1, r), n)
-    if timeline.across_days and n_lags - 1 >= m / 2:
-        inner[:] = True
-    result, k = [], len(problem.covariates)
-    for weights in (problem.noise.volume, problem.noise.volume * inner):
-        columns = np.vstack([problem.covariates, lags]) * np.sqrt(weights)
-        both = columns @ columns.T / len(weights)
-        shared = np.linalg.pinv(both[:k, :k], hermitian=True) @ both[:k, k:]
-        rest = both[k:, k:] - both[k:, :k] @ shared
-        lost = np.diag(rest) <= 1e-9 * np.diag(both)[k:]
-        result.append(rest * np.outer(~lost, ~lost))
-    return result[0], result[1]
+    n, m, r = problem.noise.shape
+    spans_days = problem.timeline.across_days and n_lags - 1 >= m / 2
+    return np.tile(np.repeat((np.arange(m) >= n_lags - 1) | spans_days, r), n)
 
 
 def _variances(products: Floats, contrasts: Floats) -> Floats:
@@ -69,12 +72,16 @@ def _identifies(problem: Problem, n_lags: int) -> Floats | None:
         or 4 * n_columns * used.size > MAX_VALUES
     ):
         return None
-    every, inner = _products(problem, n_lags)
-    by_lag = problem.contrasts(n_lags) / problem.cell_size.sum()
+    spans, weights = timeline.spans(np.arange(n_lags + 1)), problem.noise.weights
+    lags = problem.lag_columns(spans)
+    every = _products(problem, lags, weights)
+    by_lag = problem.contrasts(spans).sum(axis=3).swapaxes(1, 2)
+    by_lag /= problem.cell_size @ problem.open_shares
     first = slice(timeline.n_exposures)
     own = every.diagonal()[: len(by_lag)]
     if own.min() <= 1e-20 or (_variances(every, by_lag) > _UNSEEN / own[:, None]).any():
         return None
+    inner = _products(problem, lags, weights * inner_rows(problem, n_lags))
     at_once = by_lag[:, 0, first]
     limit = _INFLATION * n_lags * _variances(every[first, first], at_once)
     return (
@@ -84,12 +91,14 @@ def _identifies(problem: Problem, n_lags: int) -> Floats | None:
 
 def choose_columns(problem: Problem) -> Columns | None:
     """Return the columns to fit, or None if the horizon is not identified."""
-    n_lags = problem.horizon + 1
+    n_lags = problem.setup.horizon + 1
     products = _identifies(problem, n_lags)
     if products is None:
         return None
     n_inside = len(products)
-    for longer in range(n_lags + min(max(problem.horizon, 2), 6), n_lags, -1):
+    for longer in range(
+        n_lags + min(max(problem.setup.horizon, 2), _MOST_TESTED), n_lags, -1
+    ):
         if (wider := _identifies(problem, longer)) is not None:
             products, n_lags = wider, longer
             break

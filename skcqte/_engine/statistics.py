@@ -1,0 +1,38 @@
+"""The names of the statistics that a fit estimates and each replicate repeats."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+EFFECTS = ("total", "direct", "indirect")
+# Every fit lists these first, so the same names find them in all.
+TOTAL, DIRECT, INDIRECT = range(len(EFFECTS))
+MAIN = slice(len(EFFECTS))
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The three effects, then the running sum up to each of `lags`, then `others`."""
+
+    lags: tuple[int, ...] = ()
+    others: tuple[str, ...] = ()
+
+    @staticmethod
+    def up_to(lag: int) -> str:
+        """Name a running sum."""
+        return f"up to lag {lag}"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter((*EFFECTS, *map(self.up_to, self.lags), *self.others))
+
+    def index(self, name: str) -> int:
+        """Return where a statistic lies."""
+        return list(self).index(name)
+
+    def find(self, name: str) -> int | None:
+        """Return where a statistic lies, or None if the fit lacks it."""
+        return self.index(name) if name in self else None
+
+    @property
+    def running_sums(self) -> slice | None:
+        """Where the running sums lie, if there are any."""
+        return slice(MAIN.stop, MAIN.stop + len(self.lags)) if self.lags else None

@@ -1,0 +1,75 @@
+"""The estimates at each level: the mean's, plus what a quantile differs by."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skcqte._engine.statistics import Statistics
+from skcqte._lag.effects import FixedHorizon, contrasts
+from skcqte._lag.gls import Whitened
+from skcqte._lag.identification import Columns
+from skcqte._lag.problem import Problem, membership
+from skcqte._lag.quantiles import Shape
+from skcqte._typing import Floats, Ints, Level
+
+
+class Estimate(NamedTuple):
+    """What `LagFit` keeps of one level."""
+
+    statistics: Floats
+    response: Floats
+    state_slopes: Floats  # how far the quantile's exceed the mean's
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """A problem with its mean fitted, which serves every level and the replicates."""
+
+    mean: FixedHorizon
+    shape_spans: Ints  # the lags in which a quantile can differ from the mean
+
+    @classmethod
+    def fit(cls, problem: Problem, columns: Columns, names: Statistics) -> "Estimator":
+        """Fit the mean."""
+        spans = problem.timeline.spans(np.arange(columns.n_lags + 1))[columns.kept]
+        whitened = Whitened.fit(problem, spans, columns.n_inside)
+        return cls(FixedHorizon(whitened, names), spans[: columns.n_inside])
+
+    @property
+    def problem(self) -> Problem:
+        """The data."""
+        return self.mean.whitened.problem
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The regressions of the mean's residuals."""
+        return Shape.prepare(self.mean.whitened)
+
+    @cached_property
+    def shape_contrasts(self) -> Floats:
+        """What turns their coefficients into the statistics."""
+        by_lag = self.problem.contrasts(self.shape_spans, self.shape.spread)
+        return contrasts(by_lag, self.mean.names)
+
+    def _response(self, spans: Ints, coef: Floats, unit: Floats) -> Floats:
+        timeline, n_lags = self.problem.timeline, self.mean.names.lags[-1] + 1
+        reached = timeline.reached(range(n_lags))
+        members = membership(spans, len(timeline.exposure), reached.shape[:2])
+        return np.einsum("apks,p->aks", members, coef)[..., None] * reached * unit
+
+    def estimate(self, level: Level) -> Estimate:
+        """Estimate the effects at a level."""
+        problem, whitened = self.problem, self.mean.whitened
+        statistics, spans = self.mean.statistics(), whitened.spans[: whitened.n_fitted]
+        response = self._response(spans, self.mean.coef, problem.cell_size)
+        if level == "mean":
+            return Estimate(statistics, response, np.empty(0))
+        columns = self.shape.columns(problem.timeline.columns(self.shape_spans))
+        coef, slopes = self.shape.fit(columns[0], level)
+        return Estimate(
+            statistics + self.shape_contrasts @ coef,
+            response + self._response(self.shape_spans, coef, self.shape.spread),
+            slopes,
+        )

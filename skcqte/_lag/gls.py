@@ -1,0 +1,134 @@
+"""The mean's regression on the lags, by feasible generalised least squares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skcqte._lag.noise import Filter, Noise
+from skcqte._lag.problem import Problem
+from skcqte._lag.weights import balance_regions
+from skcqte._typing import Floats, Ints
+
+_ROUNDS = 2  # of fitting the noise: a third moves the total by under 1% of its error
+_MAX_FEEDBACK = 0.5  # beyond this the noise has a coefficient for every few rows
+
+
+def invert(products: Floats) -> Floats:
+    """Invert a batch of cross products, with a ridge that spares singular ones."""
+    ridge = 1e-12 * np.einsum("...jj->...j", products) + 1e-30
+    return np.linalg.inv(products + ridge[..., None] * np.eye(products.shape[-1]))
+
+
+def regress(design: Floats, targets: Floats) -> Floats:
+    """Return least squares coefficients (n_columns, ...), for columns along axis 0."""
+    return invert(design @ design.T) @ (design @ targets.T)
+
+
+def orthonormal(columns: Floats) -> Floats:
+    """Return orthonormal columns with the span of the given ones."""
+    columns = columns / np.sqrt((columns**2).sum(axis=1, keepdims=True) + 1e-300)
+    values, vectors = np.linalg.eigh(columns @ columns.T)
+    kept = values > 1e-12
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ columns
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """A problem's columns under one filter. The first `n_fitted` lags are the model."""
+
+    problem: Problem
+    spans: Ints
+    n_fitted: int
+    terms: Floats  # the covariates, then the lags, before whitening
+    noise: Noise  # with the regions balanced
+    filter: Filter
+
+    @classmethod
+    def fit(cls, problem: Problem, spans: Ints, n_fitted: int) -> "Whitened":
+        """Fit the regression and the model of its noise in turn."""
+        timeline, noise, k = problem.timeline, problem.noise, len(problem.covariates)
+        terms = np.vstack([problem.covariates, problem.lag_columns(spans)])
+        found = cls(problem, spans, n_fitted, terms, noise, noise.white())
+        for last in np.arange(_ROUNDS) == _ROUNDS - 1:
+            residuals = found.residuals[0]
+            if last and noise.shape[2] > 1:
+                own = found.filter.apply(terms[k : k + len(timeline.exposure)])
+                factors = balance_regions(timeline, own, noise.weights)
+                weights = noise.weights.reshape(-1, len(factors)) * factors
+                noise = replace(noise, weights=weights.ravel())
+            found = replace(found, noise=noise, filter=noise.fit(residuals))
+        return found
+
+    @property
+    def _fitted(self) -> Floats:
+        return self.terms[: len(self.problem.covariates) + self.n_fitted]
+
+    @cached_property
+    def coef(self) -> Floats:
+        """The coefficients (n_covariates + n_fitted, n_targets)."""
+        whiten = self.filter.apply
+        return regress(whiten(self._fitted), whiten(self.problem.targets))
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """The residuals (n_targets, n_rows), before whitening."""
+        return self.problem.targets - self.coef.T @ self._fitted
+
+    @cached_property
+    def covariates(self) -> Floats:
+        """An orthonormal basis of the whitened covariates."""
+        return orthonormal(self.filter.apply(self.problem.covariates))
+
+    def partialled(self, columns: Floats) -> Floats:
+        """Whiten columns, and take out what the covariates explain."""
+        white = self.filter.apply(columns)
+        if len(self.covariates):
+            white -= (white @ self.covariates.T) @ self.covariates
+        return white
+
+    @cached_property
+    def lags(self) -> Floats:
+        """All the lag columns, `partialled`."""
+        return self.partialled(self.terms[len(self.problem.covariates) :])
+
+    @cached_property
+    def gram(self) -> Floats:
+        """Their products with one another."""
+        return self.lags @ self.lags.T
+
+    @cached_property
+    def score(self) -> Floats:
+        """Their products with the outcome."""
+        return self.lags @ self.partialled(self.problem.targets[:1])[0]
+
+    @cached_property
+    def innovations(self) -> Floats:
+        """The outcome's residuals, whitened."""
+        return self.partialled(self.residuals[:1])[0]
+
+    @cached_property
+    def variance(self) -> float:
+        """The variance of those."""
+        levels = self.problem.levels
+        spare = levels.used.sum() - len(levels.basis) * levels.used.any(axis=0).sum()
+        return float((self.innovations**2).sum() / max(spare - len(self._fitted), 1))
+
+    def feedback(self, weights: Floats) -> float:
+        """Return the share of an estimate's error that returns through the noise model.
+
+        The estimate is ``weights @ score``. Residuals that hold its error pull the
+        filter, and so the next estimate, the same way. Replicates that keep the filter
+        miss that, so it is measured here, two standard errors to either side.
+        """
+        variance = weights @ self.gram @ weights
+        if not self.variance * variance > 0:
+            return 0.0
+        k, fitted = len(self.problem.covariates), slice(self.n_fitted)
+        step = 2 * np.sqrt(self.variance / variance) * weights[fitted]
+        moved, contrast = step @ self._fitted[k:], (self.gram @ weights)[fitted]
+        above, below = (
+            contrast @ replace(self, filter=self.noise.fit(residuals)).coef[k:, 0]
+            for residuals in (self.residuals[0] - moved, self.residuals[0] + moved)
+        )
+        return float(np.clip((above - below) / (2 * contrast @ step), 0, _MAX_FEEDBACK))

@@ -1,0 +1,129 @@
+"""How far a quantile's response differs from the mean's.
+
+That is the difference between a quantile regression and least squares on the same
+columns. Neither is whitened, which would impose lag 0's spread on the later lags.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skcqte._lag.gls import Whitened, invert, orthonormal, regress
+from skcqte._lag.problem import Problem, relative
+from skcqte._solver.pooled import Screened, fit_pooled
+from skcqte._typing import Bools, Floats, Level
+
+_PRIOR_DAYS = 4  # of the pooled spread in each cell's: it steadies a fortnight's cells
+
+
+def cell_spread(problem: Problem, residuals: Floats) -> Floats:
+    """Return each cell's mean absolute residual, from relative ones (n_rows,)."""
+    used, size = problem.levels.used, problem.cell_size
+    sums = np.abs(residuals).reshape(used.shape).sum(axis=0)
+    usual = sums @ size / (used.sum(axis=0) @ size)
+    spread = (sums + _PRIOR_DAYS * usual) / (used.sum(axis=0) + _PRIOR_DAYS)
+    return size * np.maximum(spread, 1e-12)
+
+
+def _unexplained(fit: Whitened, design: Floats, target: Floats) -> Floats:
+    root = np.sqrt(fit.noise.weights)
+    return target - regress(design * root, target * root) @ design
+
+
+def _other_weeks(fit: Whitened, residuals: Floats) -> Floats:
+    """Return each row's mean residual in its cell on the same day of other weeks."""
+    noise, used = fit.noise, fit.problem.levels.used
+    others = noise.by_weekday(residuals)[noise.weekday] - residuals.reshape(used.shape)
+    return (
+        others * used / np.maximum(noise.weekday_counts[noise.weekday] - 1, 1)
+    ).ravel()
+
+
+def _conditions(fit: Whitened) -> Floats:
+    """Return the columns (n_columns, n_rows) that a quantile is conditional on.
+
+    First comes what the lags leave of the states, so that a lag's coefficient includes
+    what it does through them. With no states, the previous outcomes stand in.
+    """
+    outcome, states, others = fit.residuals[0], fit.residuals[1:], []
+    rest = _unexplained(fit, states, outcome) if len(states) else outcome
+    if fit.noise.weekday is not None:
+        others.append(_other_weeks(fit, rest))
+    if not len(states):
+        rest = _unexplained(fit, others[0][None], rest) if others else rest
+        others.append(fit.filter.predict(rest))
+    if k := len(fit.problem.covariates):
+        others.append(fit.coef[:k, 0] @ fit.problem.covariates)
+    return np.vstack([states, *others])
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """The two regressions on the rows in use, with all that no schedule changes.
+
+    A lag's coefficient is in units of its cell's `spread`.
+    """
+
+    spread: Floats  # (n_cells,)
+    rows: Bools  # (n_rows,)
+    unit: Floats  # each row's spread, times its weight as all that follows is
+    given: Floats  # (n_conditions, n) winsorised, for least squares
+    target: Floats  # likewise
+    excess: Floats  # (1 + n_states, n) what the quantile regression gets back
+
+    @classmethod
+    def prepare(cls, fit: Whitened, target: Floats | None = None) -> "Shape":
+        """Prepare the regressions of the mean's residuals, or of another `target`."""
+        problem, rows, given = fit.problem, fit.noise.weights > 0, _conditions(fit)
+        spread = cell_spread(problem, _unexplained(fit, given, fit.residuals[0]))
+        # Both weigh a row by its spread of their own accord. The rest is the balance.
+        balance = relative(fit.noise.weights, problem.size)[rows]
+        balance /= np.median(balance)
+        target = fit.residuals[0] if target is None else target
+        parts = (
+            x[..., rows] * problem.size[rows] for x in (given, target, problem.excess)
+        )
+        unit = np.tile(spread, fit.noise.shape[0])[rows]
+        return cls(spread, rows, unit * balance, *(x * balance for x in parts))
+
+    @cached_property
+    def _raw(self) -> tuple[Floats, Floats]:
+        """The quantile regression's other columns, and its target."""
+        given = self.given.copy()
+        given[: len(self.excess) - 1] += self.excess[1:]
+        return np.vstack([self.unit, given]), self.target + self.excess[0]
+
+    @cached_property
+    def _others(self) -> Floats:
+        """A basis of the mean's other columns, then what it leaves of the target."""
+        root = np.sqrt(self.unit)  # a quantile regression weighs by 1 / spread too
+        basis = orthonormal(np.vstack([self.unit, self.given]) / root)
+        target = self.target / root
+        return np.vstack([basis, target - (basis @ target) @ basis]) / root
+
+    def columns(self, lags: Floats) -> Floats:
+        """Turn lags (count, n_columns, n_rows) into the regressions' columns."""
+        return (lags if self.rows.all() else lags.compress(self.rows, 2)) * self.unit
+
+    def mean(self, columns: Floats) -> Floats:
+        """Return the lags' least squares coefficients: (count, n_columns)."""
+        cross = np.einsum("bpn,kn->bpk", columns, self._others)
+        gram = np.einsum("bpn,bqn->bpq", columns / self.unit, columns)
+        gram -= cross[..., :-1] @ cross[..., :-1].swapaxes(1, 2)
+        return (invert(gram) @ cross[..., -1:])[..., 0]
+
+    def fit(self, columns: Floats, level: Level) -> tuple[Floats, Floats]:
+        """Return how far the lags' and the states' slopes exceed least squares'."""
+        (given, target), p = self._raw, len(columns)
+        coef = fit_pooled(
+            np.vstack([given[:1], columns, given[1:]])[None], target, level
+        )
+        root = np.sqrt(self.unit)
+        design = np.vstack([columns, self.given, self.unit]) / root
+        gap = coef[0, 2:] - regress(design, self.target / root)[:-1]
+        return gap[:p], gap[p : p + len(self.excess) - 1]
+
+    def screened(self, level: float) -> Screened:
+        """Prepare the quantile regression for many schedules."""
+        return Screened.prepare(*self._raw, self.unit, level)

@@ -1,0 +1,106 @@
+"""The lag model's replicates: each correction against the error that it measures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from helpers import lagged, market, run, unwarned
+from skcqte import QuantileEffectTest, Scorecard
+from skcqte._solver.pooled import Screened, fit_pooled
+from skcqte.design import make_schedule
+
+pytestmark = unwarned
+
+
+def coverage(experiments, model, n_resamples=99):
+    """Return how often the interval has 0, and its standard error over the true one."""
+    rows = [
+        run(model, X, y, n_resamples=n_resamples, random_state=i).result().inference
+        for i, (X, y) in enumerate(experiments)
+    ]
+    estimate, error, low, high = np.array(rows)[:, :4, 0, 0].T
+    return np.mean((low <= 0) & (high >= 0)), np.mean(error) / estimate.std()
+
+
+def test_overlap_with_the_real_schedule_is_put_back():
+    """With ten days of one row, a shuffled schedule is much like the real one."""
+
+    def experiments():
+        for rng in map(np.random.default_rng, range(400)):
+            X = make_schedule(10, 1).assign(treatment=rng.permutation([0, 1] * 5))
+            yield X.assign(day=X["day"].astype(str)), 100 + rng.normal(size=10)
+
+    covered, _ = coverage(experiments(), lagged(quantile="mean", horizon=0))
+    assert 0.91 < covered < 0.985
+
+
+def test_long_runs_stay_long():
+    """Shuffled days would cancel a wave that three-week runs cannot."""
+
+    def experiments():
+        for rng in map(np.random.default_rng, range(200)):
+            X = make_schedule(
+                400, 1, design="jittered", switch_length=20, random_state=rng
+            )
+            wave = np.convolve(
+                rng.normal(size=440), np.sin(np.arange(41) / 6.4), "valid"
+            )
+            yield X, 100 + 0.06 * wave + rng.normal(size=400)
+
+    model = lagged(quantile="mean", horizon=0, across_days=True)
+    covered, ratio = coverage(experiments(), model, 39)
+    assert 0.9 < covered < 0.99
+    assert 0.85 < ratio < 1.25
+
+
+def test_the_noise_models_pull_on_the_estimate_is_allowed_for():
+    """With four days, the autoregression has a coefficient for every few rows."""
+    experiments = (market(seed, 4, 24, [0]) for seed in range(400))
+    covered, _ = coverage(experiments, lagged(quantile="mean", across_days=True))
+    assert 0.91 < covered < 0.985
+
+
+@pytest.mark.parametrize("effect", [100, -60])
+def test_relative_range_allows_for_the_baseline(effect):
+    test = QuantileEffectTest(lagged(quantile="mean", horizon=1), n_resamples=99)
+    covered = []
+    for seed in range(200):
+        X, _ = market(seed, 14, 24)
+        noise = np.random.default_rng([seed, 1]).normal(0, 20, len(X))
+        y = pd.DataFrame({"y": 100 + effect * X["treatment"] + noise - noise.mean()})
+        row = (
+            Scorecard(test.set_params(random_state=seed)).fit(X, y).decisions().iloc[0]
+        )
+        covered.append(row["relative_low"] <= effect / 100 <= row["relative_high"])
+    assert 0.905 < np.mean(covered) < 0.99
+
+
+def test_growth_allows_for_the_number_of_arms():
+    found = []
+    for seed in range(200):
+        X, y = market(seed, 28, 12, [0])
+        X["treatment"] = np.random.default_rng([seed, 1]).integers(6, size=len(X))
+        test = run(lagged(quantile="mean", horizon=0, control=0), X, y, n_resamples=99)
+        found.append(test.growth_p_value_ < 0.1)
+    assert 0.04 < np.mean(found) < 0.17  # 0.41 if five arms counted as one
+
+
+@pytest.mark.parametrize("tau", [0.02, 0.3, 0.5, 0.9])
+@pytest.mark.parametrize("kind", ["heavy", "ties", "zeros", "effect"])
+def test_screened_rows_give_the_optimum_of_all_rows(tau, kind):
+    rng, n = np.random.default_rng(0), 3000
+    unit, columns = rng.lognormal(size=n), rng.integers(2, size=(12, 3, n)) - 0.5
+    y = unit * (rng.standard_t(1.5, n) + 3 * columns[0, 0] * (kind == "effect"))
+    y = y.round() if kind == "ties" else np.maximum(y, 0) if kind == "zeros" else y
+    fixed, columns = np.array([unit, rng.standard_t(2, n)]), columns * unit
+    found = Screened.prepare(fixed, y, unit, tau).solve(columns)
+
+    def least_loss(design, target):
+        coef = fit_pooled(design[None], target, tau)[0]
+        rest = target - coef[0] - coef[1:] @ design
+        return np.sum(rest * (tau - (rest < 0)))
+
+    for added, coef in zip(columns, found, strict=True):
+        best = least_loss(np.vstack([added, fixed]), y)
+        assert_allclose(least_loss(fixed, y - coef @ added), best, rtol=1e-10)

@@ -127,25 +127,30 @@ def lag_total(arms, y, horizon, across_days):
         return np.clip(pairs.mean() / np.mean(e**2), 0, 0.9)
 
     whiten = np.diag(np.sqrt(volume))
-    for _ in range(3):
+    for turn in range(3):
         white = whiten @ data
         coef = np.linalg.lstsq(white[:, 1:], white[:, 0])[0]
+        if turn == 2:
+            break
         e = data[:, 0] - data[:, 1:] @ coef
-        alike = weekly_share(e)
-        u = e - peers @ e * alike / (1 - alike + count * alike)
+        steps, linked = (e - np.roll(e, 1)) ** 2, volume * (depth > 0)
+        rough = np.bincount(day, steps * linked) / np.bincount(day, linked)
+        calm = np.minimum(2 * np.median(rough) / rough, 1)[day]
+        alike = weekly_share(e * calm)
+        u = e - peers @ (e * calm) * alike / (1 - alike + count * alike)
         whiten, left = np.eye(len(e)), [1.0]
         for order in (1, 2):
             past = np.array([np.roll(u, k + 1) for k in range(order)]).T
-            usable, foreseen = volume * (depth >= order), np.zeros(len(e))
+            usable, predicted = volume * calm**2 * (depth >= order), np.zeros(len(e))
             for one in range(m):
-                root = np.sqrt(usable * ((t == one) + 4 / m))
+                root = np.sqrt(usable * ((t == one) + 8 / m))
                 phi = np.linalg.lstsq(past * root[:, None], u * root)[0]
-                foreseen[t == one] = past[t == one] @ phi
+                predicted[t == one] = past[t == one] @ phi
                 for i in np.flatnonzero((t == one) & (depth == order)):
                     whiten[i, i - order : i] = -phi[::-1]
-            left.append(min(usable @ (u - foreseen) ** 2 / (usable @ u**2), left[-1]))
+            left.append(min(usable @ (u - predicted) ** 2 / (usable @ u**2), left[-1]))
         whiten *= np.sqrt(volume * left[2] / np.take(left, depth))[:, None]
-        alike = weekly_share(whiten @ e)
+        alike = weekly_share(whiten @ e * calm)
         kept = np.sqrt((1 - alike) / (1 - alike + count * alike))
         whiten -= ((1 - kept) / count)[:, None] * peers @ whiten
     reached = [size[0 if across_days else k :].sum() for k in range(horizon + 1)]

@@ -17,7 +17,7 @@ from sklearn.preprocessing import (
     PolynomialFeatures,
 )
 
-from helpers import effects, lagged, market, run, spatial, temporal, unwarned
+from helpers import effects, lagged, market, spatial, temporal, unwarned
 from skcqte import Finding, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
@@ -281,7 +281,7 @@ def test_warnings_name_clock_times_and_come_once():
 @unwarned
 def test_findings_are_typed_and_decide_the_trust():
     X, y = market(0)
-    test = run(lagged(horizon=0), X.assign(treatment=X["day"] // 14), y)
+    test = run(X.assign(treatment=X["day"] // 14), y, lagged(horizon=0))
     for fitted in (test, pickle.loads(pickle.dumps(test))):
         (finding,) = [one for one in fitted.findings_ if one.kind == "few switches"]
         assert finding.severity == "distrust"

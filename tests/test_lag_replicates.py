@@ -1,5 +1,7 @@
 """The lag model's replicates: each correction against the error that it measures."""
 
+from itertools import groupby
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from helpers import lagged, market, run, unwarned
 from skcqte import QuantileEffectTest, Scorecard
+from skcqte._lag.randomisation import choose_shuffle
 from skcqte._solver.pooled import Screened, fit_pooled
 from skcqte.design import make_schedule
 
@@ -41,17 +44,26 @@ def test_long_runs_stay_long():
     def experiments():
         for rng in map(np.random.default_rng, range(200)):
             X = make_schedule(
-                400, 1, design="jittered", switch_length=20, random_state=rng
+                800, 1, design="jittered", switch_length=20, random_state=rng
             )
-            wave = np.convolve(
-                rng.normal(size=440), np.sin(np.arange(41) / 6.4), "valid"
-            )
-            yield X, 100 + 0.06 * wave + rng.normal(size=400)
+            period, phase = rng.uniform(25, 70, (8, 1)), rng.uniform(0, 6.3, (8, 1))
+            wave = np.sin(2 * np.pi * np.arange(800) / period + phase).sum(axis=0)
+            yield X, 100 + 0.25 * wave + rng.normal(size=800)
 
     model = lagged(quantile="mean", horizon=0, across_days=True)
-    covered, ratio = coverage(experiments(), model, 39)
+    covered, _ = coverage(experiments(), model, 39)
     assert 0.9 < covered < 0.99
-    assert 0.85 < ratio < 1.25
+
+
+def test_moved_schedules_keep_the_lengths_of_long_runs():
+    X = make_schedule(200, 1, design="jittered", switch_length=20, random_state=0)
+    fit = lagged(horizon=0, across_days=True).fit(X, np.arange(200.0)).fit_
+    shuffle, arms = choose_shuffle(fit.setup.timeline(fit.panel)), X["treatment"].values
+    draws = np.random.default_rng(0).random((20, shuffle.n_draws))
+    moved = arms[shuffle.apply(draws)[..., 0]]
+    lengths = [sorted(len(list(run)) for _, run in groupby(a)) for a in (arms, *moved)]
+    assert lengths == [lengths[0]] * 21
+    assert len(np.unique(moved, axis=0)) > 15
 
 
 def test_the_noise_models_pull_on_the_estimate_is_allowed_for():

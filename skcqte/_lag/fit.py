@@ -158,7 +158,7 @@ def fit_lags(problem: Problem, level: Level) -> LagFit | None:
     known = problem.timeline.panel, setup, level
     if not setup.n_new_arms:
         none, empty = Columns(0, np.empty(0, np.intp), 0), np.empty((0, len(EFFECTS)))
-        return LagFit(*known, none, empty, np.empty(0), problem.levels.odd_days)
+        return LagFit(*known, none, empty, np.empty(0), problem.odd_days)
     if (columns := choose_columns(problem)) is None:
         return None
     found = Estimator.fit(problem, columns, _names(setup)).estimate(level)
@@ -169,7 +169,7 @@ def fit_lags(problem: Problem, level: Level) -> LagFit | None:
         columns,
         statistics,
         found.response,
-        problem.levels.odd_days,
+        problem.odd_days,
         cell_shares=problem.open_shares,
         state_slopes=found.state_slopes,
     )

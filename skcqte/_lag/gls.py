@@ -11,6 +11,7 @@ from skcqte._lag.weights import balance_regions
 from skcqte._typing import Floats, Ints
 
 _ROUNDS = 2  # of fitting the noise: a third moves the total by under 1% of its error
+_FIRST_LAGS = 3  # one region alone says too little of later ones
 _MAX_FEEDBACK = 0.5  # beyond this the noise has a coefficient for every few rows
 
 
@@ -47,22 +48,34 @@ class Whitened:
     @classmethod
     def fit(cls, problem: Problem, spans: Ints, n_fitted: int) -> "Whitened":
         """Fit the regression and the model of its noise in turn."""
-        timeline, noise, k = problem.timeline, problem.noise, len(problem.covariates)
+        noise = problem.noise
         terms = np.vstack([problem.covariates, problem.lag_columns(spans)])
         found = cls(problem, spans, n_fitted, terms, noise, noise.white())
-        for last in np.arange(_ROUNDS) == _ROUNDS - 1:
-            residuals = found.residuals[0]
-            if last and noise.shape[2] > 1:
-                own = found.filter.apply(terms[k : k + len(timeline.exposure)])
-                factors = balance_regions(timeline, own, noise.weights)
-                weights = noise.weights.reshape(-1, len(factors)) * factors
-                noise = replace(noise, weights=weights.ravel())
-            found = replace(found, noise=noise, filter=noise.fit(residuals))
-        return found
+        for _ in range(_ROUNDS):
+            found = replace(found, filter=noise.fit(found.residuals[0]))
+        return found._balanced() if noise.shape[2] > 1 else found
+
+    def _balanced(self) -> "Whitened":
+        """Weigh the regions by their size, given how the filter sees their arms."""
+        (n, m, r), n_new_arms = self.noise.shape, self.problem.setup.n_new_arms
+        lags = self.filter.apply(self.first_lags).reshape(-1, n_new_arms, n * m, r)
+        factors = np.tile(balance_regions(lags, self.noise.weights), n * m)
+        return replace(
+            self,
+            noise=replace(self.noise, weights=self.noise.weights * factors),
+            filter=self.filter._replace(taps=self.filter.taps * np.sqrt(factors)),
+        )
 
     @property
     def _fitted(self) -> Floats:
         return self.terms[: len(self.problem.covariates) + self.n_fitted]
+
+    @property
+    def first_lags(self) -> Floats:
+        """The first few lags of the regions' own arms, before whitening."""
+        exposure, first, _ = self.spans[: self.n_fitted].T
+        own = (exposure < self.problem.setup.n_new_arms) & (first < _FIRST_LAGS)
+        return self._fitted[len(self.problem.covariates) :][own]
 
     @cached_property
     def coef(self) -> Floats:

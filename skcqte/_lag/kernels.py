@@ -51,7 +51,7 @@ def _lag(series: Floats, first: int, stop: int, layout: Any, out: Floats) -> Non
 
 @jit_rare
 def _absorb(column: Floats, levels: Any, coef: Floats) -> None:
-    used, basis, dual, odd_days, profile = levels
+    used, basis, dual = levels
     n_days, n_cells = used.shape
     for k in range(len(basis)):
         _clear(coef[k])
@@ -64,12 +64,6 @@ def _absorb(column: Floats, levels: Any, coef: Floats) -> None:
         mean, keep = coef[0], used[day]
         for i in range(len(part)):
             part[i] = (part[i] - mean[i]) * keep[i]
-    for j in range(len(odd_days)):
-        part, level = column[odd_days[j] * n_cells :], 0.0
-        for i in range(n_cells):
-            level += part[i] * profile[j, i]
-        for i in range(n_cells):
-            part[i] -= level * profile[j, i]
 
 
 @jit_rare

@@ -15,12 +15,13 @@ from skcqte._lag.kernels import whiten_columns
 from skcqte._solver.jit import plain
 from skcqte._typing import Floats, Ints
 
-# An interval's own rows count a fifth towards its coefficients, and the whole day's the
+# An interval's own rows count a ninth towards its coefficients, and the whole day's the
 # rest. More would cut the noise a little, but weigh the hours' effects unevenly.
-_POOLING = 4.0
+_POOLING = 8.0
 _MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
 _LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
 _TINY = 1e-300
+_ERRATIC = 2.0  # times the median day's squared steps, which few ordinary days pass
 
 
 class Filter(NamedTuple):
@@ -117,12 +118,31 @@ class Noise:
         n, m, r = self.shape
         return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
 
+    def _calm(self, residuals: Floats) -> Floats:
+        """Return factors (n_rows,) by which erratic days count less in this model.
+
+        Otherwise the filter would be shaped to cancel what happened on those days,
+        and so an effect on them. In the regression they count in full.
+        """
+        n, m, r = self.shape
+        if m < 4:
+            return np.ones(len(residuals))
+        steps = (residuals - earlier(residuals, self.shift, 0.0)) ** 2
+        weights = (self.weights * (self.depth > 0)).reshape(n, m, r)
+        sums = weights.sum(axis=1)
+        rough = (steps.reshape(n, m, r) * weights).sum(axis=1) / (sums + _TINY)
+        middle = n - 1 - (sums > 0).sum(axis=0) // 2  # days not in use sort first
+        usual = np.sort(rough, axis=0)[middle, np.arange(r)]
+        ratio = np.minimum((_ERRATIC * usual + _TINY) / (rough + _TINY), 1.0)
+        return np.repeat(ratio, m, axis=0).ravel()
+
     def fit(self, residuals: Floats) -> Filter:
         """Return the filter that whitens residuals of shape (n_rows,)."""
+        calm = self._calm(residuals)
         rest, white = residuals, self.white()
         if self.weekday is not None:
             # What repeats weekly would pass for persistence, so it is taken out first.
-            alike, sums = self._weekly_share(residuals)
+            alike, sums = self._weekly_share(residuals * calm)
             usual = sums * alike / (1 - alike + self.weekday_counts * alike)
             rest = residuals - usual[self.weekday].ravel()
         past = np.array([earlier(rest, back * self.shift, 0.0) for back in range(3)])
@@ -132,7 +152,7 @@ class Noise:
         )  # tap, depth, interval
         table[0] = 1.0
         for order in (1, 2):
-            coef, share = self._autoregression(past, order)
+            coef, share = self._autoregression(past * calm, order)
             table[1 : 1 + order, order], left[order] = (
                 -coef.T,
                 min(share, left[order - 1]),
@@ -144,7 +164,7 @@ class Noise:
         )
         if self.weekday is None:
             return found
-        alike, _ = self._weekly_share(found.apply(residuals[None])[0])
+        alike, _ = self._weekly_share(found.apply(residuals[None])[0] * calm)
         if not alike:
             return found
         n = np.maximum(self.weekday_counts, 1)

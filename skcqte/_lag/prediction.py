@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcqte._lag.design import Timeline, flat, unflat
-from skcqte._lag.levels import Levels, winsorise
+from skcqte._lag.levels import Levels
+from skcqte._lag.outliers import winsorise
 from skcqte._lag.problem import Covariates, Problem, relative
 from skcqte._lag.quantiles import cell_spread
 from skcqte._solver.pooled import fit_pooled

@@ -6,8 +6,9 @@ import numpy as np
 
 from skcqte._engine.rank import independent
 from skcqte._lag.design import Timeline, flat
-from skcqte._lag.levels import Levels, winsorise
+from skcqte._lag.levels import Levels
 from skcqte._lag.noise import Noise
+from skcqte._lag.outliers import odd_levels, winsorise
 from skcqte._lag.weights import balance_hours, open_shares
 from skcqte._panel.arrays import Panel
 from skcqte._storage import record
@@ -84,6 +85,7 @@ class Problem:
     size: Floats  # (n_rows,) the mean size of the outcome in the row's cell
     open_shares: Floats  # (n_cells,) of the days
     levels: Levels
+    odd_days: Ints  # whose own levels are already out of the targets
     noise: Noise
     targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
     excess: Floats  # the same shape: what winsorising took off, to be given back
@@ -105,18 +107,18 @@ class Problem:
 
         used = timeline.usable(setup.horizon) & (size.reshape(-1, r) > 0)
         basis, pooled = Covariates.learn(panel).columns(panel, size)
-        levels, shift = Levels.learn(used.reshape(n, -1), basis), np.zeros(len(size))
+        levels, odd_days = (
+            Levels.learn(used.reshape(n, -1), basis),
+            np.empty(0, np.intp),
+        )
         # An odd day's level can be told from an effect only if its arms vary.
         if m >= 6 and timeline.has_short_runs:
-            levels, shift = levels.with_odd_days(
-                relative(raw[0], size), relative(winsorised, size), pooled
+            outcome = relative(winsorised, size)
+            odd_days, shifts = odd_levels(
+                levels, relative(raw, size), outcome, pooled, timeline, setup.horizon
             )
-        values = raw.copy()
-        if robust:
-            values[0] = shift * size + winsorise(raw[0] - shift * size, present)
-            odd = np.repeat(np.isin(np.arange(n), levels.odd_days), m * r)
-            for state in values[1:]:
-                state[~odd] = winsorise(state, present)[~odd]
+            raw = raw - size * shifts
+        values = np.array([winsorise(one, present) for one in raw]) if robust else raw
 
         shares = open_shares(present, setup.weekday)
         per_row = shares * size[: m * r] / size.max()
@@ -139,6 +141,7 @@ class Problem:
             size,
             shares,
             levels,
+            odd_days,
             noise,
             levels.remove(relative(values, size)),
             relative(raw - values, size) * used.ravel(),

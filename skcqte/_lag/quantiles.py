@@ -15,6 +15,7 @@ from skcqte._solver.pooled import Screened, fit_pooled
 from skcqte._typing import Bools, Floats, Level
 
 _PRIOR_DAYS = 4  # of the pooled spread in each cell's: it steadies a fortnight's cells
+_ROWS_PER_SLOPE = 30  # so that a region's own slopes take 3% of its noise at most
 
 
 def cell_spread(problem: Problem, residuals: Floats) -> Floats:
@@ -40,13 +41,30 @@ def _other_weeks(fit: Whitened, residuals: Floats) -> Floats:
     ).ravel()
 
 
-def _conditions(fit: Whitened) -> Floats:
+def _own_residuals(fit: Whitened) -> Floats:
+    """Return the outcome's residuals, less what each region's own effect differs by.
+
+    A pooled quantile regression would side with the majority of the regions, where
+    the total must count each by its size.
+    """
+    residuals, lags, r = fit.residuals[0], fit.first_lags, fit.noise.shape[2]
+    if r == 1 or len(residuals) < _ROWS_PER_SLOPE * r * len(lags):
+        return residuals
+    design, target = (
+        lags.reshape(len(lags), -1, r).transpose(2, 0, 1),
+        residuals.reshape(-1, r),
+    )
+    coef = invert(design @ design.swapaxes(1, 2)) @ (design @ target.T[..., None])
+    return (target - (coef * design).sum(axis=1).T).ravel()
+
+
+def _conditions(fit: Whitened, outcome: Floats) -> Floats:
     """Return the columns (n_columns, n_rows) that a quantile is conditional on.
 
     First comes what the lags leave of the states, so that a lag's coefficient includes
     what it does through them. With no states, the previous outcomes stand in.
     """
-    outcome, states, others = fit.residuals[0], fit.residuals[1:], []
+    states, others = fit.residuals[1:], []
     rest = _unexplained(fit, states, outcome) if len(states) else outcome
     if fit.noise.weekday is not None:
         others.append(_other_weeks(fit, rest))
@@ -75,12 +93,13 @@ class Shape:
     @classmethod
     def prepare(cls, fit: Whitened, target: Floats | None = None) -> "Shape":
         """Prepare the regressions of the mean's residuals, or of another `target`."""
-        problem, rows, given = fit.problem, fit.noise.weights > 0, _conditions(fit)
-        spread = cell_spread(problem, _unexplained(fit, given, fit.residuals[0]))
+        problem, rows, own = fit.problem, fit.noise.weights > 0, _own_residuals(fit)
+        given = _conditions(fit, own)
+        spread = cell_spread(problem, _unexplained(fit, given, own))
         # Both weigh a row by its spread of their own accord. The rest is the balance.
         balance = relative(fit.noise.weights, problem.size)[rows]
         balance /= np.median(balance)
-        target = fit.residuals[0] if target is None else target
+        target = own if target is None else target
         parts = (
             x[..., rows] * problem.size[rows] for x in (given, target, problem.excess)
         )

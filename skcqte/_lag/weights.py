@@ -13,6 +13,8 @@ from skcqte._lag.design import Timeline
 from skcqte._typing import Bools, Floats, Ints
 
 _CHANCE = 1e-3  # so low that among a day's cells, lost rows seldom pass for closed ones
+_BALANCE_ROUNDS = 6  # each goes half of the way that is left
+_MOST = 10.0  # times what its switches alone ask for: more would be all noise
 
 
 def open_shares(present: Bools, weekday: Ints | None) -> Floats:
@@ -61,17 +63,30 @@ def balance_hours(timeline: Timeline) -> Floats:
     return np.divide(region, own, np.ones(own.shape), where=both).ravel()
 
 
-def balance_regions(timeline: Timeline, whitened: Floats, weights: Floats) -> Floats:
-    """Return factors (n_regions,) that make up for regions that seldom switch.
+def balance_regions(lags: Floats, weights: Floats) -> Floats:
+    """Return factors (n_regions,) by which each region's effect counts for its size.
 
-    `whitened` (n_new_arms, n_rows) has the own arms, as the regression sees them. A
-    region that lacks an arm says nothing of it, and keeps a typical weight.
+    `lags` (n_lags, n_new_arms, n_times, n_regions) has the own arms, as the regression
+    sees them. A region sways the total by how much its schedule says of that, which
+    is little if it seldom switches. One that lacks an arm keeps a typical weight.
     """
-    r = timeline.arms.shape[1]
-    squares = (whitened**2).reshape(len(whitened), -1, r).sum(axis=1)
-    information = squares / np.maximum(weights.reshape(-1, r).sum(axis=0), 1e-300)
-    seen = information > 1e-9 * information.max(axis=1, keepdims=True)
-    typical = information.sum(axis=1, keepdims=True) / np.maximum(
-        seen.sum(axis=1, keepdims=True), 1
-    )
-    return np.divide(typical, information, np.ones(seen.shape), where=seen).mean(axis=0)
+    k, r = len(lags), lags.shape[-1]
+    by_region = np.ascontiguousarray(lags.transpose(1, 3, 0, 2))
+    grams = by_region @ by_region.swapaxes(2, 3)
+    grams /= np.maximum(weights.reshape(-1, r).sum(axis=0), 1e-300)[:, None, None]
+    sizes, own = weights.reshape(-1, r).sum(axis=0), grams[..., 0, 0]
+    seen = own > 1e-9 * own.max(axis=1, keepdims=True)
+
+    def even(sway: Floats) -> Floats:
+        typical = (sway * seen).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+        return np.divide(typical[:, None], sway, np.ones(seen.shape), where=seen)
+
+    start = factors = even(own)
+    response = (np.arange(k) == 0) + 1 / k  # half at once, half spread over the lags
+    for _ in range(_BALANCE_ROUNDS):
+        pooled = np.einsum("ar,arjk->ajk", factors * sizes, grams)
+        total = np.linalg.pinv(pooled, hermitian=True).sum(axis=2)
+        sway = np.einsum("aj,arjk,k->ar", total, grams, response)
+        wanted = even(np.maximum(sway, 1e-9 * sway.max(axis=1, keepdims=True) + 1e-300))
+        factors = np.clip(np.sqrt(factors * wanted), start / _MOST, start * _MOST)
+    return factors.mean(axis=0)

@@ -34,7 +34,7 @@ from skcqte import (
 from skcqte._solver.cells import fit_cells
 from skcqte._vcdp.replicates import regenerate
 from skcqte.datasets import make_switchback
-from skcqte.design import recommend_schedule
+from skcqte.design import make_schedule, recommend_schedule
 from skcqte.preprocessing import make_panel
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -225,14 +225,77 @@ def jobs(rounds):
     show("Whole jobs", pd.DataFrame(rows).T)
 
 
-def lag_job(days=28, intervals=24, regions=None, quantiles=("mean",), resamples=999):
+def lag_job(
+    days=28,
+    intervals=24,
+    regions=None,
+    quantiles=("mean",),
+    resamples=999,
+    n_jobs=1,
+    **settings,
+):
     data = make_switchback(
         days, intervals, regions, design="jittered", switch_length=2, random_state=0
     )
     places = {"region": "region", "neighbors": data.neighbors} if regions else {}
-    model = DistributedLagRegressor(**KEYS, **places, across_days=True)
-    test = QuantileEffectTest(model, n_resamples=resamples, random_state=0)
+    model = DistributedLagRegressor(**KEYS, across_days=True, **places | settings)
+    test = QuantileEffectTest(
+        model, n_resamples=resamples, n_jobs=n_jobs, random_state=0
+    )
     return partial(QuantileSweep(test, quantiles).analyse, data.data, data.target)
+
+
+def own_days(path, outcome, n_days, regions=None):
+    """Return the first days of an hourly file with arms drawn on them, or made ones."""
+    if path is None:
+        X, y = make_switchback(n_days, 24, regions, random_state=0, return_X_y=True)
+        X = X.drop(columns="treatment")
+    else:
+        region = "region" if regions else None
+        table = pd.read_csv(path).drop(columns=["lon", "lat"], errors="ignore")
+        X = make_panel(table, freq="1h", region=region)
+        X["day"], X["interval"] = (X[k].factorize(True)[0] for k in ("day", "interval"))
+        X = X[X["day"] < n_days]
+        y = X.pop(outcome)
+    labels = X["region"].unique() if regions else None
+    arms = make_schedule(
+        n_days, 24, labels, design="jittered", switch_length=3, random_state=0
+    )
+    return X.merge(arms, how="left"), y.to_numpy()
+
+
+def refits(rounds, zones=None, hourly=None):
+    X, y = own_days(zones, "fare_revenue", 28, regions=21)
+    columns = np.column_stack([X["treatment"].shift(k, fill_value=0) for k in range(3)])
+    columns = np.column_stack([np.ones(len(y)), columns])
+
+    def least_squares():
+        for _ in range(200):
+            np.linalg.lstsq(columns, y, rcond=None)
+
+    def test(model, X, y, resamples, n_jobs):
+        options = {"n_resamples": resamples, "n_jobs": n_jobs, "random_state": 0}
+        return partial(QuantileEffectTest(model, **options).analyse, X, y)
+
+    lag = partial(
+        DistributedLagRegressor, **KEYS, region="region", states=[], across_days=True
+    )
+    cases = {
+        "mean": (lag("mean"), X, y, 4999),
+        "median": (lag(0.5), X, y, 4999),
+        "TemporalVCDP": (TemporalVCDP(**KEYS), *own_days(hourly, "earnings", 40), 4999),
+    }
+    made = {(k, n): test(*case, n) for k, case in cases.items() for n in (1, 2)}
+    times = best_of(rounds, made | {("lstsq", 1): least_squares})
+    times = times.set_axis(pd.MultiIndex.from_tuples(times.index)).unstack()
+    table = {
+        "seconds": times[1],
+        "a refit, in lstsq": (times[1] / 4999 / (times[1]["lstsq"] / 200))[
+            ["mean", "median"]
+        ],
+        "speed-up on 2 workers": times[1] / times[2],
+    }
+    show("Whole tests of 4,999 resamples", pd.DataFrame(table).loc[list(cases)])
 
 
 def traced(job):
@@ -368,6 +431,8 @@ def scaling(rounds):
         "test, 999 resamples": "make_job()",
         "test, 99,999 resamples": "make_job(resamples=99_999)",
         "test, 365 x 48 x 100, 39 resamples": "make_job(365, 48, 100, 39)",
+        "lag model, 28 x 96 x 300, horizon 8": "lag_job(28, 96, 300, resamples=39, "
+        "horizon=8)",
         "one fit on a million rows": "million_rows_job()",
         "make_panel, 1 million events": "panel_job(10**6)",
         "make_panel, 5 million events": "panel_job(5 * 10**6)",
@@ -415,12 +480,19 @@ def startup(rounds):
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (peers, jobs, lags, planning, scaling, startup)
+        part.__name__: part
+        for part in (peers, jobs, lags, refits, planning, scaling, startup)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--zones",
+        help="a CSV of timestamp, region and fare_revenue by hour, to time real rows",
+    )
+    parser.add_argument("--hourly", help="one of timestamp, states and earnings")
     options = parser.parse_args()
+    parts["refits"] = partial(refits, zones=options.zones, hourly=options.hourly)
     print(
         platform.platform(),
         f"{os.cpu_count()} cores, Python {platform.python_version()}",

@@ -85,7 +85,8 @@ class DistributedLagRegressor(EffectModel):
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
         The labels, in order.
     odd_days_ : ndarray of shape (n_odd_days,)
-        The days so far above or below usual that they got a level of their own.
+        The days so unlike the usual that they got a level and a daily profile of their
+        own. Their effects count in full.
     day_weights_ : Series of shape (n_days,)
         All 1: no day counts less for its outcome. A fit of release 0.2.0 keeps its own.
     outcome_name_ : str

@@ -8,13 +8,14 @@ from skcqte._lag.design import Timeline
 from skcqte._lag.levels import Levels
 from skcqte._typing import Bools, Floats, Ints
 
-# A day is odd if its level is this many robust standard deviations from usual, which
-# ordinary days do not reach, and a tenth of the level, below which it adds no noise.
-_ODD, _LEAST_SHIFT = 5.0, 0.1
-_THROUGHOUT = 4.0  # standard errors of that level: a few wild rows give about one each
-_RHO=.7
-_TYPES=2
-_SPANS=3
+# A day is odd if it is this many times as far from usual as the median day, as holidays
+# and storms are, and by a tenth of its size, below which it adds little noise.
+_ODD, _LEAST_SHIFT = 3.0, 0.1
+_THROUGHOUT = 3.0  # the F ratio that it needs too: a few wild rows give about 1
+_RHO = 0.7  # hourly markets' usual autocorrelation; one day cannot show its own
+# Types of day, and groups of lags, in a day's own regression. More of either cost the
+# total more precision, on taxi and flights days, than they gained.
+_TYPES, _SPANS = 2, 2
 _ROWS_PER_SLOPE = 4  # with fewer, a day's own slopes would make its level noisy
 
 
@@ -46,7 +47,7 @@ def _expected(levels: Levels, rows: Bools, columns: Floats, pooled: Floats) -> F
 
 
 def _day_types(expected: Floats, root: Floats, count: int) -> Floats:
-    """Return the main ways (count or fewer, n_cells) in which days are expected to differ.
+    """Return the main ways (count or fewer, n_cells) in which days should differ.
 
     A holiday looks like a weekend, so a forecast's principal components describe it.
     """
@@ -57,7 +58,7 @@ def _day_types(expected: Floats, root: Floats, count: int) -> Floats:
 
 
 def _steps(values: Floats, r: int) -> Floats:
-    """Whiten the last axis, which has `r` regions in each interval, by a fixed AR(1)."""
+    """Whiten the last axis, with `r` regions in each interval, by a fixed AR(1)."""
     first = values[..., :r] * np.sqrt(1 - _RHO**2)
     return np.concatenate([first, values[..., r:] - _RHO * values[..., :-r]], axis=-1)
 
@@ -70,7 +71,9 @@ class _OwnLevels(NamedTuple):
     ratio: Floats  # the F ratio of those terms, if the day's rows were independent
 
     @classmethod
-    def fit(cls, target: Floats, expected: Floats, lags: Floats, root: Floats, r: int) -> Self:
+    def fit(
+        cls, target: Floats, expected: Floats, lags: Floats, root: Floats, r: int
+    ) -> Self:
         """Regress a target's departure from `expected`, with rows weighed by `root`."""
         one_sign = target.min() >= 0 or target.max() <= 0
         usual, used = (expected if one_sign else 1.0) * root, root > 0
@@ -80,7 +83,9 @@ class _OwnLevels(NamedTuple):
         plain = np.concatenate([usual[None], types, lags * root]).swapaxes(0, 1)
         design, rest = (_steps(x, r) for x in (plain, rest))
         # The ridge is on the lags, so that a day with one arm gives all to its level.
-        ridge = np.diag(np.r_[1e-30, np.full(len(types), 1e-9), np.full(len(lags), 1e-6)])
+        ridge = np.diag(
+            np.r_[1e-30, np.full(len(types), 1e-9), np.full(len(lags), 1e-6)]
+        )
         inverse = np.linalg.inv(design @ design.swapaxes(1, 2) + ridge)
         coef = inverse @ (design @ rest[..., None])
         squares = ((rest - (coef * design).sum(axis=1)) ** 2).sum(axis=1)
@@ -89,7 +94,9 @@ class _OwnLevels(NamedTuple):
         wald = (own * (np.linalg.pinv(inverse[:, :k, :k]) @ own)).sum(axis=(1, 2))
         shift = (own * plain[:, :k]).sum(axis=1)
         size = np.sqrt((shift**2).sum(axis=1) / ((usual**2).sum(axis=1) + 1e-300))
-        return cls(shift / np.where(used, root, np.inf), size, wald / (k * variance + 1e-30))
+        return cls(
+            shift / np.where(used, root, np.inf), size, wald / (k * variance + 1e-30)
+        )
 
 
 def odd_levels(
@@ -107,21 +114,24 @@ def odd_levels(
     depends on its treated share, and all of its effect is left, however unlike the
     other days' it is.
     """
-    used, shifts = levels.used, np.zeros(targets.shape)
+    used, shifts, r = levels.used, np.zeros(targets.shape), timeline.arms.shape[1]
     days = np.flatnonzero(used.sum(axis=1) >= max(4, used.shape[1] / 2))
     if len(days) < 5:
         return days[:0], shifts
     room = used.shape[1] // (_ROWS_PER_SLOPE * max(timeline.n_exposures, 1))
-    edges = np.r_[0, np.linspace(1, horizon + 1, np.clip(room, 1, min(_SPANS, horizon + 1)))]
+    edges = np.r_[
+        0, np.linspace(1, horizon + 1, np.clip(room, 1, min(_SPANS, horizon + 1)))
+    ]
     lags = timeline.columns(timeline.spans(edges.astype(np.intp)))[0]
     lags, root = lags.reshape(-1, *used.shape), used * np.sqrt(size / size.max())
     expected = _expected(levels, used, winsorised[None], pooled)[0]
-    own = _OwnLevels.fit(targets[0], expected, lags, root, timeline.arms.shape[1])
+    own = _OwnLevels.fit(targets[0], expected, lags, root, r)
     least = max(_ODD * np.median(own.size[days]), _LEAST_SHIFT)
     days = days[(own.size[days] > least) & (own.ratio[days] > _THROUGHOUT)]
     if len(days):
         odd = np.isin(np.arange(len(used)), days)[:, None]
         ordinary = used & (~odd | ~(used & ~odd).any(axis=0))
         for j, one in enumerate(_expected(levels, ordinary, targets, pooled)):
-            shifts[j] = (_OwnLevels.fit(targets[j], one, lags, root, timeline.arms.shape[1]).shift * odd).ravel()
+            own = _OwnLevels.fit(targets[j], one, lags, root, r)
+            shifts[j] = (own.shift * odd).ravel()
     return days, shifts

@@ -115,7 +115,13 @@ class Problem:
         if m >= 6 and timeline.has_short_runs:
             outcome = relative(winsorised, size)
             odd_days, shifts = odd_levels(
-                levels, relative(raw, size), outcome, pooled, timeline, setup.horizon, size[: m * r]
+                levels,
+                relative(raw, size),
+                outcome,
+                pooled,
+                timeline,
+                setup.horizon,
+                size[: m * r],
             )
             raw = raw - size * shifts
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw

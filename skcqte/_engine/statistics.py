@@ -7,6 +7,7 @@ EFFECTS = ("total", "direct", "indirect")
 # Every fit lists these first, so the same names find them in all.
 TOTAL, DIRECT, INDIRECT = range(len(EFFECTS))
 MAIN = slice(len(EFFECTS))
+SOURCES = ("own", "spillover")  # the two parts of a total over regions
 
 
 @dataclass(frozen=True)

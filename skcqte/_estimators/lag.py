@@ -13,17 +13,15 @@ from skcqte._estimators import lag_checks
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.data_checks import check_calendar
 from skcqte._estimators.labels import effect_table
+from skcqte._estimators.lag_settings import follows, read_setup
 from skcqte._findings import Finding
 from skcqte._lag.effects import summarise
-from skcqte._lag.fit import LagFit, fit_lags
+from skcqte._lag.fit import LagFit, fit_lags, with_open_total
 from skcqte._lag.prediction import Predictor
-from skcqte._lag.problem import Problem, Setup
+from skcqte._lag.problem import Problem
 from skcqte._panel.build import Experiment
-from skcqte._panel.calendar import consecutive, day_numbers
-from skcqte._panel.layout import Layout
 from skcqte._storage import public
-from skcqte._typing import Bools, Floats, Labels, Level
-from skcqte._validation import check_count, check_option
+from skcqte._typing import Floats, Labels, Level
 
 
 @public("skcqte")
@@ -126,7 +124,8 @@ class DistributedLagRegressor(EffectModel):
         self,
         quantile: float | str = 0.5,
         *,
-        horizon: int = 2,
+        horizon: int | str = 2,
+        reach: int | None = None,
         across_days: bool = False,
         day: Any = None,
         interval: Any = None,
@@ -136,9 +135,11 @@ class DistributedLagRegressor(EffectModel):
         states: Any = None,
         covariates: Any = None,
         neighbors: Any = None,
+        spillover: str = "unknown",
     ) -> None:
         self.quantile = quantile
         self.horizon = horizon
+        self.reach = reach
         self.across_days = across_days
         self.day = day
         self.interval = interval
@@ -148,23 +149,18 @@ class DistributedLagRegressor(EffectModel):
         self.states = states
         self.covariates = covariates
         self.neighbors = neighbors
+        self.spillover = spillover
 
     def _prepare(self, experiment: Experiment, level: Level) -> Problem:
-        horizon = check_count(self.horizon, "horizon, a count of intervals,", 0)
-        check_option(self.across_days, "across_days", [False, True])
-        layout, panel, days = experiment.layout, experiment.panel, experiment.days
+        panel = experiment.panel
         too_large = np.abs(panel.outcome[panel.present]) > 1e150
         if too_large.any():
             raise ValueError(
                 f"The outcome on {experiment.name_row(int(too_large.argmax()))} is "
                 "beyond 1e150, too large to square. Correct or drop such rows."
             )
-        numbers = None if layout.day is None else day_numbers(days)
-        setup = Setup(
-            horizon,
-            max(len(layout.arms) - 1, 0),
-            _follows(layout, days) if self.across_days else None,
-            None if numbers is None else numbers % 7,
+        setup = read_setup(
+            experiment, self.horizon, self.reach, self.across_days, self.spillover
         )
         return Problem.prepare(panel, setup, level != "mean")
 
@@ -180,6 +176,7 @@ class DistributedLagRegressor(EffectModel):
 
     def _complete(self, fit: LagFit, experiment: Experiment) -> LagFit:
         problem = Problem.prepare(experiment.panel, fit.setup, fit.level != "mean")
+        fit = with_open_total(fit, problem)
         return replace(fit, predictor=Predictor.learn(problem, fit.level))
 
     def design_notes(self, fit: LagFit) -> list[Finding]:
@@ -223,7 +220,7 @@ class DistributedLagRegressor(EffectModel):
                 "fit on data that includes them."
             )
         if setup.follows is not None:
-            setup = replace(setup, follows=_follows(layout, new.days))
+            setup = replace(setup, follows=follows(layout, new.days))
         return self.fit_.predictor.predict(setup.timeline(new.panel))[new.places]
 
     @property
@@ -251,15 +248,6 @@ class DistributedLagRegressor(EffectModel):
             1.0 if stored is None else stored, self.days_, name="weight"
         )
         return weights.rename_axis("day")
-
-
-def _follows(layout: Layout, days: Labels) -> Bools:
-    if layout.day is None:
-        raise ValueError(
-            "across_days=True needs the order of the days, and rows can come in any "
-            "order. Set day to a column of dates, or to a counter of the rows."
-        )
-    return consecutive(days, is_series=layout.interval is None)
 
 
 def _by_lag(fit: LagFit) -> pd.Series:

@@ -215,7 +215,8 @@ def check_total(fit: LagFit, result: Inference) -> list[Finding]:
         notes.append(
             distrust("few switches", reason, "Run for longer, with more switches.")
         )
-    growth = fit.names.index("growth")
+    if (growth := fit.names.find("growth")) is None:
+        return notes
     p_value, arm = least_p_value(result, growth)
     if fit.tests_horizon and p_value < _GROWTH_LEVEL:
         total, gain = result.estimate[arm, [TOTAL, growth]]

@@ -40,9 +40,12 @@ class Timeline:
     arms: Ints  # (n_times, n_regions), -1 where the row is absent
     age: Ints  # (n_times,) how many times lead up to each without a break
     exposure: Floats  # (n_new_arms, n_times, n_regions), NaN where it is not known
+    city: Floats | None  # (n_regions,) their sizes, if all others' share is a source
 
     @classmethod
-    def read(cls, panel: Panel, follows: Bools | None, n_new_arms: int) -> "Timeline":
+    def read(
+        cls, panel: Panel, follows: Bools | None, n_new_arms: int, city: Floats | None
+    ) -> "Timeline":
         """Lay out a panel. `follows` marks the days that carry on the day before."""
         m, r, n = panel.present.shape
         arms = np.zeros(panel.present.shape, dtype=np.intp)
@@ -53,16 +56,18 @@ class Timeline:
         if follows is not None:
             starts &= ~np.repeat(follows, m)
         age = time - np.maximum.accumulate(time * starts)
-        return cls(
-            panel, follows is not None, arms, age, _expose(arms, age, n_new_arms)
-        )
+        exposure = _expose(arms, age, n_new_arms)
+        return cls(panel, follows is not None, arms, age, exposure, city)
 
     @cached_property
     def sources(self) -> Floats:
-        """Which regions have an own arm, and neighbours: (n_sources, n_regions)."""
+        """Which regions have an arm, neighbours and a city: (n_sources, n_regions)."""
         has_neighbors = self.panel.neighbors.any(axis=1)
         found = [np.ones(self.arms.shape[1]), has_neighbors]
-        return np.array(found[: self.panel.terms.n_treatments], dtype=float)
+        found = found[: self.panel.terms.n_treatments]
+        if self.city is not None:
+            found.append(self.city.sum() > self.city)
+        return np.array(found, dtype=float)
 
     @property
     def n_exposures(self) -> int:
@@ -121,11 +126,17 @@ class Timeline:
         return sparse.csr_array(self.panel.neighbors)
 
     def _from_sources(self, own: Floats) -> Floats:
-        """Add the neighbours' shares to (n_new_arms, count, n_times, n_regions)."""
+        """Add other regions' shares to (n_new_arms, count, n_times, n_regions)."""
         parts = [own]
         if self.panel.terms.n_treatments == 2:
             around = self._neighbors @ own.reshape(-1, own.shape[-1]).T
             parts.append(around.T.reshape(own.shape))
+        if self.city is not None:
+            rest = self.city.sum() - self.city
+            others = (
+                np.einsum("...r,r->...", own, self.city)[..., None] - own * self.city
+            )
+            parts.append(others / np.where(rest > 0, rest, np.inf))
         return np.concatenate(parts).reshape(self.n_exposures, own.shape[1], -1)
 
     def series(self, arms: Ints | None = None) -> Floats:

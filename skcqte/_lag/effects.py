@@ -18,6 +18,8 @@ def summarise(effects: Floats, names: Statistics) -> Floats:
     by_lag = effects.sum(axis=-1)
     direct, later = by_lag[..., 0], by_lag[..., 1:].sum(axis=-1)
     found = {"total": direct + later, "direct": direct, "indirect": later}
+    by_source = effects.sum(axis=-2)
+    found |= {"own": by_source[..., 0], "spillover": by_source[..., 1:].sum(axis=-1)}
     sums = np.moveaxis(by_lag.cumsum(axis=-1), -1, 0)
     for lag in names.lags:
         found[names.up_to(lag)] = sums[min(lag, len(sums) - 1)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcqte._engine.statistics import Statistics
+from skcqte._lag.averaging import OpenHorizon
 from skcqte._lag.effects import FixedHorizon, contrasts
 from skcqte._lag.gls import Whitened
 from skcqte._lag.identification import Columns
@@ -27,15 +28,22 @@ class Estimate(NamedTuple):
 class Estimator:
     """A problem with its mean fitted, which serves every level and the replicates."""
 
-    mean: FixedHorizon
+    mean: FixedHorizon | OpenHorizon
     shape_spans: Ints  # the lags in which a quantile can differ from the mean
 
     @classmethod
     def fit(cls, problem: Problem, columns: Columns, names: Statistics) -> "Estimator":
         """Fit the mean."""
-        spans = problem.timeline.spans(np.arange(columns.n_lags + 1))[columns.kept]
-        whitened = Whitened.fit(problem, spans, columns.n_inside)
-        return cls(FixedHorizon(whitened, names), spans[: columns.n_inside])
+        if columns.groups is None:
+            spans = problem.timeline.spans(columns.edges)[columns.kept]
+            whitened = Whitened.fit(problem, spans, columns.n_inside)
+            return cls(FixedHorizon(whitened, names), spans[: columns.n_inside])
+        mean = OpenHorizon.fit(problem, columns, problem.setup.horizon, names)
+        # Few groups within the reach: a quantile regression has no prior to steady it.
+        last = min(problem.setup.horizon + 1, columns.n_lags)
+        edges = np.unique(np.minimum([0, 1, 2, 2 + last // 4, last], last))
+        spans = problem.timeline.spans(edges)
+        return cls(mean, spans[np.isin(spans[:, 0], mean.whitened.spans[:, 0])])
 
     @property
     def problem(self) -> Problem:

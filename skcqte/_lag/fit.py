@@ -7,14 +7,23 @@ from typing import Any
 import numpy as np
 
 from skcqte._engine.fit import Replicator, control_levels
-from skcqte._engine.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL, Statistics
+from skcqte._engine.statistics import (
+    DIRECT,
+    EFFECTS,
+    INDIRECT,
+    SOURCES,
+    TOTAL,
+    Statistics,
+)
+from skcqte._lag.averaging import Mixture, OpenHorizon
 from skcqte._lag.design import unflat
 from skcqte._lag.effects import summarise
 from skcqte._lag.estimate import Estimator
-from skcqte._lag.identification import Columns, choose_columns
+from skcqte._lag.identification import Columns, choose_columns, open_columns
+from skcqte._lag.pivots import FixedReplicates, OpenReplicates
 from skcqte._lag.problem import Problem, Setup
 from skcqte._lag.randomisation import choose_shuffle
-from skcqte._lag.replicates import Fitted, Replicates
+from skcqte._lag.replicates import Fitted
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._storage import record
 from skcqte._typing import Floats, Ints, Level
@@ -30,31 +39,33 @@ class LagFit:
     level: Level
     columns: Columns
     statistics: Floats  # (n_new_arms, n_statistics)
-    response: (
-        Floats  # (n_new_arms, n_lags, n_sources, n_cells) on a day that has the cell
-    )
+    response: Floats  # (n_new_arms, n_lags, n_sources, n_cells) when the cell is open
     odd_days: Ints
     day_weights: Floats | None = None  # which only release 0.2.0 had
     predictor: Any = None
     cell_shares: Floats | None = None  # (n_cells,) of the days; None in release 0.2.0
     state_slopes: Floats = field(default_factory=lambda: np.empty(0))
+    open_total: Mixture | None = None  # the mean's, beside a fixed horizon
+    mean_totals: Floats | float = np.nan  # (n_new_arms,) whatever the level
+    outlasting: float = 0.0  # the probability that the effect outlasts an open reach
 
     @property
     def names(self) -> Statistics:
         """The names of the statistics in `effects`."""
-        return _names(self.setup)
+        n_sources = self.response.shape[2] if self.response.ndim == 4 else 0
+        return _names(self.setup, self.columns, n_sources, self.open_total is not None)
 
     @property
     def sources_apart(self) -> bool:
         """Whether the schedule tells own effects from the neighbours'."""
-        return self.columns.n_inside == self.setup.n_new_arms * np.prod(
-            self.response.shape[1:3]
-        )
+        n_arms, n_lags, n_sources = self.setup.n_new_arms, *self.response.shape[1:3]
+        n_groups = (self.columns.edges < n_lags).sum()
+        return bool(self.columns.n_inside == n_arms * n_groups * n_sources)
 
     @property
     def tests_horizon(self) -> bool:
         """Whether the schedule shows any lag past the horizon."""
-        return self.columns.n_lags > self.setup.horizon + 1
+        return self.columns.n_lags > self.response.shape[1]
 
     def of_arm(self, arm: int) -> "LagFit":
         """Return the effects of one new arm alone."""
@@ -140,16 +151,27 @@ class LagFit:
         """Return the function that refits `fits` under moved schedules."""
         problem = Problem.prepare(self.panel, self.setup, self.level != "mean")
         estimator = Estimator.fit(problem, self.columns, self.names)
-        parts = [Fitted(fit.level, fit.statistics, fit.state_slopes) for fit in fits]
-        return Replicates(estimator, parts, seed, strata)
+        parts = [
+            Fitted(fit.level, fit.statistics, fit.state_slopes, fit.open_total)
+            for fit in fits
+        ]
+        kind = OpenReplicates if self.setup.is_open else FixedReplicates
+        return kind(estimator, parts, seed, strata)
 
     def count_schedules(self, strata: Ints | None = None) -> int:
         """Return the number of distinct schedules that shuffling can give."""
         return choose_shuffle(self.setup.timeline(self.panel), strata).n_schedules
 
 
-def _names(setup: Setup) -> Statistics:
-    return Statistics(tuple(range(setup.horizon + 1)), ("growth",))
+def _names(
+    setup: Setup, columns: Columns, n_sources: int, has_open_total: bool = False
+) -> Statistics:
+    lags = (
+        range(setup.horizon + 1) if columns.groups is None else columns.groups[1:] - 1
+    )
+    others = ("growth",) * (not setup.is_open)
+    others += SOURCES * (n_sources > 1 and setup.spillover is not None)
+    return Statistics(tuple(map(int, lags)), others + ("open total",) * has_open_total)
 
 
 def fit_lags(problem: Problem, level: Level) -> LagFit | None:
@@ -161,7 +183,9 @@ def fit_lags(problem: Problem, level: Level) -> LagFit | None:
         return LagFit(*known, none, empty, np.empty(0), problem.odd_days)
     if (columns := choose_columns(problem)) is None:
         return None
-    found = Estimator.fit(problem, columns, _names(setup)).estimate(level)
+    names = _names(setup, columns, len(problem.timeline.sources))
+    estimator = Estimator.fit(problem, columns, names)
+    found, mean = estimator.estimate(level), estimator.mean
     statistics = found.statistics
     statistics[:, TOTAL] = statistics[:, DIRECT] + statistics[:, INDIRECT]
     return LagFit(
@@ -172,4 +196,20 @@ def fit_lags(problem: Problem, level: Level) -> LagFit | None:
         problem.odd_days,
         cell_shares=problem.open_shares,
         state_slopes=found.state_slopes,
+        outlasting=mean.outlasting if isinstance(mean, OpenHorizon) else 0.0,
+        mean_totals=mean.statistics()[:, TOTAL],
     )
+
+
+def with_open_total(fit: LagFit, problem: Problem) -> LagFit:
+    """Add to a fixed horizon's statistics the total that an open one finds.
+
+    At a quantile, that differs from the mean's by as much as the fixed total does.
+    """
+    reach = fit.setup.reach
+    if not reach or (columns := open_columns(problem, reach)) is None:
+        return fit
+    posterior = OpenHorizon.fit(problem, columns, reach, Statistics()).totals()
+    total = posterior.mean() + fit.statistics[:, TOTAL] - fit.mean_totals
+    statistics = np.column_stack([fit.statistics, total])
+    return replace(fit, statistics=statistics, open_total=posterior)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcqte._engine.rank import independent
+from skcqte._lag.prior import lag_edges
 from skcqte._lag.problem import Problem, Setup
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import MAX_VALUES
@@ -26,8 +27,14 @@ class Columns(NamedTuple):
     """The lag columns of a fit: those of the horizon, then some that test it."""
 
     n_lags: int  # with those past the horizon
-    kept: Ints  # among n_lags * n_exposures
+    kept: Ints  # among n_groups * n_exposures
     n_inside: int  # how many of those lie within the horizon
+    groups: Ints | None = None  # an open horizon's edges; otherwise each lag is apart
+
+    @property
+    def edges(self) -> Ints:
+        """The first lag of each group, then `n_lags`."""
+        return np.arange(self.n_lags + 1) if self.groups is None else self.groups
 
 
 def _products(problem: Problem, lags: Floats, weights: Floats) -> Floats:
@@ -61,18 +68,27 @@ def _variances(products: Floats, contrasts: Floats) -> Floats:
     return np.abs(np.einsum("...p,pq,...q->...", contrasts, inverse, contrasts))
 
 
-def _identifies(problem: Problem, n_lags: int) -> Floats | None:
+def _spare(problem: Problem) -> int:
+    """Count the rows that the levels leave."""
+    levels = problem.levels
+    return int(np.maximum(levels.used.sum(axis=0) - len(levels.basis), 0).sum())
+
+
+def _identifies(
+    problem: Problem, n_lags: int, edges: Ints | None = None
+) -> Floats | None:
     """Return the lags' products if each lag and the total can be estimated."""
     (_, m, _), timeline = problem.noise.shape, problem.timeline
-    n_columns, used = n_lags * timeline.n_exposures, problem.levels.used
-    spare = np.maximum(used.sum(axis=0) - len(problem.levels.basis), 0).sum()
+    if n_lags > (MAX_HORIZON + 1 if timeline.across_days else m):
+        return None
+    edges = np.arange(n_lags + 1) if edges is None else edges
+    n_columns, used = (len(edges) - 1) * timeline.n_exposures, problem.levels.used
     if (
-        spare <= n_columns + len(problem.covariates)
-        or n_lags > (MAX_HORIZON + 1 if timeline.across_days else m)
+        _spare(problem) <= n_columns + len(problem.covariates)
         or 4 * n_columns * used.size > MAX_VALUES
     ):
         return None
-    spans, weights = timeline.spans(np.arange(n_lags + 1)), problem.noise.weights
+    spans, weights = timeline.spans(edges), problem.noise.weights
     lags = problem.lag_columns(spans)
     every = _products(problem, lags, weights)
     by_lag = problem.contrasts(spans).sum(axis=3).swapaxes(1, 2)
@@ -84,13 +100,39 @@ def _identifies(problem: Problem, n_lags: int) -> Floats | None:
     inner = _products(problem, lags, weights * inner_rows(problem, n_lags))
     at_once = by_lag[:, 0, first]
     limit = _INFLATION * n_lags * _variances(every[first, first], at_once)
-    return (
-        every if (_variances(inner, np.tile(at_once, n_lags)) <= limit).all() else None
-    )
+    total = np.kron(np.diff(edges), at_once)
+    return every if (_variances(inner, total) <= limit).all() else None
+
+
+def open_columns(problem: Problem, reach: int) -> Columns | None:
+    """Return an open horizon's columns, or None if not even lag 0 is identified.
+
+    Later lags stay in although the schedule hides them, and so widen the interval.
+    """
+    if (products := _identifies(problem, 1)) is None:
+        return None
+    timeline = problem.timeline
+    n_lags = 4 * reach + 1 if timeline.across_days else problem.noise.shape[1]
+    edges = lag_edges(reach, n_lags)
+    first = timeline.n_exposures * np.arange(len(edges) - 1)
+    kept = (first[:, None] + independent(products)).ravel()
+    if len(kept) + len(problem.covariates) >= _spare(problem) or (
+        4 * len(kept) * len(problem.size) > MAX_VALUES
+    ):
+        return None
+    return Columns(int(edges[-1]), kept, len(kept), edges)
+
+
+def shows_reach(problem: Problem) -> bool:
+    """Say whether the schedule alone identifies the total within an open reach."""
+    edges = lag_edges(problem.setup.horizon, problem.setup.horizon + 1)
+    return _identifies(problem, edges[-1], edges) is not None
 
 
 def choose_columns(problem: Problem) -> Columns | None:
     """Return the columns to fit, or None if the horizon is not identified."""
+    if problem.setup.is_open:
+        return open_columns(problem, problem.setup.horizon)
     n_lags = problem.setup.horizon + 1
     products = _identifies(problem, n_lags)
     if products is None:

@@ -12,6 +12,7 @@ from skcqte._typing import Bools, Floats, Ints
 # and storms are, and by a tenth of its size, below which it adds little noise.
 _ODD, _LEAST_SHIFT = 3.0, 0.1
 _THROUGHOUT = 3.0  # the F ratio that it needs too: a few wild rows give about 1
+_SPREAD = 0.1  # the prior size of a day's level: as small as an odd day's can be
 _RHO = 0.7  # hourly markets' usual autocorrelation; one day cannot show its own
 # Types of day, and groups of lags, in a day's own regression. More of either cost the
 # total more precision, on taxi and flights days, than they gained.
@@ -82,7 +83,6 @@ class _OwnLevels(NamedTuple):
         rest, k = (target.reshape(used.shape) - expected) * root, 1 + len(types)
         plain = np.concatenate([usual[None], types, lags * root]).swapaxes(0, 1)
         design, rest = (_steps(x, r) for x in (plain, rest))
-        # The ridge is on the lags, so that a day with one arm gives all to its level.
         ridge = np.diag(
             np.r_[1e-30, np.full(len(types), 1e-9), np.full(len(lags), 1e-6)]
         )
@@ -92,8 +92,14 @@ class _OwnLevels(NamedTuple):
         variance = squares / np.maximum(used.sum(axis=1) - len(ridge), 1)
         own = coef[:, :k]
         wald = (own * (np.linalg.pinv(inverse[:, :k, :k]) @ own)).sum(axis=(1, 2))
+        # Where a day's arms vary too little to tell its level from an effect, the level
+        # is shrunk away: left in, it is only noise, and taken out it could hide harm.
+        whole = (usual**2).sum(axis=1) + 1e-300
+        prior = _SPREAD**2 * np.where(np.arange(k), whole[:, None], 1.0)[..., None]
+        errors = variance[:, None, None] * inverse[:, :k, :k]
+        own = prior * np.linalg.solve(prior * np.eye(k) + errors, own)
         shift = (own * plain[:, :k]).sum(axis=1)
-        size = np.sqrt((shift**2).sum(axis=1) / ((usual**2).sum(axis=1) + 1e-300))
+        size = np.sqrt((shift**2).sum(axis=1) / whole)
         return cls(
             shift / np.where(used, root, np.inf), size, wald / (k * variance + 1e-30)
         )

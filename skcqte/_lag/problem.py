@@ -20,14 +20,18 @@ from skcqte._typing import Bools, Floats, Ints
 class Setup:
     """The settings of a fit, and what the labels say of its days and arms."""
 
-    horizon: int
+    horizon: int  # the reach, if the horizon is open
     n_new_arms: int
     follows: Bools | None  # the days that carry on the one before; None if none can
     weekday: Ints | None
+    is_open: bool = False
+    reach: int = 0  # of the range beside a fixed horizon's total, or 0 for no range
+    spillover: str | None = None  # None in release 0.2.0
+    city: Floats | None = None  # (n_regions,) their sizes, with spillover="city"
 
     def timeline(self, panel: Panel) -> Timeline:
         """Lay out a panel's schedule."""
-        return Timeline.read(panel, self.follows, self.n_new_arms)
+        return Timeline.read(panel, self.follows, self.n_new_arms, self.city)
 
 
 @record("lag covariates")

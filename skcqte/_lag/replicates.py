@@ -1,16 +1,19 @@
 """Replicates that move the schedule over the same days, and estimate again.
 
 The levels, the weights, the model of the noise and what a quantile is conditional on
-stay as they were fitted. All that involves the arms is computed anew.
+stay as they were fitted. All that involves the arms is computed anew. `pivots` puts
+what is found on the scale of the schedule that ran.
 """
 
+from abc import ABCMeta, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from skcqte._engine.resampling import uniforms
-from skcqte._engine.statistics import DIRECT, TOTAL
+from skcqte._lag.averaging import Mixture
 from skcqte._lag.estimate import Estimator
 from skcqte._lag.kernels import cross_products, padded
 from skcqte._lag.quantiles import Shape
@@ -19,9 +22,6 @@ from skcqte._solver.jit import plain
 from skcqte._typing import Bools, Floats, Ints, Level
 
 _CHUNK_VALUES = 2**20  # of columns at a time: few calls from Python, for threads to pay
-# A schedule that overlaps the real one by more than this, or has under a millionth of
-# its information, says nothing of the noise, and is drawn again.
-_MAX_OVERLAP, _LEAST_PRECISION = 0.95, 1e-3
 _MAX_TRIES = 50  # where half of all draws fail, that leaves a chance of 1e-15
 
 
@@ -31,20 +31,17 @@ class Fitted(NamedTuple):
     level: Level
     statistics: Floats
     state_slopes: Floats
+    open_total: Mixture | None
 
 
-def _scale(weights: Floats, gram: Floats) -> Floats:
-    """Return the statistics' standard errors, up to a common factor."""
-    return np.sqrt(np.abs(((weights @ gram[..., None, :, :]) * weights).sum(axis=-1)))
-
-
-class Replicates:
+class Replicates(metaclass=ABCMeta):
     """What a worker needs to compute any stretch of the replicates.
 
-    The fit is equivariant: a response that is put back under a moved schedule comes
-    out again exactly. So a bootstrap replicate is the estimate plus the effect found
-    in the residuals. A permutation, which has `strata`, leaves the response in.
+    A bootstrap replicate is the estimate plus the effect found in the residuals. A
+    permutation, which has `strata`, leaves the response in.
     """
+
+    n_normals = 0  # that a replicate draws from a posterior
 
     def __init__(
         self,
@@ -55,19 +52,18 @@ class Replicates:
     ) -> None:
         self.estimator, self.fits, self.seed = estimator, fits, seed
         self.permutes = strata is not None
+        self.estimates = np.array([fit.statistics for fit in fits])
         problem, whitened = estimator.problem, estimator.mean.whitened
         self.shuffle = choose_shuffle(problem.timeline, strata)
         self.arms = completed(problem.timeline)
         self.series = problem.timeline.series(self.arms[None])
 
-        weights = estimator.mean.weights(whitened.gram)
-        self.scale = _scale(weights, whitened.gram)
-        self.inflation = 1 / (1 - whitened.feedback(weights[0, TOTAL]))
+        total, absorbed, real = self._prepare()
+        self.inflation = 1 / (1 - whitened.feedback(total))
         targets, k = whitened.residuals, len(problem.covariates)
         if self.permutes:
             targets = problem.targets - whitened.coef[:k].T @ problem.covariates
-        real = weights[:, TOTAL] / self.scale[:, [TOTAL]] @ whitened.lags
-        parts = whitened.covariates, whitened.partialled(targets), real
+        parts = absorbed, whitened.partialled(targets), real
         self.cuts = np.cumsum([len(part) for part in parts])
         self.others = padded(self.cuts[-1], len(problem.size))
         self.others[:, : len(problem.size)] = np.vstack(parts)
@@ -80,21 +76,39 @@ class Replicates:
             )
             self.solvers = [self.shape.screened(level) for level in levels]
 
+    @abstractmethod
+    def _prepare(self) -> tuple[Floats, Floats, Floats]:
+        """Return the total's weights, and two sets of whitened columns.
+
+        The first is orthonormal, and is taken out of a moved schedule's lags. The
+        second is only multiplied by them.
+        """
+
+    @abstractmethod
+    def _refit(
+        self, series: Floats, uniform: Floats, normal: Floats
+    ) -> tuple[Floats, Bools]:
+        """Return the replicates, and which schedules were of no use."""
+
     def __call__(self, start: int, count: int) -> Floats:
         """Return (count, n_levels, n_new_arms, n_statistics)."""
         per_row = len(self.series)
         if self.fits[0].level != "mean":
             per_row = 2 * len(self.estimator.shape_spans)
         step = max(1, _CHUNK_VALUES // (per_row * self.arms.size))
-        result = np.empty((count, len(self.fits), *self.scale.shape))
+        result = np.empty((count, len(self.fits), *self.estimates.shape[1:]))
         waiting = np.arange(count)
+        extra = uniforms(self.seed, 2 * _MAX_TRIES, start, count, 1 + self.n_normals)
+        uniform, normal = extra[:, 0], ndtri(np.maximum(extra[:, 1:], 1e-16))
         for attempt in range(_MAX_TRIES):
             stream = 2 * attempt + self.permutes
             draws = uniforms(self.seed, stream, start, count, self.shuffle.n_draws)
             failed = []
             for first in range(0, len(waiting), step):
                 some = waiting[first : first + step]
-                result[some], useless = self._refit(self._moved(draws[some]))
+                result[some], useless = self._refit(
+                    self._moved(draws[some]), uniform[some], normal[some]
+                )
                 failed.append(some[useless])
             if not len(waiting := np.concatenate(failed)):
                 return result
@@ -113,7 +127,7 @@ class Replicates:
         return by_time.take(times[..., 0], axis=1).reshape(len(by_time), len(times), -1)
 
     def _products(self, series: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the lags' products with themselves, the targets and the real total."""
+        """Return the lags' products with themselves, the targets and the second set."""
         problem, whitened = self.estimator.problem, self.estimator.mean.whitened
         (_, count, n), p = series.shape, len(whitened.spans)
         gram, cross = np.empty((count, p, p)), np.empty((count, p, len(self.others)))
@@ -131,35 +145,6 @@ class Replicates:
         )
         covariates, targets, real = np.split(cross, self.cuts[:-1], axis=2)
         return gram - covariates @ covariates.swapaxes(1, 2), targets, real
-
-    def _refit(self, series: Floats) -> tuple[Floats, Bools]:
-        """Return the replicates, and which schedules were of no use."""
-        gram, targets, real = self._products(series)
-        weights = self.estimator.mean.weights(gram)
-        found = weights @ targets[:, None]  # for the outcome, then for each state
-        effects = np.repeat(found[:, None, ..., 0], len(self.fits), axis=1)
-        if self.fits[0].level != "mean":
-            effects += self._shapes(series, found[..., 1:])
-
-        # A moved schedule can hold more or less information than the one that ran.
-        scale = _scale(weights, gram)
-        scale[scale == 0] = np.inf
-        factor = self.scale / scale
-        useless: Any = (factor[..., [TOTAL, DIRECT]] < _LEAST_PRECISION).any(
-            axis=(1, 2)
-        )
-        factor *= self.inflation
-        if self.permutes:
-            return effects * factor[:, None], useless
-        # So far as it overlaps that one, its noise went out with the response. The
-        # value at which a randomisation test would just reject puts it back.
-        overlap = (
-            np.einsum("bap,bpa->ba", weights[:, :, TOTAL], real) / scale[..., TOTAL]
-        )
-        useless |= (overlap > _MAX_OVERLAP).any(axis=1)
-        factor /= 1 - np.minimum(overlap, _MAX_OVERLAP)[..., None]
-        estimates = np.array([fit.statistics for fit in self.fits])
-        return estimates + effects * factor[:, None], useless
 
     def _shapes(self, series: Floats, states: Floats) -> Floats:
         """Return what each quantile adds, given the effects found in the states."""

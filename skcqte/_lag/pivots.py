@@ -1,0 +1,125 @@
+"""From what a moved schedule finds to an error of the schedule that ran."""
+
+from typing import Any
+
+import numpy as np
+
+from skcqte._engine.statistics import DIRECT, TOTAL
+from skcqte._lag.averaging import OpenHorizon, std_errors
+from skcqte._lag.effects import FixedHorizon
+from skcqte._lag.gls import invert, orthonormal
+from skcqte._lag.replicates import Replicates
+from skcqte._typing import Bools, Floats
+
+# A schedule that overlaps the real one by more than this, or has under a millionth of
+# its information, says nothing of the noise, and is drawn again.
+_MAX_OVERLAP, _LEAST_PRECISION = 0.95, 1e-3
+
+
+def _scale(weights: Floats, gram: Floats) -> Floats:
+    """Return the statistics' standard errors, up to a common factor."""
+    return np.sqrt(np.abs(((weights @ gram[..., None, :, :]) * weights).sum(axis=-1)))
+
+
+def _roots(gram: Floats, ridge: Floats) -> Any:
+    return np.linalg.cholesky(gram + np.diag(ridge))
+
+
+class FixedReplicates(Replicates):
+    """The fit is equivariant: a response put in under any schedule comes out again."""
+
+    @property
+    def mean(self) -> FixedHorizon:
+        """The mean's fit."""
+        assert isinstance(self.estimator.mean, FixedHorizon)
+        return self.estimator.mean
+
+    def _prepare(self) -> tuple[Floats, Floats, Floats]:
+        whitened = self.mean.whitened
+        weights = self.mean.weights(whitened.gram)
+        self.scale, self.n_normals = _scale(weights, whitened.gram), len(weights)
+        self.std_error = self.scale[:, TOTAL]
+        if self.fits[0].open_total is not None:
+            self.std_error = std_errors(whitened, weights[:, TOTAL])
+        real = weights[:, TOTAL] / self.scale[:, [TOTAL]] @ whitened.lags
+        return weights[0, TOTAL], whitened.covariates, real
+
+    def _refit(
+        self, series: Floats, uniform: Floats, normal: Floats
+    ) -> tuple[Floats, Bools]:
+        gram, targets, real = self._products(series)
+        weights = self.mean.weights(gram)
+        found = weights @ targets[:, None]  # for the outcome, then for each state
+        effects = np.repeat(found[:, None, ..., 0], len(self.fits), axis=1)
+        if self.fits[0].level != "mean":
+            effects += self._shapes(series, found[..., 1:])
+
+        # A moved schedule can hold more or less information than the one that ran.
+        scale = _scale(weights, gram)
+        scale[scale == 0] = np.inf
+        factor = self.scale / scale
+        useless: Any = (factor[..., [TOTAL, DIRECT]] < _LEAST_PRECISION).any(
+            axis=(1, 2)
+        )
+        factor *= self.inflation
+        if self.permutes:
+            return effects * factor[:, None], useless
+        # So far as it overlaps that one, its noise went out with the response. The
+        # value at which a randomisation test would just reject puts it back.
+        overlap = np.einsum("bap,bpa->ba", weights[:, :, TOTAL], real)
+        overlap /= scale[..., TOTAL]
+        useless |= (overlap > _MAX_OVERLAP).any(axis=1)
+        factor /= 1 - np.minimum(overlap, _MAX_OVERLAP)[..., None]
+        errors = effects * factor[:, None]
+        if (posterior := self.fits[0].open_total) is not None:
+            # The open total borrows the fixed one's noise, which saves its own refits.
+            noise = (found[..., 0] * factor)[..., TOTAL]
+            drawn = posterior.draw(noise / self.std_error, uniform, normal)
+            errors[..., self.mean.names.index("open total")] = (
+                errors[..., TOTAL] + (posterior.mean() - drawn - noise)[:, None]
+            )
+        return self.estimates + errors, useless
+
+
+class OpenReplicates(Replicates):
+    """A replicate's error is the estimate less a draw from the posterior.
+
+    A moved schedule's products with the noise are standardised by its own lags, and
+    given the covariance of the real ones. They stand in for the normal noise that the
+    posterior assumes.
+    """
+
+    @property
+    def mean(self) -> OpenHorizon:
+        """The mean's fit."""
+        assert isinstance(self.estimator.mean, OpenHorizon)
+        return self.estimator.mean
+
+    def _prepare(self) -> tuple[Floats, Floats, Floats]:
+        whitened, self.n_normals = self.mean.whitened, self.mean.basis.shape[2]
+        self.ridge = 1e-8 * np.maximum.accumulate(whitened.gram.diagonal()) + 1e-300
+        self.root = _roots(whitened.gram, self.ridge)
+        within = whitened.spans[:, 2] <= self.estimator.shape_spans[:, 2].max()
+        self.state_weights = self.mean.contrasts * within @ invert(whitened.gram)
+        absorbed = whitened.covariates
+        if not self.permutes:  # the residuals have no noise along the real lags
+            absorbed = np.vstack([absorbed, orthonormal(whitened.lags)])
+        return self.mean.linear_weights[0], absorbed, absorbed[:0]
+
+    def _refit(
+        self, series: Floats, uniform: Floats, normal: Floats
+    ) -> tuple[Floats, Bools]:
+        gram, targets, _ = self._products(series)
+        left = np.einsum("bjj->bj", gram) / self.mean.whitened.gram.diagonal()
+        useless: Any = left[:, 0] < _LEAST_PRECISION
+        scores = self.root @ np.linalg.solve(_roots(gram, self.ridge), targets)
+        noise = self.inflation * scores[..., 0]
+        if self.permutes:
+            coef = self.mean.average(noise)
+        else:
+            coef = self.mean.coef - self.mean.draw(noise, uniform, normal)
+        effects = np.einsum("asp,bp->bas", self.mean.contrasts, coef)[:, None]
+        if self.fits[0].level != "mean":
+            states = self.state_weights @ scores[:, None, :, 1:]
+            effects = effects + self._shapes(series, states)
+        return effects if self.permutes else self.estimates + effects, useless

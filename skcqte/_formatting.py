@@ -24,6 +24,8 @@ from skcqte._typing import Labels
 
 _TUNING = (
     "horizon",
+    "reach",
+    "spillover",
     "across_days",
     "bandwidth",
     "kernel",

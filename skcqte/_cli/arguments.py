@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import skcqte
 from skcqte._engine.inference import ALTERNATIVES, METHODS
+from skcqte._estimators.lag_settings import SPILLOVERS
 from skcqte._estimators.sweep import DECILES
 from skcqte._vcdp.smoothing import KERNELS
 from skcqte.preprocessing._digits import DATE_ORDERS
@@ -102,7 +103,7 @@ def _add_experiment_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_table_flags(parser: argparse.ArgumentParser, needs_horizon: bool) -> None:
+def _add_table_flags(parser: argparse.ArgumentParser, horizon: str | None) -> None:
     parser.add_argument(
         "file",
         nargs="?",
@@ -179,9 +180,21 @@ def _add_table_flags(parser: argparse.ArgumentParser, needs_horizon: bool) -> No
     add = parser.add_argument_group("the distributed lag model").add_argument
     add(
         "--horizon",
-        required=needs_horizon,
+        default=horizon,
         metavar="N",
-        help="how many later intervals an arm can reach, or a length such as 2h",
+        help="auto, or how many later intervals an arm can reach, or a length such as "
+        f"2h{f' (default: {horizon})' if horizon else ''}",
+    )
+    add(
+        "--reach",
+        metavar="N",
+        help="for auto, a generous bound on that (default: a third of a day)",
+    )
+    add(
+        "--spillover",
+        choices=SPILLOVERS,
+        default="unknown",
+        help="how far an effect reaches across regions (default: %(default)s)",
     )
     add(
         "--across-days",
@@ -308,14 +321,14 @@ def make_parser() -> argparse.ArgumentParser:
         )
 
     plan = command("plan", "Choose a schedule and a length, from a file of past days.")
-    _add_table_flags(plan, needs_horizon=True)
+    _add_table_flags(plan, horizon="auto")
     _add_plan_flags(plan)
     _add_run_flags(plan, None)
 
     analyze = command(
         "analyze", "Estimate and test the effects in an exported experiment."
     )
-    _add_table_flags(analyze, needs_horizon=False)
+    _add_table_flags(analyze, horizon=None)
     _add_experiment_flags(analyze)
     _add_test_flags(analyze)
     _add_run_flags(analyze, None)

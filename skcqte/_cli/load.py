@@ -44,21 +44,21 @@ def interval_length(o: Namespace, table: Table) -> int | None:
     return round((hours[1] - hours[0]) * HOUR / 1e6) * 1_000_000
 
 
-def _count_intervals(horizon: str, length: int | None) -> int:
+def _count_intervals(text: str, flag: str, length: int | None) -> int:
     try:
-        number = float(horizon)
+        number = float(text)
     except ValueError:
         if length is None:
             raise ValueError(
-                f"--horizon is {show(horizon)}, but the keys do not tell how long an "
+                f"{flag} is {show(text)}, but the keys do not tell how long an "
                 "interval is. Give a number of intervals, or use --timestamp."
             ) from None
-        number = read_duration(horizon, "--horizon") / length
+        number = read_duration(text, flag) / length
     if not (number >= 0 and number.is_integer()):
         each = f" of {length / MINUTE:g} minutes" if length else ""
         raise ValueError(
-            f"--horizon must be a whole number of intervals{each}, from 0 up, got "
-            f"{show(horizon)}."
+            f"{flag} must be a whole number of intervals{each}, from 0 up, got "
+            f"{show(text)}."
         )
     return int(number)
 
@@ -78,16 +78,25 @@ def lag_model(o: Namespace, table: Table) -> DistributedLagRegressor:
         )
     across = table.frame[settings["interval"]].nunique() * (length or 0) == DAY
     across = across if o.across_days is None else o.across_days == "yes"
-    horizon = _count_intervals(o.horizon, length)
+    settings["horizon"], settings["spillover"] = "auto", o.spillover
+    if o.horizon.casefold() != "auto":
+        settings["horizon"] = _count_intervals(o.horizon, "--horizon", length)
+    if o.reach is not None:
+        settings["reach"] = _count_intervals(o.reach, "--reach", length)
     if o.across_days is None:
         reach = "cross" if across else "do not cross"
         say(f"Effects {reach} into the next day. Set --across-days to choose.")
-    return DistributedLagRegressor(horizon=horizon, across_days=across, **settings)
+    return DistributedLagRegressor(across_days=across, **settings)
 
 
 def _vcdp_model(o: Namespace, table: Table) -> EffectModel:
-    if o.across_days:
-        raise ValueError("--across-days applies only with --horizon.")
+    given = {
+        "--across-days": o.across_days,
+        "--reach": o.reach,
+        "--spillover": o.spillover != "unknown",
+    }
+    for flag in filter(given.get, given):
+        raise ValueError(f"{flag} applies only with --horizon, such as --horizon auto.")
     kind: Any = SpatioTemporalVCDP if "region" in table.settings else TemporalVCDP
     names = VCDP_DEFAULTS.keys() & kind().get_params()
     return kind(**table.settings, **{name: getattr(o, name) for name in names})

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._cli.load import lag_model
-from skcqte._cli.output import as_csv, check_outputs, print_result, say, warn
+from skcqte._cli.output import as_csv, check_outputs, print_result, records, say, warn
 from skcqte._cli.schedule import start_times
 from skcqte._cli.table import Table, read_table
 from skcqte._output import write_whole
@@ -18,7 +18,16 @@ from skcqte._validation import resolve_seed
 from skcqte.design import Recommendation, recommend_schedule
 from skcqte.report._plan import plan_report
 
-_SETTINGS = ("across_days", "day", "interval", "region", "covariates", "neighbors")
+_SETTINGS = (
+    "across_days",
+    "day",
+    "interval",
+    "region",
+    "covariates",
+    "neighbors",
+    "reach",
+    "spillover",
+)
 
 
 def _first_day(o: Namespace) -> datetime.date | None:
@@ -64,12 +73,17 @@ def plan(o: Namespace) -> None:
     )
     warn(notes := table.notes + result.warnings)
     findings, text = _findings(o, result, str(y.name)), _as_text(o, result.alternatives)
-    print_result(o, result.alternatives, text, notes, seed, findings=findings)
+    choices = None if result.choices is None else _choices_as_text(result.choices)
+    more = {} if result.choices is None else {"choices": records(result.choices)}
+    print_result(o, result.alternatives, text, notes, seed, findings=findings, **more)
     words = "\n".join(["", *map(textwrap.fill, findings)])
+    if choices is not None:
+        words += f"\n\n{choices.to_string(index=False)}"
     print(words, file=sys.stdout if o.format == "table" else sys.stderr)
     if o.report:
         recorded = {"command": o.command_line, "seed": seed}
-        plan_report(findings, text, result.schedule, notes, recorded, o.report)
+        tables = [text] if choices is None else [text, choices]
+        plan_report(findings, tables, result.schedule, notes, recorded, o.report)
         say(f"Wrote {o.report}")
     if first_day:
         write_whole(o.output, as_csv(_on_the_calendar(result.schedule, first_day)))
@@ -84,13 +98,35 @@ def _on_the_calendar(schedule: pd.DataFrame, first_day: datetime.date) -> pd.Dat
     return table
 
 
+def _choices_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    def percent(name: str) -> pd.Series:
+        return table[name].map("{:.2%}".format, na_action="ignore").fillna("")
+
+    return pd.DataFrame(
+        {
+            "--spillover": table["spillover"],
+            "days together": table["common_share"].map("{:.0%}".format),
+            "smallest total": percent("detectable"),
+            "error": percent("error"),
+            "of own effect": percent("own_error"),
+            "of spillover": percent("spillover_error"),
+            "": np.where(table["recommended"], "planned", ""),
+        }
+    )
+
+
 def _as_text(o: Namespace, table: pd.DataFrame) -> pd.DataFrame:
+    if "if_twice_as_long" in table:
+        more = {"if twice as long": table["if_twice_as_long"].map("{:z.0%}".format)}
+    else:
+        more = {"if at once": table["detectable_fast"].map("{:.2%}".format)}
     return pd.DataFrame(
         {
             "days": table["n_days"],
             "design": table["design"],
             "run length": table["switch_length"],
             "smallest total": table["detectable"].map("{:.2%}".format),
+            **more,
             "error": table["error"].map("{:.2%}".format),
             f"power at {abs(o.effect):g}%": table["power"].map("{:.0%}".format),
             "cost": table["cost"].map("{:.2f}".format),
@@ -112,15 +148,36 @@ def _findings(o: Namespace, result: Recommendation, outcome: str) -> list[str]:
         if effect:
             needed = np.ceil(days * (least / effect) ** 2)
             verdict += f" It would take about {needed:,.0f} days."
-    return [
+    if "if_twice_as_long" in best:
+        share = best.set_index("n_days").loc[o.days[0], "if_twice_as_long"]
+        terms = (
+            "if the effect ends within the horizon. If it lasted twice as long, this "
+            f"schedule would report {share:z.0%} of the true total. With --horizon "
+            "auto that guess is not needed"
+        )
+    else:
+        terms = "whether the effect comes at once, slowly or late"
+    findings = [
         verdict,
         f"For {o.days[0]} days, run the {result.design} design with runs of "
-        f"{result.switch_length} intervals. Analyse it with the same --horizon, "
+        f"{result.switch_length} intervals. Analyse it with --horizon {o.horizon}, "
         "--history and --quantiles mean.",
         "These figures hold for weeks like the history's. Weeks around a holiday, or "
         "in another season, can be noisier.",
-        "The smallest total is what a one-sided test at 5% finds with that power, if "
-        "the effect ends within the horizon. Cost is how many times as many days a "
-        f"design needs. The A/A rate is the share of {o.runs} runs with no effect in "
-        "which the test found one, and should be near 5%.",
+        "The smallest total is the one whose 95% range lies above 0 with that power, "
+        f"{terms}. Cost is how many times as many days a design needs. The A/A rate is "
+        f"the share of {o.runs} runs with no effect whose range missed 0, and should "
+        "be about 5% or less.",
     ]
+    if result.choices is not None:
+        assumed = result.choices.drop_duplicates("spillover")
+        clauses = (
+            f"{name} assumes {'that ' * (text != 'nothing')}{text}"
+            for name, text in assumed[["spillover", "assumes"]].to_numpy()
+        )
+        findings.append(
+            f"All regions switch together on {result.common_share:.0%} of the days. "
+            f"Analyse with --spillover {o.spillover}. Of the regions, "
+            f"{'; '.join(clauses)}."
+        )
+    return findings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcqte._typing import Floats, Ints
-from skcqte._validation import check_fraction, check_option
+from skcqte._validation import check_fraction, check_number, check_option
 
 SERIES = ("jittered", "drifting", "coin_flip")  # these run on across days
 DESIGNS = ("fresh", "alternating", "one_draw", *SERIES)
@@ -18,9 +18,18 @@ def draw_schedule(
     neighbors: Floats | None,
     rng: np.random.Generator,
     share: float = 0.5,
+    common_share: float = 0.0,
 ) -> Floats:
     """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days)."""
     n_intervals, n_regions, n_days = shape
+    if common_share and n_regions > 1:
+        pattern = switch_length, design
+        common = draw_schedule((n_intervals, 1, n_days), *pattern, None, rng, share)
+        together = rng.permutation(n_days) < round(common_share * n_days)
+        if together.all():
+            return common.repeat(n_regions, axis=1)
+        own = draw_schedule(shape, *pattern, neighbors, rng, share)
+        return np.where(together, common, own)
     if design in SERIES:
         size = n_days * n_intervals, n_regions
         if design == "coin_flip":
@@ -49,6 +58,15 @@ def check_share(design: str, share: float) -> float:
             "'coin_flip' or 'jittered'."
         )
     return float(share)
+
+
+def check_common_share(common_share: float) -> float:
+    """Require a share of the days."""
+    if check_number(common_share, "common_share", 0) > 1:
+        raise ValueError(
+            f"common_share is a share of the days, from 0 to 1, got {common_share}."
+        )
+    return float(common_share)
 
 
 def _coin_flips(

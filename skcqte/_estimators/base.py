@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from skcqte._engine.fit import Fit
 from skcqte._engine.inference import Inference
 from skcqte._engine.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL
+from skcqte._estimators.assumptions import in_space
 from skcqte._estimators.labels import effect_table
 from skcqte._findings import Finding, FindingsMixin
 from skcqte._panel import support
@@ -108,6 +109,10 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         """Do as `diagnose`, whose name this was in release 0.2.0."""
         return self.diagnose(result)
 
+    def assumptions(self) -> list[str]:
+        """Return the clauses that a verdict on the total must be given with."""
+        return list(filter(None, [in_space(self.treated_fit().panel, None)]))
+
     def lighter_days(self) -> list[Any]:
         """Return the days that count less, as some do in a fit of release 0.2.0."""
         return []
@@ -121,6 +126,11 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
     def growth(self) -> int | None:
         """Where they have what the total gains past the horizon, if they do."""
         return self.fit_.names.find("growth")
+
+    @property
+    def open_total(self) -> str | None:
+        """The name of the statistic that is a total with no horizon, if any is."""
+        return None
 
     def _complete(self, fit: Any, experiment: Experiment) -> Any:
         """Add to a solution what `predict` needs and the effects do not."""

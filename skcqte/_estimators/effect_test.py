@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._engine import inference
 from skcqte._engine.fit import outcome_size
 from skcqte._engine.procedure import Evidence, Procedure
-from skcqte._engine.statistics import MAIN
+from skcqte._engine.statistics import MAIN, SOURCES
 from skcqte._estimators.base import NO_EFFECT, EffectModel
 from skcqte._estimators.data_checks import check_placeholders, check_ties
 from skcqte._estimators.labels import effect_index
@@ -30,6 +30,8 @@ from skcqte._storage import public
 from skcqte._typing import Floats, Level, Seed
 from skcqte._validation import emit, resolve_seed
 from skcqte.exceptions import NoEffectError
+
+_COLUMNS = ("estimate", "std_error", "ci_low", "ci_high")
 
 
 def estimate_table(model: EffectModel) -> pd.DataFrame:
@@ -110,8 +112,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         standard error, test that the effect in question is zero. "permutation"
         moves the schedule among the days and refits. Its null is that
         the policy changes nothing at all, neither outcomes nor states, and it is
-        exact if the days are exchangeable. A small p-value for one effect can
-        therefore come from another.
+        exact for a VCDP model if the days are exchangeable, and nearly so for a lag
+        model. A small p-value for one effect can therefore come from another.
     strata : str or int, default=None
         For "permutation": move schedules only among days with the same value of
         this column of X, or with "weekday", the same day of the week.
@@ -146,6 +148,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         For a lag model, the two-sided p-value of the null that a longer horizon gives
         the same total, adjusted for the number of new arms. Below 0.01 it comes with a
         warning. NaN if the schedule shows no later lag.
+    assumptions_ : list of str
+        Clauses to give with any verdict, such as "if the effect ends within 2 hours".
     trusted_ : bool
         False if a warning says not to rely on the total effect.
     seed_ : int
@@ -280,13 +284,14 @@ class QuantileEffectTest(RegressorMixin, Analysis):
 
         Returns
         -------
-        DataFrame of shape (horizon + 1, 6)
-            Indexed by the lag, from the direct effect to the total. `estimate`,
+        DataFrame of shape (n_lags, 6)
+            Indexed by the lag, from the direct effect to the total. An open horizon
+            takes the later lags in groups, and lists the last of each. `estimate`,
             `std_error`, `ci_low` and `ci_high` are as in :meth:`summary`, and
             `band_low` and `band_high` hold at all the lags at once.
         """
-        evidence, sums = self.result(), self.model_.running_sums
-        if sums is None:
+        evidence, model = self.result(), self.model_
+        if (sums := model.running_sums) is None:
             raise ValueError("Effects by lag need a DistributedLagRegressor.")
         estimate = evidence.inference.estimate[:, sums].T
         sizes = np.full(len(estimate), outcome_size(self.model_.fit_))
@@ -302,8 +307,63 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         )
         return pd.DataFrame(
             {name: getattr(result, name).T.ravel() for name in columns},
-            effect_index(self.model_.experiment_.layout, range(len(estimate)), "lag"),
+            effect_index(model.experiment_.layout, model.fit_.names.lags, "lag"),
         )
+
+    def _table(self, statistics: dict[str, str], name: str) -> pd.DataFrame:
+        """Tabulate statistics, given by their labels."""
+        result, model = self.result().inference, self.model_
+        places = [model.fit_.names.index(one) for one in statistics.values()]
+        table = pd.DataFrame(
+            {key: getattr(result, key)[:, places].ravel() for key in _COLUMNS},
+            effect_index(model.experiment_.layout, list(statistics), name),
+        )
+        size = abs(model.baseline_) or np.nan
+        table.insert(1, "relative", table["estimate"] / size)
+        return table
+
+    def open_total(self) -> pd.DataFrame:
+        """Return the total that needs no horizon, for a lag model with a fixed one too.
+
+        Returns
+        -------
+        DataFrame of shape (1, 5)
+            The row "total" of :meth:`summary`, as ``horizon="auto"`` finds it, for each
+            `arm` if there are several. Beside a fixed horizon it borrows that one's
+            refits, so it differs a little from a test of its own.
+        """
+        self.result()
+        if (name := self.model_.open_total) is None:
+            raise ValueError(
+                "This fit has no total with an open horizon. Use a "
+                'DistributedLagRegressor with horizon="auto".'
+            )
+        return self._table({"total": name}, "effect")
+
+    def sources(self) -> pd.DataFrame:
+        """Return the total's two parts, for a lag model with a term for spillover.
+
+        Returns
+        -------
+        DataFrame of shape (2, 5)
+            The rows "own", for what regions gain from their own arms, and "spillover",
+            for what they gain from the others'. The columns are those of
+            :meth:`summary`, and NaN if all regions switched together.
+        """
+        self.result()
+        if SOURCES[0] not in self.model_.fit_.names:
+            raise ValueError(
+                "Own and spillover effects with ranges need a DistributedLagRegressor "
+                'with neighbors, or with spillover="city".'
+            )
+        table = self._table(dict(zip(SOURCES, SOURCES, strict=True)), "source")
+        return table if self.model_.fit_.sources_apart else table * np.nan
+
+    @property
+    def assumptions_(self) -> list[str]:
+        """What the total assumes of how long and how far the effect reaches."""
+        self.result()
+        return self.model_.assumptions()
 
     @property
     def growth_p_value_(self) -> float:

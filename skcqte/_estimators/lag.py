@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._engine.inference import Inference
 from skcqte._engine.statistics import Statistics
 from skcqte._estimators import lag_checks
+from skcqte._estimators.assumptions import in_space, in_time
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.data_checks import check_calendar
 from skcqte._estimators.labels import effect_table
@@ -36,16 +37,24 @@ class DistributedLagRegressor(EffectModel):
         Y_t / s_t = \alpha_t + \sum_{k=0}^{H} \theta_k A_{t-k} + e_t.
 
     The schedule alone identifies the total, so no state can bias it. What comes
-    after the horizon is lost. With no `day`, `interval` and `treatment`, this is an
-    ordinary quantile regression.
+    after a fixed horizon is lost, so prefer ``horizon="auto"``. With no `day`,
+    `interval` and `treatment`, this is an ordinary quantile regression.
 
     Parameters
     ----------
     quantile : float or "mean", default=0.5
         The level τ, strictly between 0 and 1, or the mean.
-    horizon : int, default=2
+    horizon : int or "auto", default=2
         How many later intervals an interval's arm can reach. Runs of exactly k
-        intervals identify k - 1, and runs of varying length more.
+        intervals identify k - 1, and runs of varying length more. "auto" averages
+        over the shapes that the response could have, and a test's interval includes
+        that uncertainty. It is best with runs of about `reach`.
+    reach : int, default=None
+        For "auto", a generous bound in intervals: the total allows for effects that
+        end within it, or that fade with a half-life of up to half of it. By default a
+        third of a day, and at least 2. A plain series must give it. With a fixed
+        horizon it serves :meth:`QuantileEffectTest.open_total`, and is by default at
+        least twice the horizon.
     across_days : bool, default=False
         True for a market that runs round the clock: lags and noise then cross
         midnight, and the first `horizon` intervals of the experiment only supply
@@ -65,16 +74,25 @@ class DistributedLagRegressor(EffectModel):
     neighbors : mapping, edge list or adjacency matrix, default=None
         As in :class:`SpatioTemporalVCDP`. Adds the lags of the share of a region's
         neighbours that are treated.
+    spillover : {"unknown", "local", "city"}, default="unknown"
+        How far an effect reaches, which matters if regions switch apart. "unknown"
+        then warns that the total leaves out what passes `neighbors`, or the region if
+        there are none. With "local" you vouch that nothing does. "city" adds the lags
+        of the treated share of all other regions, weighted by their size.
 
     Attributes
     ----------
     total_effect_, direct_effect_, indirect_effect_ : float
         In the outcome's units per day. The direct effect is lag 0.
-    lag_effects_ : Series of shape (horizon + 1,)
-        The total, split by lag.
+    lag_effects_ : Series of shape (n_lags,)
+        The total, split by lag. With "auto" the lags run to four times the reach, or
+        to the end of a day that starts afresh.
     source_effects_ : DataFrame of shape (2, 3)
         The effects split into "own" and "spillover". NaN if all regions switch
         together, since only the sum is then identified.
+    region_effects_ : DataFrame of shape (n_regions, 3)
+        The "total", "own" and "spillover" effect that lands in each region. The model
+        pools the regions, so these follow their sizes.
     baseline_ : float
         A day's outcome under the old policy: the sum over cells of the quantile in
         control rows, or of the mean in all rows, less the fitted response.
@@ -151,7 +169,8 @@ class DistributedLagRegressor(EffectModel):
         self.neighbors = neighbors
         self.spillover = spillover
 
-    def _prepare(self, experiment: Experiment, level: Level) -> Problem:
+    def prepare(self, experiment: Experiment, level: Level) -> Problem:
+        """Check the settings, and make an experiment ready for the regressions."""
         panel = experiment.panel
         too_large = np.abs(panel.outcome[panel.present]) > 1e150
         if too_large.any():
@@ -168,11 +187,11 @@ class DistributedLagRegressor(EffectModel):
         self, experiment: Experiment, level: Level
     ) -> tuple[LagFit, list[Finding]]:
         """Estimate the effects, and return them with their warnings."""
-        problem = self._prepare(experiment, level)
+        problem = self.prepare(experiment, level)
         fit = fit_lags(problem, level)
         if fit is None:
             raise ValueError(lag_checks.explain_unidentified(experiment, problem.setup))
-        return fit, lag_checks.review(experiment, problem, level)
+        return fit, lag_checks.review(experiment, problem, fit)
 
     def _complete(self, fit: LagFit, experiment: Experiment) -> LagFit:
         problem = Problem.prepare(experiment.panel, fit.setup, fit.level != "mean")
@@ -191,6 +210,16 @@ class DistributedLagRegressor(EffectModel):
         if self.fit_.setup.timeline(self.fit_.panel).has_short_runs:
             notes += check_calendar(self.experiment_)
         return notes
+
+    def assumptions(self) -> list[str]:
+        """Return the clauses that a verdict on the total must be given with."""
+        self.treated_fit()
+        setup, layout = self.fit_.setup, self.experiment_.layout
+        clauses = [
+            in_time(setup.horizon, setup.is_open, layout, setup.follows is not None),
+            in_space(self.fit_.panel, setup.spillover),
+        ]
+        return list(filter(None, clauses))
 
     def lighter_days(self) -> list[Any]:
         """Return the days that count less, as some do in a fit of release 0.2.0."""
@@ -224,6 +253,13 @@ class DistributedLagRegressor(EffectModel):
         return self.fit_.predictor.predict(setup.timeline(new.panel))[new.places]
 
     @property
+    def open_total(self) -> str | None:
+        """The name of the statistic that is a total with no horizon, if any is."""
+        if self.fit_.setup.is_open:
+            return "total"
+        return None if self.fit_.open_total is None else "open total"
+
+    @property
     def lag_effects_(self) -> pd.Series:
         """The total effect, split by lag."""
         return self._by_arm(_by_lag)
@@ -232,6 +268,12 @@ class DistributedLagRegressor(EffectModel):
     def source_effects_(self) -> pd.DataFrame:
         """The three effects, split into own and spillover."""
         return self._by_arm(_by_source)
+
+    @property
+    def region_effects_(self) -> pd.DataFrame:
+        """The total, shared out among the regions where it lands."""
+        regions = pd.Index(self.experiment_.layout.regions, name="region")
+        return self._by_arm(lambda fit: _by_region(fit).set_axis(regions))
 
     @property
     def odd_days_(self) -> Labels:
@@ -254,6 +296,14 @@ def _by_lag(fit: LagFit) -> pd.Series:
     return pd.Series(fit.daily_response().sum(axis=(1, 2)), name="effect").rename_axis(
         "lag"
     )
+
+
+def _by_region(fit: LagFit) -> pd.DataFrame:
+    by_cell = fit.daily_response().sum(axis=0)
+    by_source = by_cell.reshape(len(by_cell), *fit.panel.present.shape[:2]).sum(axis=1)
+    known = 1.0 if fit.sources_apart else np.nan
+    own, others = known * by_source[0], known * by_source[1:].sum(axis=0)
+    return pd.DataFrame({"total": by_source.sum(0), "own": own, "spillover": others})
 
 
 def _by_source(fit: LagFit) -> pd.DataFrame:

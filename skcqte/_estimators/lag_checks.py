@@ -6,16 +6,18 @@ import numpy as np
 
 from skcqte._engine.inference import Inference, least_p_value
 from skcqte._engine.statistics import TOTAL
+from skcqte._estimators.assumptions import note_spillover
 from skcqte._findings import Finding, distrust
 from skcqte._lag.design import Timeline, flat
 from skcqte._lag.fit import LagFit
-from skcqte._lag.identification import longest_horizon
+from skcqte._lag.identification import longest_horizon, shows_reach
 from skcqte._lag.problem import Problem, Setup
 from skcqte._panel.build import Experiment
 from skcqte._text import JITTERED, amount, first_few, show_all
 from skcqte._typing import Level
 
 _GROWTH_LEVEL = 0.01  # so that one sound experiment in a hundred is distrusted
+_OUTLASTING = 0.1  # ten times the prior probability: strong evidence
 _FEW_TIMES = 8  # of day: switches three hours apart or more can miss a whole rush hour
 # Fewer switches or schedules than these cannot give a two-sided p-value near 0.05.
 _FEW_SWITCHES, _FEW_SCHEDULES = 6, 20
@@ -25,7 +27,13 @@ _CHANCE = 0.01  # below this, cells that lack an arm do so by design
 def explain_unidentified(experiment: Experiment, setup: Setup) -> str:
     """Say why the horizon is out of reach, and what is in reach."""
     panel, (m, _) = experiment.panel, experiment.layout.shape
-    if (longest := longest_horizon(panel, setup)) >= 0:
+    longest = longest_horizon(panel, replace(setup, is_open=False))
+    if longest >= 0 and setup.is_open:
+        return (
+            f"There are too few rows, or too many, for a reach of {setup.horizon}. "
+            f"Lower reach, or set horizon={longest} or less."
+        )
+    if longest >= 0:
         remedy = f"run a schedule whose runs vary in length, as from {JITTERED}"
         if setup.follows is None and longest == m - 1:
             remedy = "set across_days=True if an arm reaches into the next day"
@@ -56,7 +64,7 @@ def explain_unidentified(experiment: Experiment, setup: Setup) -> str:
     )
 
 
-def review(experiment: Experiment, problem: Problem, level: Level) -> list[Finding]:
+def review(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Finding]:
     """Return the warnings of a fit."""
     if experiment.layout.treatment is None:
         return []
@@ -65,8 +73,52 @@ def review(experiment: Experiment, problem: Problem, level: Level) -> list[Findi
         *_note_closed(experiment, problem),
         *_note_one_arm(experiment, problem),
         *_note_few_times(experiment, problem),
-        *_note_few_rows(problem.timeline, level),
+        *_note_few_rows(problem.timeline, fit.level),
+        *_note_reach(problem, fit),
+        *_note_space(fit),
     ]
+
+
+def _note_reach(problem: Problem, fit: LagFit) -> list[Finding]:
+    """Say if an open horizon's schedule hides the later lags, or its reach is short."""
+    notes, reach = [], fit.setup.horizon
+    if fit.setup.is_open and not shows_reach(problem):
+        notes.append(
+            Finding(
+                f"The schedule shows little of the lags up to {reach}, so the range is "
+                "wide, and leans on the shapes that a response is taken to have. Runs "
+                "about as long as the reach would show them: make_schedule(design="
+                f"'jittered', switch_length={reach}).",
+                "hidden lags",
+            )
+        )
+    if fit.outlasting > _OUTLASTING:
+        reason = f"it seems to outlast the reach of {reach} intervals"
+        advice = f"Raise reach to {2 * reach} or more, and run longer runs if you can."
+        notes.append(distrust("reach", reason, advice))
+    return notes
+
+
+def _note_space(fit: LagFit) -> list[Finding]:
+    if fit.setup.spillover == "city":
+        return _note_joint(fit)
+    if fit.setup.spillover == "local":
+        return []
+    remedy = (
+        ', or set spillover="city". Set spillover="local" if you know that nothing '
+        "reaches further"
+    )
+    return note_spillover(fit.panel, remedy)
+
+
+def _note_joint(fit: LagFit) -> list[Finding]:
+    if fit.sources_apart:
+        return []
+    text = (
+        "Regions switch together, so own and spillover effects are identified only as "
+        "their sum. The total holds, but cannot be split."
+    )
+    return [Finding(text, "joint switching", "note")]
 
 
 def _note_absent(experiment: Experiment, problem: Problem) -> list[Finding]:
@@ -82,9 +134,7 @@ def _note_absent(experiment: Experiment, problem: Problem) -> list[Finding]:
         )
     unused = flat(panel.present).reshape(timeline.arms.shape)
     unused = unused & ~timeline.usable(problem.setup.horizon)
-    unused[: problem.setup.horizon * timeline.across_days] = (
-        False  # the experiment's start
-    )
+    unused[: problem.setup.horizon * timeline.across_days] = False  # the start
     absent = timeline.arms < 0
     guessed = absent & ~np.isnan(timeline.exposure[0]) & (problem.setup.horizon > 0)
     guessed |= absent & panel.neighbors.any(axis=0)
@@ -178,17 +228,8 @@ def _note_few_rows(timeline: Timeline, level: Level) -> list[Finding]:
 
 def note_limits(fit: LagFit) -> list[Finding]:
     """Say what the schedule leaves open."""
-    notes, m = [], fit.panel.present.shape[0]
-    if not fit.sources_apart:
-        notes.append(
-            Finding(
-                "Regions switch together, so own and spillover effects are identified "
-                "only as their sum.",
-                "joint switching",
-                "note",
-            )
-        )
-    if not fit.tests_horizon and (
+    notes, m = _note_joint(fit), fit.panel.present.shape[0]
+    if not (fit.tests_horizon or fit.setup.is_open) and (
         fit.setup.follows is not None or fit.setup.horizon < m - 1
     ):
         notes.append(
@@ -224,7 +265,26 @@ def check_total(fit: LagFit, result: Inference) -> list[Finding]:
         reason = f"it still grows or fades past the horizon of {fit.setup.horizon}"
         advice = (
             f"It is {amount(total)} there, and about {amount(total + gain)} at a "
-            f"horizon of {longer}. Raise horizon to {longer} or more."
+            f"horizon of {longer}. Raise horizon to {longer} or more, or set it to "
+            '"auto".'
         )
-        notes.append(distrust("horizon", reason, advice))
-    return notes
+        return [*notes, distrust("horizon", reason, advice)]
+    return notes + _check_open_total(fit, result)
+
+
+def _check_open_total(fit: LagFit, result: Inference) -> list[Finding]:
+    """Distrust a fixed horizon's total that lies outside an open one's range."""
+    if (column := fit.names.find("open total")) is None:
+        return []
+    total, found = result.estimate[:, TOTAL], Inference(*(x[:, column] for x in result))
+    outside = (total < found.ci_low) | (total > found.ci_high)
+    least = np.maximum(2 * found.std_error, 1e-6 * np.abs(total))  # at any confidence
+    if not (outside := outside & (np.abs(total - found.estimate) > least)).any():
+        return []
+    arm = outside.argmax()
+    reason = f"the data contradict the horizon of {fit.setup.horizon}"
+    advice = (
+        f"It is {amount(total[arm])} there, and from {amount(found.ci_low[arm])} to "
+        f'{amount(found.ci_high[arm])} with no horizon. Set horizon="auto".'
+    )
+    return [distrust("horizon", reason, advice)]

@@ -8,6 +8,7 @@ from sklearn.metrics import r2_score
 
 from skcqte._engine.inference import Inference
 from skcqte._estimators import identification
+from skcqte._estimators.assumptions import note_spillover
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.data_checks import check_calendar
 from skcqte._estimators.results import CoefficientsMixin
@@ -89,7 +90,8 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
     def diagnose(self, result: Inference) -> list[Finding]:
         """Check the assumptions that the total rests on."""
         notes = check_total(self.experiment_, self.fit_, result)
-        return notes + check_calendar(self.experiment_)
+        notes += check_calendar(self.experiment_)
+        return notes + note_spillover(self.fit_.panel, "")
 
     def design_notes(self, fit: VCDPFit) -> list[Finding]:
         """Say if own and spillover effects are identified only as their sum."""

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 from skcqte._engine.statistics import TOTAL, Statistics
 from skcqte._lag import prior
@@ -197,6 +197,19 @@ class OpenHorizon:
             noise,
             left.reshape(noise.shape),
         )
+
+    def chance_above(self, scores: Floats, limits: Floats, noise: Floats) -> Floats:
+        """Return the posterior probabilities that the first total exceeds `limits`.
+
+        `scores` (..., n_columns) are ones that could have been observed, and `noise`
+        (count, n_columns) is a sample of their noise.
+        """
+        gains = self._gains[:, :, 0]
+        variance = ((gains @ (noise.T @ noise)) * gains).sum(axis=-1) / len(noise)
+        variance += self.totals().prior[:, 0].reshape(variance.shape) ** 2
+        excess = np.einsum("szp,...p->...sz", gains, scores) - limits[..., None, None]
+        above = ndtr(excess / np.sqrt(variance + 1e-300))
+        return (self.posterior(scores)[0] * above).sum(axis=(-2, -1))
 
     def draw(self, noise: Floats, uniform: Floats, normal: Floats) -> Floats:
         """Draw coefficients (count, n) from the posterior, given a score's noise.

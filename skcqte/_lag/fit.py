@@ -53,7 +53,9 @@ class LagFit:
     def names(self) -> Statistics:
         """The names of the statistics in `effects`."""
         n_sources = self.response.shape[2] if self.response.ndim == 4 else 0
-        return _names(self.setup, self.columns, n_sources, self.open_total is not None)
+        return statistic_names(
+            self.setup, self.columns, n_sources, self.open_total is not None
+        )
 
     @property
     def sources_apart(self) -> bool:
@@ -163,7 +165,7 @@ class LagFit:
         return choose_shuffle(self.setup.timeline(self.panel), strata).n_schedules
 
 
-def _names(
+def statistic_names(
     setup: Setup, columns: Columns, n_sources: int, has_open_total: bool = False
 ) -> Statistics:
     lags = (
@@ -183,7 +185,7 @@ def fit_lags(problem: Problem, level: Level) -> LagFit | None:
         return LagFit(*known, none, empty, np.empty(0), problem.odd_days)
     if (columns := choose_columns(problem)) is None:
         return None
-    names = _names(setup, columns, len(problem.timeline.sources))
+    names = statistic_names(setup, columns, len(problem.timeline.sources))
     estimator = Estimator.fit(problem, columns, names)
     found, mean = estimator.estimate(level), estimator.mean
     statistics = found.statistics

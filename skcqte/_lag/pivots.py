@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from skcqte._engine.resampling import uniforms
 from skcqte._engine.statistics import DIRECT, TOTAL
 from skcqte._lag.averaging import OpenHorizon, std_errors
 from skcqte._lag.effects import FixedHorizon
@@ -106,13 +107,27 @@ class OpenReplicates(Replicates):
             absorbed = np.vstack([absorbed, orthonormal(whitened.lags)])
         return self.mean.linear_weights[0], absorbed, absorbed[:0]
 
-    def _refit(
-        self, series: Floats, uniform: Floats, normal: Floats
-    ) -> tuple[Floats, Bools]:
+    def _scores(self, series: Floats) -> tuple[Floats, Bools]:
+        """Return (count, n_columns, n_targets), and which schedules were of no use."""
         gram, targets, _ = self._products(series)
         left = np.einsum("bjj->bj", gram) / self.mean.whitened.gram.diagonal()
         useless: Any = left[:, 0] < _LEAST_PRECISION
-        scores = self.root @ np.linalg.solve(_roots(gram, self.ridge), targets)
+        return self.root @ np.linalg.solve(_roots(gram, self.ridge), targets), useless
+
+    def noise(self, count: int) -> Floats:
+        """Return up to `count` draws of the score's noise, for the outcome."""
+        draws = uniforms(self.seed, 0, 0, count, self.shuffle.n_draws)
+        parts = [
+            self._scores(self._moved(some))
+            for some in np.array_split(draws, -(-count // self.step))
+        ]
+        scores, useless = map(np.concatenate, zip(*parts, strict=True))
+        return self.inflation * scores[~useless | useless.all(), :, 0]
+
+    def _refit(
+        self, series: Floats, uniform: Floats, normal: Floats
+    ) -> tuple[Floats, Bools]:
+        scores, useless = self._scores(series)
         noise = self.inflation * scores[..., 0]
         if self.permutes:
             coef = self.mean.average(noise)

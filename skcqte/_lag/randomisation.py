@@ -9,8 +9,10 @@ import numpy as np
 
 from skcqte._engine.resampling import count_orders, shuffle_days
 from skcqte._lag.design import Timeline
+from skcqte._panel.arrays import apartness
 from skcqte._typing import Floats, Ints
 
+_INDEPENDENT = 0.8  # of `apartness`, which independent regions seldom fall below
 _PLENTY = 200  # schedules: enough for a 95% interval, so more are no better
 
 
@@ -36,6 +38,10 @@ def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
     days = _blocks(arms, m, 0, np.zeros(n, np.intp) if strata is None else strata)
     if timeline.has_short_runs:
         return days
+    # Regions that often agree must move as one, or their common shocks would cancel.
+    partly = 0 < apartness(timeline.panel) < _INDEPENDENT
+    if partly and timeline.switches.mean() * m >= 1:
+        return days
     times = 1 + np.flatnonzero((arms[1:] != arms[:-1]).any(axis=1))
     length = math.gcd(*np.diff(times).tolist()) or m
     if stratified:
@@ -47,7 +53,7 @@ def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
         return days
     offset = times[0] % length if len(times) else 0
     windows = np.zeros((len(arms) - offset) // length, np.intp)
-    shuffles = [_runs(arms), _blocks(arms, length, offset, windows), days]
+    shuffles = [_runs(arms, partly), _blocks(arms, length, offset, windows), days]
     return max(shuffles, key=lambda one: min(one.n_schedules, _PLENTY))
 
 
@@ -90,8 +96,10 @@ class _Runs(NamedTuple):
     kinds: Ints  # runs of one kind can trade lengths
 
 
-def _runs(arms: Ints) -> Shuffle:
-    patterns, members = np.unique(arms[1:] != arms[:-1], axis=1, return_inverse=True)
+def _runs(arms: Ints, as_one: bool) -> Shuffle:
+    switches = arms[1:] != arms[:-1]
+    switches |= switches.any(axis=1, keepdims=True) & as_one
+    patterns, members = np.unique(switches, axis=1, return_inverse=True)
     groups = []
     for i, pattern in enumerate(patterns.T):
         starts = np.r_[0, 1 + np.flatnonzero(pattern)]

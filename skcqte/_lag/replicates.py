@@ -90,12 +90,17 @@ class Replicates(metaclass=ABCMeta):
     ) -> tuple[Floats, Bools]:
         """Return the replicates, and which schedules were of no use."""
 
-    def __call__(self, start: int, count: int) -> Floats:
-        """Return (count, n_levels, n_new_arms, n_statistics)."""
+    @property
+    def step(self) -> int:
+        """The number of schedules to refit at a time."""
         per_row = len(self.series)
         if self.fits[0].level != "mean":
             per_row = 2 * len(self.estimator.shape_spans)
-        step = max(1, _CHUNK_VALUES // (per_row * self.arms.size))
+        return max(1, _CHUNK_VALUES // (per_row * self.arms.size))
+
+    def __call__(self, start: int, count: int) -> Floats:
+        """Return (count, n_levels, n_new_arms, n_statistics)."""
+        step = self.step
         result = np.empty((count, len(self.fits), *self.estimates.shape[1:]))
         waiting = np.arange(count)
         extra = uniforms(self.seed, 2 * _MAX_TRIES, start, count, 1 + self.n_normals)

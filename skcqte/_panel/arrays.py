@@ -88,6 +88,18 @@ class Panel:
         return self.terms.applicable(self.neighbors)
 
 
+def apartness(panel: Panel) -> float:
+    """Return how far regions switch apart: 0 if together, and near 1 if independently.
+
+    It is the chance that two regions differ at one time, over that at any two times.
+    """
+    arms, present = panel.design[:, :, OWN], panel.present
+    counts = np.array([((arms == a) & present).sum(axis=1) for a in np.unique(arms)])
+    n, shares = counts.sum(axis=0), counts.sum(axis=(1, 2)) / counts.sum()
+    differing, pairs = (n**2 - (counts**2).sum(axis=0)).sum(), (n * (n - 1)).sum()
+    return float(differing and differing / pairs / (1 - shares @ shares))
+
+
 def neighbor_mean(values: Floats, neighbors: Floats) -> Floats:
     """Average `values`, of shape (..., n_regions, n_terms, n_days), over neighbours."""
     result = np.zeros_like(values)

@@ -10,7 +10,8 @@ import pandas as pd
 
 from skcqte._engine.inference import Inference, relative_limit
 from skcqte._engine.procedure import Procedure
-from skcqte._engine.statistics import EFFECTS, MAIN, TOTAL
+from skcqte._engine.statistics import EFFECTS, MAIN, SOURCES
+from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import most_central
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._findings import Finding
@@ -45,6 +46,11 @@ class Board:
     def arms(self) -> Labels:
         """The control arm, then the new ones."""
         return self.readings[0].tests[0].model_.experiment_.layout.arms
+
+    @property
+    def model(self) -> EffectModel:
+        """The first metric's model at the headline level."""
+        return self.readings[0].tests[self.headline].model_
 
     @property
     def headline(self) -> int:
@@ -120,7 +126,7 @@ class Board:
 
     def carryover(self, name: str, arm: object) -> pd.DataFrame | None:
         """Return one curve of `QuantileEffectTest.carryover` in its metric's unit."""
-        rows, sums = self._rows, self.readings[0].tests[0].model_.running_sums
+        rows, sums = self._rows, self.model.running_sums
         if sums is None:
             return None
         keys = rows.keys[self._at_headline()]
@@ -128,36 +134,55 @@ class Board:
         draws = rows.draws[: 1 + self.procedure.n_resamples, row, sums, None]
         ones = np.ones(draws.shape[1])
         found = self._infer(draws, rows.size[row] * ones, ones)
-        return pd.DataFrame({k: v[:, 0] for k, v in found._asdict().items()})
+        lags = pd.Index(self.model.fit_.names.lags, name="lag")
+        return pd.DataFrame({k: v[:, 0] for k, v in found._asdict().items()}, lags)
 
-    def decisions(self) -> pd.DataFrame:
-        """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
+    def _ranges(self, statistic: str) -> pd.DataFrame:
+        """Return a statistic at the headline level, with ranges that hold together."""
         rows, chosen = self._rows, self._at_headline()
-        found = self._infer(
-            rows.draws[:, chosen][..., [TOTAL]], rows.size[chosen], rows.sign[chosen]
-        )
+        draws = rows.draws[:, chosen, self.model.fit_.names.index(statistic)]
+        found = self._infer(draws[..., None], rows.size[chosen], rows.sign[chosen])
         table = rows.keys[chosen].assign(
             baseline=rows.baseline[chosen],
             estimate=found.estimate[:, 0],
             low=found.band_low[:, 0],
             high=found.band_high[:, 0],
         )
-        size = table["baseline"].abs().replace(0, np.nan)
-        table["relative"] = table["estimate"] / size
-        totals = rows.draws[: 1 + self.procedure.n_resamples, chosen, TOTAL]
+        table["relative"] = table["estimate"] / table["baseline"].abs().replace(
+            0, np.nan
+        )
         for end in ("low", "high"):
             table[f"relative_{end}"] = relative_limit(
-                totals,
+                draws[: 1 + self.procedure.n_resamples],
                 table[end].to_numpy(),
                 rows.baseline[chosen],
                 rows.baseline_errors[:, chosen],
             )
+        return table
+
+    def sources(self) -> pd.DataFrame | None:
+        """Return the own and spillover effects, if the fit can tell them apart."""
+        fit = self.model.fit_
+        if SOURCES[0] not in fit.names or not fit.sources_apart:
+            return None
+        table = pd.concat(self._ranges(name).assign(source=name) for name in SOURCES)
+        return table.sort_index(kind="stable").set_index(["outcome", "arm", "source"])
+
+    def decisions(self) -> pd.DataFrame:
+        """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
+        rows, chosen, table = self._rows, self._at_headline(), self._ranges("total")
         readings = {reading.metric.name: reading for reading in self.readings}
         table["verdict"] = [
             self._verdict(readings[row["outcome"]], row) for _, row in table.iterrows()
         ]
         direction = table["verdict"].map({"rose": 1, "fell": -1}).fillna(0)
         table["gain"] = (direction * rows.sign[chosen]).astype(int)
+        table["assumes"] = ", and ".join(self.model.assumptions())
+        name, ends = self.model.open_total, ["low", "high"]
+        ends += [f"relative_{end}" for end in ends]
+        table[[f"open_{end}" for end in ends]] = (
+            self._ranges(name)[ends] if name else np.nan
+        )
         return table.set_index(["outcome", "arm"])
 
     def _verdict(self, reading: Reading, row: pd.Series) -> str:

@@ -195,16 +195,35 @@ class Scorecard(Analysis):
 
         Returns
         -------
-        DataFrame of shape (n_metrics * n_new_arms, 10)
+        DataFrame of shape (n_metrics * n_new_arms, 15)
             Indexed by `outcome` and `arm`. `quantile` is the mean if that was fitted,
             or else the one closest to the median. `estimate`, `low` and `high` are
             the total and a two-sided interval that holds for all the rows at once;
             `relative`, `relative_low` and `relative_high` are the same relative to the
             size of `baseline`, and allow for its being estimated too. `verdict` is
             "rose", "fell", "within margin", "open" or "distrusted", and `gain` is 1
-            for better, -1 for worse and otherwise 0.
+            for better, -1 for worse and otherwise 0. `assumes` is what the verdict
+            assumes of the horizon and the regions. `open_low`, `open_high`,
+            `open_relative_low` and `open_relative_high` are a lag model's range with
+            an open horizon, or NaN.
         """
         return self.board().decisions()
+
+    def sources(self) -> pd.DataFrame:
+        """Split each metric's total into own effect and spillover.
+
+        Returns
+        -------
+        DataFrame of shape (2 * n_metrics * n_new_arms, 8)
+            Indexed by `outcome`, `arm` and `source`, with the first columns of
+            :meth:`decisions`.
+        """
+        if (table := self.board().sources()) is None:
+            raise ValueError(
+                "Own and spillover effects need a DistributedLagRegressor with "
+                'neighbors or spillover="city", and regions that at times switch apart.'
+            )
+        return table
 
     @property
     def trusted_(self) -> bool:

@@ -1,15 +1,58 @@
-"""Designs side by side, from their runs with no effect."""
+"""Designs side by side, from their runs on a history."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from skcqte._estimators.lag import DistributedLagRegressor
+from skcqte._estimators.lag_checks import explain_unidentified
+from skcqte._findings import Finding
+from skcqte._lag.identification import choose_columns
+from skcqte._lag.problem import Setup
+from skcqte._lag.rehearsal import Rehearsal, rehearse
 from skcqte._typing import Floats
 from skcqte.simulation._experiments import Scenario
-from skcqte.simulation._trials import Measures
+from skcqte.simulation._response import Response
+from skcqte.simulation._trials import Trial
 
 _KEYS = ["n_days", "design", "switch_length"]
+SPEEDS = ("fast", "slow", "late")
+# The places of the responses in a run. A fixed horizon has only one after the first.
+_NONE, _TWICE, _GAINS, _BORROWED = 0, 1, slice(1, 4), 4
+
+
+def _responses(setup: Setup) -> Floats:
+    """Return shares (n_responses, n_lags) of a total, by lag."""
+    if not setup.is_open:
+        n_lags = 2 * (setup.horizon + 1)
+        return np.outer([0, 1 / n_lags], np.ones(n_lags))
+    reach = setup.horizon
+    lags = np.eye(6 * reach)
+    slow, repaid = (
+        Response(immediate=0, half_life=share * reach).weights(len(lags))
+        for share in (3 / 8, 1 / 4)
+    )
+    return np.array([0 * slow, lags[0], slow, lags[reach // 2], lags[0] - repaid])
+
+
+@dataclass(frozen=True, eq=False)
+class PlanTrial(Trial):
+    """Runs with no effect, each of which also shows what some responses would give."""
+
+    model: DistributedLagRegressor
+    effect: float
+
+    def _run(self, scenario: Scenario, run: int) -> tuple[Any, list[Finding]]:
+        (experiment,), _, seed = self.experiments(scenario, run)
+        problem = self.model.prepare(experiment, "mean")
+        if (columns := choose_columns(problem)) is None:
+            raise ValueError(explain_unidentified(experiment, problem.setup))
+        responses = max(self.effect, 1e-9) * _responses(problem.setup)
+        return rehearse(problem, columns, responses, seed), []
 
 
 def _power(
@@ -18,32 +61,66 @@ def _power(
     return float(ndtr((total - threshold) / std_error).mean()) - wanted
 
 
-def compare(
-    scenarios: list[Scenario], runs: Measures, size: float, effect: float, power: float
-) -> pd.DataFrame:
+def _fixed(
+    runs: Rehearsal, n_days: pd.Series, size: float, effect: float, power: float
+) -> dict[str, Any]:
     """Turn A/A runs into power: an effect within the horizon only shifts an estimate.
 
     A run's standard error is an average over many schedules, so it ranks designs far
     more surely than its one error does. The errors of all designs set its scale.
     """
-    table = pd.DataFrame(
-        [(s.n_days, s.design, s.switch_length) for s in scenarios], columns=_KEYS
+    error, std_error, threshold = (
+        part[..., _NONE] / size for part in (runs.error, runs.std_error, runs.threshold)
     )
-    std_error = np.maximum(runs.std_error / size, 1e-12)
-    ratio = pd.Series(np.mean((runs.error / size / std_error) ** 2, axis=0))
-    std_error *= np.sqrt(
-        np.maximum(ratio.groupby(table["n_days"]).transform("mean").to_numpy(), 1e-6)
-    )
-    pairs = list(zip(std_error.T, np.maximum(runs.threshold.T / size, 0), strict=True))
-    return table.assign(
-        error=np.sqrt(np.mean(std_error**2, axis=0)),
-        detectable=[
+    std_error = np.maximum(std_error, 1e-12)
+    ratio = pd.Series(np.mean((error / std_error) ** 2, axis=0)).groupby(n_days)
+    std_error *= np.sqrt(np.maximum(ratio.transform("mean").to_numpy(), 1e-6))
+    pairs = list(zip(std_error.T, np.maximum(threshold.T, 0), strict=True))
+    return {
+        "error": np.sqrt(np.mean(std_error**2, axis=0)),
+        "detectable": [
             brentq(_power, -10 * se.max(), (cut + 10 * se).max(), (se, cut, power))
             for se, cut in pairs
         ],
-        power=[_power(effect, *pair) for pair in pairs],
+        "power": [_power(effect, *pair) for pair in pairs],
+        "if_twice_as_long": runs.reported[..., _TWICE].mean(axis=0),
+    }
+
+
+def _open(runs: Rehearsal, size: float, effect: float, power: float) -> dict[str, Any]:
+    """Score each design by the response that it does worst on."""
+    least = runs.least[..., _GAINS] / size
+    detectable = np.maximum(np.quantile(least, power, axis=0, method="weibull"), 1e-12)
+    return {
+        "error": np.sqrt(np.mean((runs.error / size) ** 2, axis=0)).max(axis=1),
+        "detectable": detectable.max(axis=1),
+        "power": (least <= effect).mean(axis=0).min(axis=1),
+        **{f"detectable_{k}": v for k, v in zip(SPEEDS, detectable.T, strict=True)},
+        "borrowed_rate": runs.missed[..., _BORROWED].mean(axis=0),
+    }
+
+
+def compare(
+    scenarios: list[Scenario], found: Floats, size: float, effect: float, power: float
+) -> pd.DataFrame:
+    """Tabulate the scenarios' runs, with sizes as shares of a day's outcome."""
+    runs = Rehearsal(*found.reshape(*found.shape[:2], len(scenarios), -1))
+    table = pd.DataFrame(
+        [(s.n_days, s.design, s.switch_length) for s in scenarios], columns=_KEYS
+    )
+    if np.isnan(runs.threshold).all():
+        figures = _open(runs, size, effect, power)
+    else:
+        figures = _fixed(runs, table["n_days"], size, effect, power)
+    first = {name: figures.pop(name) for name in ("error", "detectable", "power")}
+    parts = {"own_error": runs.own_error, "spillover_error": runs.spillover_error}
+    return table.assign(
+        **first,
         cost=np.nan,
-        aa_rate=runs.rejected.mean(axis=0),
+        aa_rate=runs.missed[..., _NONE].mean(axis=0),
+        recommended=False,
+        **figures,
+        **{k: np.sqrt(np.mean((v[..., 0] / size) ** 2, 0)) for k, v in parts.items()},
     )
 
 

@@ -1,6 +1,7 @@
 """The schedule with the least error on a history's own noise."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from skcqte._engine.procedure import Procedure
-from skcqte._engine.statistics import EFFECTS, TOTAL
+from skcqte._estimators.assumptions import promise
 from skcqte._estimators.lag import DistributedLagRegressor
+from skcqte._estimators.lag_settings import SPILLOVERS, check_horizon, read_reach
 from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame
 from skcqte._storage import public
@@ -20,16 +22,20 @@ from skcqte._validation import (
     check_fraction,
     check_grid,
     check_number,
+    check_option,
     emit,
     resolve_seed,
 )
-from skcqte.design._compare import choose, compare
+from skcqte.design._compare import PlanTrial, choose, compare
 from skcqte.design._schedule import make_schedule
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._simulator import SwitchbackSimulator
-from skcqte.simulation._trials import Measures, Trial, run_trials
+from skcqte.simulation._trials import run_trials
 
-_WEEKS, _RESAMPLES = 4, 99
+_WEEKS = 4
+_COMMON_SHARES = {"unknown": 1.0, "local": 0.0, "city": 0.7}
+_CITY_SHARES = (0.3, 0.5, 0.7, 0.85)  # to choose among, if that is what is planned for
+_PARTS = ["own_error", "spillover_error"]
 
 
 @public("skcqte.design")
@@ -45,16 +51,27 @@ class Recommendation:
         The design that it was drawn from.
     switch_length : int
         The length of its runs.
-    alternatives : DataFrame of shape (n_lengths * n_designs, 9)
+    alternatives : DataFrame of shape (n_lengths * n_designs, 10 or 13)
         For each `n_days`, `design` and `switch_length`: the total's `error` and the
         smallest `detectable` total, both as fractions of a day's mean outcome; the
         `power` to find `effect`; the `cost`, or how many times as many days as the
         recommended design it needs; the history's `aa_rate`; and whether it is
-        `recommended`.
+        `recommended`. With a fixed horizon, `if_twice_as_long` is the share of the
+        total that would be reported if the effect were spread over twice as many
+        intervals. With "auto", the first three are the worst over the responses, and
+        `detectable_fast`, `detectable_slow` and `detectable_late` follow.
+        `borrowed_rate` is how often the range misses the truth when `effect` is only
+        borrowed from later.
     forecast_weeks : int
         The weeks of forecast that these figures count on.
     warnings : list of str
         The text of each :class:`~skcqte.exceptions.DesignWarning`.
+    common_share : float
+        The share of the days on which all regions follow one schedule.
+    choices : DataFrame of shape (n_choices, 8) or None
+        With regions, for each `spillover` and its `common_share`, under the recommended
+        design: `error` and `detectable`, the standard errors `own_error` and
+        `spillover_error`, what it `assumes`, and whether it is `recommended`.
 
     Examples
     --------
@@ -72,10 +89,20 @@ class Recommendation:
     alternatives: pd.DataFrame
     forecast_weeks: int
     warnings: list[str]
+    common_share: float = 0.0
+    choices: pd.DataFrame | None = None
 
 
-def _candidates(horizon: int) -> list[tuple[str, int]]:
-    """List designs. Runs of the horizon plus 1 suit noise that drifts."""
+def _candidates(horizon: int, is_open: bool) -> list[tuple[str, int]]:
+    """List designs, with the likely best last.
+
+    Runs of a fixed horizon plus 1 suit noise that drifts. An open one needs longer.
+    """
+    if is_open:
+        half, longer = max(horizon // 2, 2), -(-5 * horizon // 4)
+        listed = [("coin_flip", half), ("jittered", half), ("jittered", horizon)]
+        listed += [("drifting", longer), ("drifting", horizon)]
+        return list(dict.fromkeys(listed))
     runs = horizon + 1
     listed = [
         ("coin_flip", 1),
@@ -91,14 +118,16 @@ def recommend_schedule(
     X: Any,
     y: ArrayLike,
     n_days: Any,
-    horizon: int,
+    horizon: int | str = "auto",
     *,
+    reach: int | None = None,
     across_days: bool = False,
     day: Any = "day",
     interval: Any = "interval",
     region: Any = None,
     covariates: Any = None,
     neighbors: Any = None,
+    spillover: str = "unknown",
     effect: float = 0.02,
     power: float = 0.8,
     n_runs: int = 200,
@@ -109,9 +138,13 @@ def recommend_schedule(
     """Choose the schedule that measures a day's total best, on a history's own noise.
 
     Each design is laid over runs of consecutive days, and the mean's total is tested
-    with :class:`~skcqte.DistributedLagRegressor` and a forecast from the weeks before,
-    one-sided at 5%. Only designs that switch at all times of day are recommended, and
-    regions switch apart. The figures hold for an effect that ends within the horizon.
+    with :class:`~skcqte.DistributedLagRegressor` and a forecast from the weeks before.
+    A total counts as found if its two-sided 95% interval lies above 0. Only designs
+    that switch at all times of day are recommended.
+
+    With a fixed horizon the figures hold for an effect that ends within it. With "auto"
+    they hold for one that comes at once, with a half-life of 3/8 of the reach, or half
+    the reach late.
 
     Parameters
     ----------
@@ -122,8 +155,13 @@ def recommend_schedule(
         Each row's outcome.
     n_days : int or sequence of int
         The length of the experiment, then any others to compare.
-    horizon, across_days, day, interval, region, covariates, neighbors
+    horizon : int or "auto", default="auto"
         As in :class:`~skcqte.DistributedLagRegressor`.
+    reach, across_days, day, interval, region, covariates, neighbors
+        Likewise.
+    spillover : {"unknown", "local", "city"}, default="unknown"
+        Likewise. Regions then switch together, apart, or together on the share of the
+        days that best tells own effect from spillover.
     effect : float, default=0.02
         A total to find, as a fraction of a day's mean outcome. Its sign is ignored.
     power : float, default=0.8
@@ -162,6 +200,7 @@ def recommend_schedule(
     model = DistributedLagRegressor(
         "mean",
         horizon=horizon,
+        reach=reach,
         across_days=across_days,
         day=day,
         interval=interval,
@@ -169,37 +208,62 @@ def recommend_schedule(
         states=[],
         covariates=covariates,
         neighbors=neighbors,
+        spillover=spillover,
     )
+    check_option(spillover, "spillover", SPILLOVERS)
     simulator, notes = _fit_simulator(model, X, y, max(lengths))
     seed, past = resolve_seed(random_state), simulator.estimator_.experiment_
-    trial = Trial(
+    layout, fixed = past.layout, check_horizon(horizon)
+    span = read_reach(reach, fixed, layout.shape[0], min(lengths), across_days)
+    trial = PlanTrial(
         clone(simulator.estimator_),
         simulator.history(["mean"]),
         np.zeros(len(past.days), dtype=np.intp),
-        Procedure("bootstrap", _RESAMPLES, "greater", 0.95),
+        Procedure("bootstrap", 99, "two-sided", 0.95),
         seed,
+        effect,
     )
     size = trial.history.sizes[..., 0].sum()
     if not size:
         raise ValueError("The outcome is 0 throughout the history. Choose another.")
-    scenarios = _workable(trial, simulator, lengths, horizon, notes)
-    runs = run_trials(trial, scenarios, n_runs, n_jobs, verbose)[0]
-    table = compare(
-        scenarios,
-        Measures._make(part[:, TOTAL :: len(EFFECTS)] for part in runs),
-        size,
-        effect,
-        power,
-    )
-    best = choose(table, past.layout.shape[0])
 
-    layout = past.layout
+    def score(scenarios: list[Scenario], spillover: str) -> pd.DataFrame:
+        model = clone(trial.model).set_params(spillover=spillover)
+        own = replace(trial, model=model)
+        found = run_trials(own, scenarios, n_runs, n_jobs, verbose)[0]
+        table = compare(scenarios, found, size, effect, power)
+        shares = [one.common_share for one in scenarios]
+        return table.assign(spillover=spillover, common_share=shares)
+
+    candidates = _candidates(span if fixed is None else fixed, fixed is None)
+    share = _COMMON_SHARES[spillover] * (layout.shape[1] > 1)
+    scenarios = _workable(trial, simulator, lengths, candidates, share, notes)
+    others = []
+    if spillover == "city":
+        likely = [one for one in scenarios if one.n_days == lengths[0]][-1]
+        shares = score([replace(likely, common_share=x) for x in _CITY_SHARES], "city")
+        share = _CITY_SHARES[np.argmin(np.square(shares[_PARTS].to_numpy()).sum(1))]
+        scenarios = [replace(one, common_share=share) for one in scenarios]
+        others.append(shares[shares["common_share"] != share])
+    table = score(scenarios, spillover)
+    best, choices = choose(table, layout.shape[0]), None
+    if layout.shape[1] > 1:
+        for name, common in _COMMON_SHARES.items():
+            if name != spillover:
+                with suppress(ValueError):  # such a choice identifies nothing
+                    other = replace(scenarios[best.name], common_share=common)
+                    others.append(score([other], name))
+        choices = _choices(
+            [table.loc[[best.name]], *others], past.panel.neighbors.any()
+        )
+
     schedule = make_schedule(
         lengths[0],
         layout.intervals.labels,
         None if layout.region is None else layout.regions,
         design=best["design"],
         switch_length=int(best["switch_length"]),
+        common_share=share,
         random_state=np.random.default_rng([seed, n_runs, 1]),
     )
     emit(notes)
@@ -207,10 +271,22 @@ def recommend_schedule(
         schedule,
         best["design"],
         int(best["switch_length"]),
-        table,
+        table.drop(columns=["spillover", "common_share", *_PARTS]),
         simulator.forecast_weeks,
         notes,
+        share,
+        choices,
     )
+
+
+def _choices(tables: list[pd.DataFrame], has_neighbors: Any) -> pd.DataFrame:
+    """Put the ways to treat regions side by side. The first is the one planned for."""
+    table = pd.concat(tables, ignore_index=True)
+    table.loc[table["common_share"] == 1, _PARTS] = np.nan
+    table["assumes"] = [promise(one, has_neighbors) for one in table["spillover"]]
+    keys = ["spillover", "common_share"]
+    columns = [*keys, "error", "detectable", *_PARTS, "assumes", "recommended"]
+    return table[columns].sort_values(keys[::-1], ascending=False, ignore_index=True)
 
 
 def _fit_simulator(
@@ -258,16 +334,20 @@ def _fit_simulator(
 
 
 def _workable(
-    trial: Trial,
+    trial: PlanTrial,
     simulator: SwitchbackSimulator,
     lengths: list[int],
-    horizon: int,
+    candidates: list[tuple[str, int]],
+    common_share: float,
     notes: list[str],
 ) -> list[Scenario]:
     """Return the scenarios of the designs that identify the horizon at every length."""
     scenarios, failures = [], {}
-    for design, run in _candidates(horizon):
-        own = [simulator.scenario(n, run, design) for n in lengths]
+    for design, run in candidates:
+        own = [
+            simulator.scenario(n, run, design, common_share=common_share)
+            for n in lengths
+        ]
         try:
             trial(min(own, key=lambda scenario: scenario.n_days), range(2))
         except ValueError as error:

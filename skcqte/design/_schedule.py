@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._engine.schedules import check_share, draw_schedule
+from skcqte._engine.schedules import check_common_share, check_share, draw_schedule
 from skcqte._panel.regions import read_neighbors
 from skcqte._typing import Seed
 from skcqte._validation import (
@@ -33,6 +33,7 @@ def make_schedule(
     switch_length: int = 1,
     design: str = "fresh",
     share: float = 0.5,
+    common_share: float = 0.0,
     neighbors: Any = None,
     random_state: Seed = None,
 ) -> pd.DataFrame:
@@ -56,7 +57,7 @@ def make_schedule(
         10, and spreads its switches evenly: with runs of the horizon plus 1 it is more
         precise, but shows less of what follows the horizon. "coin_flip" draws the arm
         of each window of `switch_length`. These three run on from one day into the
-        next, and draw each region apart.
+        next, and draw each region apart but for `common_share`.
         The others alternate in fixed runs within each day.
         "fresh" draws the first arm for each region and day, with each arm first on
         half of the days, and rejects draws that confound own and neighbour effects.
@@ -68,6 +69,10 @@ def make_schedule(
     share : float, default=0.5
         The expected share of treated intervals, for those three designs. Those that
         alternate lengthen the runs of the more common arm.
+    common_share : float, default=0.0
+        The share of the days, drawn at random, on which all regions follow one common
+        schedule. Only such days show what a launch everywhere would do: use 1, or
+        about 0.7 with ``spillover="city"``. See :doc:`/regions`.
     neighbors : mapping, edge list or adjacency matrix, default=None
         As in :class:`~skcqte.SpatioTemporalVCDP`. Without it, a "fresh" schedule
         is sure to suit any neighbours only if there are more days than regions.
@@ -103,6 +108,7 @@ def make_schedule(
         weights,
         np.random.default_rng(resolve_seed(random_state)),
         share,
+        check_common_share(common_share),
     )
     levels += [] if regions is None else [labels]
     table = pd.MultiIndex.from_product(levels).to_frame(index=False)

@@ -14,7 +14,7 @@ from skcqte.report._html import figures, finish, table, tag, warning_list
 
 def plan_report(
     findings: list[str],
-    alternatives: pd.DataFrame,
+    tables: list[pd.DataFrame],
     schedule: pd.DataFrame,
     notes: list[str],
     settings: Mapping[str, Any],
@@ -26,7 +26,7 @@ def plan_report(
         tag("h1", title),
         tag("p", findings[0], "headline"),
         *(tag("p", text) for text in findings[1:]),
-        table(alternatives.columns, alternatives.to_numpy(), "numbers"),
+        *(table(one.columns, one.to_numpy(), "numbers") for one in tables),
         figures(
             "The recommended schedule.",
             [partial(ScheduleDisplay.from_schedule, schedule)],

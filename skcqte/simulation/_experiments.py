@@ -36,6 +36,7 @@ class Scenario:
     direct_effect: float
     state_effect: float
     spillover: float
+    common_share: float = 0.0
 
 
 class Simulated(NamedTuple):
@@ -117,20 +118,22 @@ def _respond(
     exposure = np.einsum("trsn,s->rnt", arms, sources)
     series = exposure.reshape(r, 1 if history.across_days else n, -1)
     later = response.follow(series).reshape(r, n, m).transpose(2, 0, 1)
-    now = response.immediate * exposure.transpose(2, 0, 1)
+    at_once = response.weights(1)[0]
+    now = at_once * exposure.transpose(2, 0, 1)
 
-    reach = np.ones(m) if history.across_days else response.weights(m).cumsum()
+    reach = response.arrived(m, history.across_days)
     active = response.active(history.past.layout.intervals)[:, None]
     size = history.sizes[..., 0]
     full = active * size * (control.applicable[:, control.terms.treatments] @ sources)
-    if not (attainable := reach @ full.sum(axis=1)):
+    arrives = reach @ full.sum(axis=1)
+    if not (attainable := arrives if response.by_lag is None else full.sum()):
         raise ValueError(
             "The response can reach no outcome: its hours are empty, or come before "
             "anything that is not immediate. Change hours or immediate."
         )
     lift = active * response.total * size.sum() / attainable
-    total = response.total * size.sum()
-    direct = total * response.immediate * full.sum() / attainable
+    total = response.total * size.sum() * (arrives / attainable)
+    direct = response.total * size.sum() * at_once * full.sum() / attainable
 
     design = np.zeros_like(control.design)
     design[:, :, control.terms.states] = (lift[..., None] * history.sizes[..., 1:])[
@@ -162,7 +165,8 @@ def simulate(
     design, outcomes, sources = _control_days(history, scenario, rng)
     present = np.ascontiguousarray(past.present[..., sources])
     pattern = scenario.switch_length, scenario.design, past.neighbors
-    arms = draw_schedule(present.shape, *pattern, rng, scenario.share)[:, :, None]
+    shares = scenario.share, scenario.common_share
+    arms = draw_schedule(present.shape, *pattern, rng, *shares)[:, :, None]
     terms = replace(past.terms, n_treatments=1 + bool(past.neighbors.any()))
     if terms.n_treatments == 2:
         arms = np.concatenate([arms, neighbor_mean(arms, past.neighbors)], axis=2)

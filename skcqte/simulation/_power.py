@@ -43,6 +43,7 @@ def power_analysis(
     spillover: float = 0.0,
     design: str = "fresh",
     share: float = 0.5,
+    common_share: float = 0.0,
     method: str = "bootstrap",
     strata: Any = None,
     alternative: str = "greater",
@@ -75,7 +76,7 @@ def power_analysis(
     direct_weight, state_weight : float, default=1.0
         With no `response`, the simulator's `direct_effect` and `state_effect` are δ
         times these.
-    spillover, design, share : default=0.0, "fresh", 0.5
+    spillover, design, share, common_share : default=0.0, "fresh", 0.5, 0.0
         As in :meth:`SwitchbackSimulator.sample`.
     method, strata, alternative, confidence_level, n_resamples
         As in :class:`~skcqte.QuantileEffectTest`, but with 199 resamples by default.
@@ -134,7 +135,15 @@ def power_analysis(
         f"{k}_effect": check_number(v, f"{k}_weight") for k, v in weights.items()
     }
     scenarios = [
-        simulator.scenario(days, length, design, share, response, spillover=spillover)
+        simulator.scenario(
+            days,
+            length,
+            design,
+            share,
+            response,
+            spillover=spillover,
+            common_share=common_share,
+        )
         for days, length, _ in points
     ]
     scenarios = [
@@ -149,9 +158,9 @@ def power_analysis(
         resolve_seed(random_state),
     )
     n_runs = check_count(n_runs, "n_runs", 2)
-    measures, notes = run_trials(trial, scenarios, n_runs, n_jobs, verbose)
+    found, notes = run_trials(trial, scenarios, n_runs, n_jobs, verbose)
     emit(notes)
-    return _tabulate(points, trial, measures)
+    return _tabulate(points, trial, Measures(*found))
 
 
 def _sized(scenario: Scenario, size: float, weights: dict[str, Any]) -> Scenario:

@@ -35,12 +35,18 @@ class Response:
         From -1 to 1. At quantile τ the effect is ``1 + spread * (2 * τ - 1)`` times
         the mean's. A row's τ is its rank in its cell, given what the model's
         quantiles are conditional on. The truth at a quantile is as exact as that rank.
+    by_lag : sequence of float, default=None
+        Any response, in place of `immediate` and `half_life`: the effect at lag 0, 1
+        and so on, as multiples of `total`. They can be negative, and are not rescaled,
+        so ``[1, -0.5, -0.5]`` only borrows from later and has a true total of 0.
 
     Examples
     --------
     >>> from skcqte.simulation import Response
     >>> Response(0.02, immediate=0.5, half_life=1).weights(4).tolist()
     [0.5, 0.25, 0.125, 0.0625]
+    >>> Response(0.02, by_lag=[1, -0.5, -0.5]).weights(4).tolist()
+    [1.0, -0.5, -0.5, 0.0]
     """
 
     total: float = 0.02
@@ -48,6 +54,7 @@ class Response:
     half_life: float = 0.0
     hours: Sequence[Any] | None = None
     spread: float = 0.0
+    by_lag: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_number(self.total, "total")
@@ -55,16 +62,33 @@ class Response:
         for name, low in (("immediate", 0), ("spread", -1)):
             if check_number(value := getattr(self, name), name, low) > 1:
                 raise ValueError(f"{name} must be from {low} to 1, got {show(value)}.")
+        if self.by_lag is None:
+            return
+        if (self.immediate, self.half_life) != (1, 0):
+            raise ValueError("Give by_lag, or immediate and half_life, but not both.")
+        if np.ndim(self.by_lag) != 1 or not len(self.by_lag):
+            raise ValueError(f"by_lag must list numbers, got {show(self.by_lag)}.")
+        lags = tuple(check_number(one, "Each of by_lag") for one in self.by_lag)
+        object.__setattr__(self, "by_lag", lags)
 
     def follow(self, arms: Floats) -> Floats:
         """Return the delayed part of the response to arms along the last axis."""
+        if self.by_lag is not None:
+            return lfilter([0, *self.by_lag[1:]], [1], arms)
         decay = 0.5 ** (1 / self.half_life) if self.half_life else 0.0
         return lfilter([0, (1 - self.immediate) * (1 - decay)], [1, -decay], arms)
 
     def weights(self, n_lags: int) -> Floats:
         """Return the share of the response at each of the first lags."""
         pulse = np.eye(1, n_lags)[0]
-        return self.immediate * pulse + self.follow(pulse)
+        first = self.immediate if self.by_lag is None else self.by_lag[0]
+        return first * pulse + self.follow(pulse)
+
+    def arrived(self, n_intervals: int, across_days: bool) -> Floats:
+        """Return how much of the response each interval has if an arm always runs."""
+        if not across_days:
+            return self.weights(n_intervals).cumsum()
+        return np.full(n_intervals, 1.0 if self.by_lag is None else sum(self.by_lag))
 
     def at(self, level: Level) -> float:
         """Return the effect at a level, relative to the mean's."""

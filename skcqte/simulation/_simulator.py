@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.schedules import check_share
+from skcqte._engine.schedules import check_common_share, check_share
 from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.vcdp import BaseVCDP
@@ -164,6 +164,7 @@ class SwitchbackSimulator(Wrapper):
         direct_effect: float = 0.0,
         state_effect: float = 0.0,
         spillover: float = 0.0,
+        common_share: float = 0.0,
     ) -> Scenario:
         """Check the settings of one experiment, for `sample` or a power analysis."""
         check_is_fitted(self)
@@ -187,6 +188,7 @@ class SwitchbackSimulator(Wrapper):
             check_number(direct_effect, "direct_effect"),
             check_number(state_effect, "state_effect"),
             check_number(spillover, "spillover"),
+            check_common_share(common_share),
         )
 
     def sample(
@@ -200,6 +202,7 @@ class SwitchbackSimulator(Wrapper):
         switch_length: int = 1,
         design: str = "fresh",
         share: float = 0.5,
+        common_share: float = 0.0,
         random_state: Seed = None,
     ) -> Bunch:
         """Simulate one experiment.
@@ -215,7 +218,7 @@ class SwitchbackSimulator(Wrapper):
         spillover : float, default=0.0
             The effects of treating all of a region's neighbours, relative to those
             of treating the region itself.
-        switch_length, design, share : default=1, "fresh", 0.5
+        switch_length, design, share, common_share : default=1, "fresh", 0.5, 0.0
             As in :func:`skcqte.design.make_schedule`.
         random_state : int, Generator or RandomState, default=None
             Seeds the days and the schedule, which do not depend on the effects.
@@ -243,6 +246,7 @@ class SwitchbackSimulator(Wrapper):
             direct_effect=direct_effect,
             state_effect=state_effect,
             spillover=spillover,
+            common_share=common_share,
         )
         baseline, layout = self.estimator_, self.estimator_.experiment_.layout
         rng = np.random.default_rng(resolve_seed(random_state))

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from skcqte._engine.procedure import Procedure
 from skcqte._engine.statistics import MAIN
 from skcqte._estimators.base import EffectModel
 from skcqte._findings import Finding
+from skcqte._panel.build import Experiment
 from skcqte._typing import Bools, Floats, Ints
 from skcqte._validation import resolve_seed
-from skcqte.simulation._experiments import Scenario, simulate
+from skcqte.simulation._experiments import Scenario, Simulated, simulate
 from skcqte.simulation._history import History
 
 _RUNS_PER_TASK = 10
@@ -30,8 +31,6 @@ class Measures(NamedTuple):
     covered: Bools
     width: Floats
     error: Floats
-    std_error: Floats
-    threshold: Floats  # which the estimate must pass for the test to find an increase
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +48,25 @@ class Trial:
         results, notes = zip(*(self._run(scenario, run) for run in runs), strict=True)
         return np.array(results), notes[0]
 
-    def _run(self, scenario: Scenario, run: int) -> tuple[Measures, list[Finding]]:
+    def experiments(
+        self, scenario: Scenario, run: int
+    ) -> tuple[list[Experiment], Simulated, int]:
+        """Return a run's experiment at each level, and the seed of its test."""
         # Scenarios share their days and draws, so that their differences are smooth.
         rng = np.random.default_rng([self.seed, run])
-        seed = resolve_seed(rng)
-        panels, truth, sources, days = simulate(self.history, scenario, rng)
-        past, fits, notes = self.history.past, [], []
+        seed, past = resolve_seed(rng), self.history.past
+        made = simulate(self.history, scenario, rng)
         layout = past.layout.with_arm(["forecast"] * bool(self.history.forecast_weeks))
-        for panel, level in zip(panels, self.history.levels, strict=True):
-            experiment = replace(past, layout=layout, panel=panel, days=days)
+        found = [
+            replace(past, layout=layout, panel=panel, days=made.days)
+            for panel in made.panels
+        ]
+        return found, made, seed
+
+    def _run(self, scenario: Scenario, run: int) -> tuple[Any, list[Finding]]:
+        experiments, (_, truth, sources, _), seed = self.experiments(scenario, run)
+        fits, notes = [], []
+        for experiment, level in zip(experiments, self.history.levels, strict=True):
             if problems := self.model.problems(experiment):
                 raise ValueError(problems[0])
             fit, found = self.model.solve(experiment, level)
@@ -72,13 +81,6 @@ class Trial:
             ((result.ci_low <= truth) & (truth <= result.ci_high)),
             result.ci_high - result.ci_low,
             result.estimate - truth,
-            result.std_error,
-            np.quantile(
-                evidence.bootstrap[..., MAIN] - result.estimate,
-                level,
-                axis=0,
-                method="weibull",
-            ),
         )
         return measures, notes + found
 
@@ -89,8 +91,8 @@ def run_trials(
     n_runs: int,
     n_jobs: int | None,
     verbose: int,
-) -> tuple[Measures, list[Finding]]:
-    """Run each scenario, and return the warnings of its first run too."""
+) -> tuple[Floats, list[Finding]]:
+    """Return (n_measures, n_runs, n_columns), and each scenario's first warnings."""
     rows = np.prod(trial.history.past.layout.shape) * max(s.n_days for s in scenarios)
     work = rows * len(trial.history.levels) * trial.procedure.n_resamples
     step = int(np.clip(_TASK_ROWS // work, 1, _RUNS_PER_TASK))
@@ -107,9 +109,9 @@ def run_trials(
         prefer="processes",
     )
     measures, notes = zip(*done, strict=True)
-    n_measures = len(Measures._fields)
+    n_measures = measures[0].shape[1]
     by_run = np.concatenate(measures).reshape(len(scenarios), n_runs, n_measures, -1)
     return (
-        Measures(*by_run.transpose(2, 1, 0, 3).reshape(n_measures, n_runs, -1)),
+        by_run.transpose(2, 1, 0, 3).reshape(n_measures, n_runs, -1),
         list(dict.fromkeys(itertools.chain(*notes[:: len(stretches)]))),
     )

@@ -34,8 +34,10 @@ def histories():
 class Study:
     """The command line of a study, and the folder from which it resumes."""
 
-    def __init__(self, name, description, runs, resamples):
+    def __init__(self, name, description, runs, resamples, **files):
         parser = argparse.ArgumentParser(description=description)
+        for flag, about in files.items():
+            parser.add_argument(f"--{flag}", type=Path, help=about)
         parser.add_argument(
             "--quick", action="store_true", help="4 runs of 39 resamples"
         )
@@ -46,6 +48,9 @@ class Study:
         options = parser.parse_args()
         self.runs, self.resamples = (4, 39) if options.quick else (runs, resamples)
         self.jobs = options.jobs
+        given = {flag: getattr(options, flag) for flag in files}
+        vars(self).update(given)
+        name = "-".join([name, *(path.stem for path in given.values() if path)])
         self.folder = options.output / f"{name}-{self.runs}x{self.resamples}"
         (self.folder / "cells").mkdir(parents=True, exist_ok=True)
         warnings.simplefilter("ignore", DesignWarning)  # few days are the subject here

@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 from scipy.signal import lfilter
 
 import market
+import stocks
 from common import Study, percent
 from skcqte import DistributedLagRegressor, QuantileEffectTest, TemporalVCDP
 from skcqte.datasets import load_flights
@@ -23,9 +24,16 @@ from skcqte.preprocessing import SeasonalForecast
 
 DAYS = 28
 KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
-METHODS = ["lag model", "VCDP, runs of 1", "VCDP, runs of 3", "platforms"]
+METHODS = [
+    "lag model, auto",
+    "lag model",
+    "VCDP, runs of 1",
+    "VCDP, runs of 3",
+    "platforms",
+]
 FLIGHTS = load_flights().frame.rename(columns={"hour": "interval"})
-# The horizon, and the share of the response that is left after each further hour.
+# The horizon, and the share of the response that is left after each further hour, or
+# the business to run.
 CASES = {
     "flights, same hour": (2, None),
     "flights, next hour": (2, 0.0),
@@ -33,11 +41,14 @@ CASES = {
     "flights, half-life 3": (4, 0.8),
     "market, horizon 2": (2, None),
     "market, horizon 6": (6, None),
+    "scooters": (2, stocks.scooters),
+    "kitchen": (2, stocks.kitchen),
 }
 
 
 def schedule(method, n_intervals, horizon, rng):
     design, length = {
+        "lag model, auto": ("jittered", n_intervals // 3),
         "lag model": ("drifting", horizon + 1),
         "VCDP, runs of 1": ("fresh", 1),
         "VCDP, runs of 3": ("fresh", 3),
@@ -91,6 +102,21 @@ def on_market(X, _, rng):
     return X, y, (new - old)[0, len(X) :].sum() / DAYS, old[0, len(X) :].sum() / DAYS
 
 
+def on_stocks(X, business, rng):
+    """Do the same for a business whose state stays hidden."""
+    demand, before = stocks.draw_demand(2 * DAYS, rng), np.zeros(len(X))
+    mixed, old, new = (
+        business(demand, np.r_[arms_before, arms]).reshape(2, -1)
+        for arms_before, arms in (
+            (before, X["treatment"]),
+            (before, before),
+            (before + 1, before + 1),
+        )
+    )
+    truth, size = (new - old)[1].sum() / DAYS, old[1].sum() / DAYS
+    return with_forecast(X, old[0]), mixed[1], truth, size
+
+
 def platforms(X, y, horizon):
     """Drop half a window after each switch, and regress with errors by window."""
     step = np.arange(len(X))
@@ -114,24 +140,21 @@ def platforms(X, y, horizon):
 
 
 def one_run(case, method, seed, n_resamples):
-    (horizon, decay), is_market = CASES[case], case.startswith("market")
-    X = schedule(
-        method,
-        market.PER_DAY if is_market else 14,
-        horizon,
-        np.random.default_rng([seed, 1]),
-    )
-    X, y, truth, size = (on_market if is_market else on_flights)(
-        X, decay, np.random.default_rng(seed)
-    )
+    horizon, decay = CASES[case]
+    worlds = {"flights": (on_flights, 14), "market": (on_market, market.PER_DAY)}
+    world, per_day = worlds.get(case.partition(",")[0], (on_stocks, 24))
+    X = schedule(method, per_day, horizon, np.random.default_rng([seed, 1]))
+    X, y, truth, size = world(X, decay, np.random.default_rng(seed))
     if method == "platforms":
         estimate, low, high, warned = platforms(X, y, horizon)
     else:
         settings = {"quantile": "mean", "covariates": ["forecast"], **KEYS}
         model = TemporalVCDP(**settings)
-        if method == "lag model":
+        if method.startswith("lag model"):
             model = DistributedLagRegressor(
-                horizon=horizon, across_days=is_market, **settings
+                horizon=horizon if method == "lag model" else "auto",
+                across_days=world is not on_flights,
+                **settings,
             )
         with warnings.catch_warnings(action="ignore", category=DesignWarning):
             test = QuantileEffectTest(
@@ -158,6 +181,10 @@ def runs(study, case, method):
 def main():
     study, rows = Study("comparison", __doc__, runs=300, resamples=199), []
     for case, method in itertools.product(CASES, METHODS):
+        if "VCDP" in method and callable(CASES[case][1]):
+            continue  # it would have no state
+        if "auto" in method and case == "market, horizon 6":
+            continue  # it would repeat the row before
         cell = study.cell({"case": case, "method": method}, runs, study, case, method)
         figures = {
             "truth": cell["truth"].mean(),

@@ -62,7 +62,7 @@ def test_a_region_or_hours_with_one_arm_are_named():
     both = pd.concat([X.assign(city="north"), X.assign(city="south", treatment=0)])
     with pytest.warns(DesignWarning, match="'south', with 50%.*same share of their"):
         model = mean(region="city").fit(both, np.tile(y, 2))
-    assert kinds(model) == ["one arm"]
+    assert kinds(model) == ["one arm", "spillover"]
     with pytest.warns(DesignWarning, match="never ran in interval 0.*same share"):
         mean().fit(X.assign(treatment=X["treatment"] * (X["interval"] > 3)), y)
 

@@ -138,7 +138,10 @@ def nasty_sweep():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(plot.__all__) - {"PowerDisplay", "CarryoverDisplay"})
+    "name",
+    sorted(
+        set(plot.__all__) - {"PowerDisplay", "CarryoverDisplay", "SpilloverDisplay"}
+    ),
 )
 def test_names_come_out_as_typed_in_figures(nasty_sweep, name):
     # Read as mathematics, this name would stop the drawing with an error.

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 from helpers import spatial, temporal, unwarned
 from skcqte import QuantileEffectTest, QuantileSweep
@@ -112,7 +113,7 @@ def test_every_kind_of_object_of_0_2_0(again):
 def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
     stored = json.loads((folder / "result.json").read_text())
     monkeypatch.chdir(folder)
-    assert main(shlex.split(stored["settings"]["command_line"])[1:]) == 0
+    assert main(words := shlex.split(stored["settings"]["command_line"])[1:]) == 0
     now = json.loads(capsys.readouterr().out)
     assert now["format_version"] == stored["format_version"]
     for part in ("settings", "model"):
@@ -124,7 +125,12 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
         # by a part of their error.
         gap = (after["estimate"] - before["estimate"]).abs()
         assert (gap < 0.5 * before["std_error"]).all()
-        assert_allclose(after["std_error"], before["std_error"], rtol=0.3)
+        # The draws differ too, and a standard error from so few is itself uncertain.
+        assert main([*words, "--resamples", "999"]) == 0
+        precise = pd.DataFrame(json.loads(capsys.readouterr().out)["summary"])
+        df = stored["settings"]["resamples"] - 1
+        ratio = df * (before["std_error"] / precise["std_error"]) ** 2
+        assert ratio.between(*chi2.interval(0.99, df)).all()
         before, after = (one.loc[:, :"effect"] for one in (before, after))
     pd.testing.assert_frame_equal(after, before)
 

@@ -135,13 +135,17 @@ class OpenHorizon:
         """The components' posterior variances: (n_shapes, n_sizes, n_components)."""
         return 1 / (prior.SIZES[:, None] ** -2 + self.information)
 
+    @cached_property
+    def _log_prior(self) -> Floats:
+        """The logarithms of the weights, less what each prior pays for its freedom."""
+        shrinkage = np.log(self.variances / prior.SIZES[:, None] ** 2).sum(axis=-1)
+        return np.log(np.outer(self.shapes.weights, prior.SIZE_WEIGHTS)) + shrinkage / 2
+
     def posterior(self, score: Floats) -> tuple[Floats, Floats]:
         """Return the weights (..., n_shapes, n_sizes), and the components' means."""
         found = np.einsum("sqp,...p->...sq", self.project, score)[..., None, :]
         means = self.variances * found
-        shrinkage = np.log(self.variances / prior.SIZES[:, None] ** 2).sum(axis=-1)
-        evidence = ((means * found).sum(axis=-1) + shrinkage) / 2
-        evidence += np.log(np.outer(self.shapes.weights, prior.SIZE_WEIGHTS))
+        evidence = np.einsum("...q,...q", means, found) / 2 + self._log_prior
         return softmax(evidence, axis=(-2, -1)), means
 
     def average(self, score: Floats) -> Floats:
@@ -185,17 +189,21 @@ class OpenHorizon:
         """The part of the components' standard deviations that is left of the prior."""
         return self.variances / prior.SIZES[:, None]
 
+    @cached_property
+    def _prior_errors(self) -> Floats:
+        """The same for the totals: (n_shapes, n_sizes, n_new_arms)."""
+        loads = (self.contrasts[:, TOTAL] @ self.basis)[:, None]
+        return np.linalg.norm(loads * self._left[:, :, None], axis=-1)
+
     def totals(self) -> Mixture:
         """Return the posterior of the totals."""
         gains = self._gains.reshape(-1, *self._gains.shape[2:])
-        loads = (self.contrasts[:, TOTAL] @ self.basis)[:, None]
-        left = np.linalg.norm(loads * self._left[:, :, None], axis=-1)
         noise = std_errors(self.whitened, gains)
         return Mixture(
             self._observed[0].ravel(),
             gains @ self.whitened.score,
             noise,
-            left.reshape(noise.shape),
+            self._prior_errors.reshape(noise.shape),
         )
 
     def chance_above(self, scores: Floats, limits: Floats, noise: Floats) -> Floats:
@@ -206,7 +214,7 @@ class OpenHorizon:
         """
         gains = self._gains[:, :, 0]
         variance = ((gains @ (noise.T @ noise)) * gains).sum(axis=-1) / len(noise)
-        variance += self.totals().prior[:, 0].reshape(variance.shape) ** 2
+        variance += self._prior_errors[..., 0] ** 2
         excess = np.einsum("szp,...p->...sz", gains, scores) - limits[..., None, None]
         above = ndtr(excess / np.sqrt(variance + 1e-300))
         return (self.posterior(scores)[0] * above).sum(axis=(-2, -1))

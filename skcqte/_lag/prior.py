@@ -1,7 +1,7 @@
 """The shapes and sizes that a response may have after lag 0, when no horizon is set.
 
-The weights were chosen on real taxi and flights days, for intervals that are as narrow
-as they can be while each shape that `reach` allows is still covered.
+The weights were chosen on real days of hourly taxi earnings, for intervals that are as
+narrow as they can be while the shapes that `reach` allows are still covered.
 """
 
 from collections.abc import Iterator

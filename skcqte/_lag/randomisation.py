@@ -13,6 +13,7 @@ from skcqte._panel.arrays import apartness
 from skcqte._typing import Floats, Ints
 
 _INDEPENDENT = 0.8  # of `apartness`, which independent regions seldom fall below
+_UNEVEN = 4.0  # times a binomial variance; runs that keep their phase often reach 2
 _PLENTY = 200  # schedules: enough for a 95% interval, so more are no better
 
 
@@ -29,14 +30,19 @@ class Shuffle(NamedTuple):
 
 
 def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
-    """Shuffle whole days if runs are short, and otherwise the lengths of the runs.
+    """Shuffle the lengths of the runs, or whole days if short runs follow the clock.
 
-    A schedule too regular for that has its windows shuffled, or in the end its days.
+    Shuffled days would lose how runs keep their phase from one day to the next, as
+    noise does too. Long runs that are too regular have their windows shuffled.
     """
     m, _, n = timeline.panel.present.shape
     arms, stratified = completed(timeline), strata is not None and strata.any()
     days = _blocks(arms, m, 0, np.zeros(n, np.intp) if strata is None else strata)
     if timeline.has_short_runs:
+        # Regions that switch apart average the phases out, and days move faster.
+        if strata is None and (arms == arms[:, :1]).all() and _ignores_clock(arms, m):
+            runs = _runs(arms, True)
+            return runs if runs.n_schedules >= _PLENTY else days
         return days
     # Regions that often agree must move as one, or their common shocks would cancel.
     partly = 0 < apartness(timeline.panel) < _INDEPENDENT
@@ -55,6 +61,17 @@ def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
     windows = np.zeros((len(arms) - offset) // length, np.intp)
     shuffles = [_runs(arms, partly), _blocks(arms, length, offset, windows), days]
     return max(shuffles, key=lambda one: min(one.n_schedules, _PLENTY))
+
+
+def _ignores_clock(arms: Ints, m: int) -> bool:
+    """Say whether each arm's switches and rows are spread evenly over the day."""
+    series = arms[:, 0]
+    for events in (np.diff(series, prepend=series[0]) != 0, series == 0):
+        counts, rate = events.reshape(-1, m).sum(axis=0), events.mean()
+        spread = counts.var() / (len(series) / m * rate * (1 - rate) + 1e-300)
+        if spread > _UNEVEN:
+            return False
+    return True
 
 
 def completed(timeline: Timeline) -> Ints:

@@ -80,9 +80,10 @@ def rehearse(
         error = mean.average(scores) @ mean.contrasts[0, TOTAL] - truth
         missed = np.abs(mean.chance_above(scores, truth, noise) - 0.5) > 0.5 - _TAIL
         totals = _TOTALS * np.quantile(np.abs(errors[:, TOTAL]), 0.68)
-        scores = whitened.score + totals[:, None] * per_unit[:, None]
+        scores = whitened.score + totals[:, None] * per_unit[truth > 0, None]
         chances = mean.chance_above(scores, np.zeros(1), noise)
-        least = np.array([_least(totals, one) for one in chances])
+        least = least.copy()
+        least[truth > 0] = [_least(totals, one) for one in chances]
     else:
         fixed = FixedReplicates(estimator, fits, seed, None)
         errors = (fixed(0, _FIXED_RESAMPLES) - estimates)[:, 0, 0]

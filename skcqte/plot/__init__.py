@@ -10,6 +10,7 @@ from skcqte.plot._design import PowerDisplay, ScheduleDisplay
 from skcqte.plot._outcome import OutcomeDisplay
 from skcqte.plot._quantiles import PValueDisplay, QuantileEffectDisplay
 from skcqte.plot._regions import RegionEffectDisplay
+from skcqte.plot._spillover import SpilloverDisplay
 
 __all__ = [
     "AccumulatedEffectDisplay",
@@ -22,4 +23,5 @@ __all__ = [
     "RegionEffectDisplay",
     "ResidualDisplay",
     "ScheduleDisplay",
+    "SpilloverDisplay",
 ]

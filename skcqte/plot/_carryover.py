@@ -15,11 +15,11 @@ from skcqte.plot._base import (
 
 
 class CarryoverDisplay(ModelDisplay):
-    """The effect up to each lag, which should level off before the horizon.
+    """The effect up to each lag, which should level off.
 
     Parameters
     ----------
-    table : DataFrame of shape (horizon + 1, 6)
+    table : DataFrame of shape (n_lags, 6)
         From :meth:`skcqte.QuantileEffectTest.carryover`.
     outcome, level, unit : str
         The outcome's name, and the level and the unit in words.

@@ -82,7 +82,7 @@ def lag_table(study, X, y):
             design=design,
             share=share,
             switch_lengths=length,
-            **study.settings,
+            **study.settings | {"n_runs": min(study.runs, 400)},
         )
         for design, length, share in (
             ("jittered", 2, 0.5),

@@ -122,8 +122,7 @@ def main_table(study):
 
 def variant_table(study):
     cases = {name: (RESPONSES, settings) for name, settings in VARIANTS.items()}
-    if study.hourly is None:
-        del cases["flights"]
+    cases = cases if study.hourly else {}
     cases["five other shapes"] = UNSEEN, AUTO
     cases |= {name: ({name: one}, AUTO) for name, one in TOO_LONG.items()}
     rows = {}
@@ -164,5 +163,6 @@ if __name__ == "__main__":
     files = {"hourly": "a CSV of timestamp and earnings by hour (default: the flights)"}
     study = Study("horizon", __doc__, runs=300, resamples=199, **files)
     main_table(study)
-    promises(study)
+    if study.hourly:
+        promises(study)
     variant_table(study)

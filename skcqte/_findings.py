@@ -1,7 +1,7 @@
 """What an analysis found about its own data, as values that code can act on."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar, get_args
 
 Severity = Literal["note", "caution", "distrust"]
 DISTRUST = "Do not rely on the total effect"  # how a finding of that severity opens
@@ -33,7 +33,6 @@ class Finding(str):
     ('caution', '3 rows are absent.')
     """
 
-    __module__ = "skcqte"  # where pickles look for it
     kind: str
     severity: Severity
     reason: str
@@ -54,6 +53,14 @@ class Finding(str):
         return self
 
 
+def as_findings(notes: Iterable[str], severity: Severity = "caution") -> list[Finding]:
+    """Give plain texts, which say how a table was read, a kind and a severity."""
+    return [
+        note if isinstance(note, Finding) else Finding(note, "input", severity)
+        for note in notes
+    ]
+
+
 def distrust(
     kind: str, reason: str, advice: str, which: str = "", quantile: Any = None
 ) -> Finding:
@@ -62,11 +69,21 @@ def distrust(
     return Finding(text, kind, "distrust", reason, quantile)
 
 
-def labelled(finding: Finding, before: str = "", after: str = "") -> Finding:
-    """Return the same finding, with words that say where it holds."""
-    copy = Finding(f"{before}{finding}{after}")
+def reworded(finding: Finding, text: str) -> Finding:
+    """Return the same finding in other words."""
+    copy = Finding(text)
     vars(copy).update(vars(finding))
     return copy
+
+
+def labelled(finding: str, before: str = "", after: str = "") -> Finding:
+    """Return the same finding, with words that say where it holds."""
+    return reworded(as_findings([finding])[0], f"{before}{finding}{after}")
+
+
+def by_severity(findings: Iterable[Finding]) -> list[Finding]:
+    """Put the most serious first."""
+    return sorted(findings, key=lambda one: -get_args(Severity).index(one.severity))
 
 
 def distrusting(findings: Iterable[Finding]) -> list[Finding]:

@@ -137,7 +137,10 @@ def settings_of(board: Board) -> dict[str, Any]:
         "days_weighed_down": sorted(
             {as_text(day) for one in tests for day in one.model_.lighter_days()}
         ),
-        "quantiles": board.readings[0].levels,
+        "odd_days": sorted(
+            {as_text(d) for one in tests for d in getattr(one.model_, "odd_days_", [])}
+        ),
+        "quantiles": max((one.levels for one in board.readings), key=len),
         **asdict(test.procedure_),
         "strata": test.strata,
         "random_state": test.seed_,

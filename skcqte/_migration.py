@@ -105,6 +105,8 @@ def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
             state["history_"] = state.pop("_history")
         if "mode" in state:  # a simulator, fitted or not
             state["forecast_weeks"] = 0
+    if version <= 2 and "metrics" in state:  # a scorecard
+        state |= {"by": None, "planned_days": None}
     if version <= 2 and "horizon" in state:  # a lag model
         state |= {"reach": None, "spillover": "unknown"}
     if version <= 2 and "warnings_" in state:

@@ -5,12 +5,27 @@ import secrets
 import shutil
 from pathlib import Path
 
+import pandas as pd
+
+
+def is_stream(path: str | os.PathLike[str]) -> bool:
+    """Say whether a path is a device, a pipe, or a descriptor that the shell opened."""
+    path = Path(path).absolute()
+    if not path.exists():
+        return False
+    while path.parent.resolve().match("/*/fd") or path.is_symlink():
+        if path.parent.resolve().name == "fd":
+            return True
+        path = path.parent / path.readlink()
+    return not (path.is_file() or path.is_dir())
+
 
 def write_whole(path: str | os.PathLike[str], text: str) -> None:
     """Write text as UTF-8 beside a file, and only then put it in the file's place."""
     target, data = Path(os.path.realpath(path)), text.encode("utf-8", errors="replace")
-    if Path(path).exists() and not Path(path).is_file():  # such as a pipe
-        Path(path).write_bytes(data)
+    if is_stream(path):
+        with Path(path).open("ab") as stream:
+            stream.write(data)
         return
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
@@ -31,6 +46,13 @@ def as_cell(value: object) -> object:
     """Keep text that starts like a formula from being run by a spreadsheet."""
     risky = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
     return f"'{value}" if risky else value
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Write a table so that a spreadsheet runs none of its text as a formula."""
+    text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
+    guarded = table.assign(**{name: cells.map(as_cell) for name, cells in text.items()})
+    return guarded.rename(columns=as_cell).to_csv(index=False, lineterminator="\n")
 
 
 def from_cell(value: object) -> object:

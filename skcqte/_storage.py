@@ -2,10 +2,11 @@
 
 An internal class is stored as a dictionary of its fields under a fixed name, so it
 can move freely. A new field needs a default. Any other change to the fields needs a
-new `FORMAT_VERSION` and a step in `skcqte._migration`.
+new `FORMAT_VERSION` and a step in `skcqte._migration`. `blank` must stay here.
 """
 
 import dataclasses
+import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -29,14 +30,27 @@ def record(name: str) -> Callable[[Class], Class]:
     return register
 
 
+def blank(module: str, name: str, *args: Any) -> Any:
+    """Make an object of a public class, to be given its state. Pickles call this."""
+    cls = getattr(importlib.import_module(module), name)
+    return cls.__new__(cls, *args)
+
+
 def public(module: str) -> Callable[[Class], Class]:
     """Have pickles refer to a class by the module that users import it from."""
 
-    def move(cls: Class) -> Class:
-        cls.__module__ = module
+    def register(cls: Any) -> Any:
+        def reduce(self: Any, protocol: int) -> Any:
+            parts: Any = object.__reduce_ex__(self, max(protocol, 2))
+            make, args, *state = parts
+            if type(self) is cls:  # a user's subclass is found in the usual way
+                make, args = blank, (module, cls.__name__, *args[1:])
+            return make, args, *state
+
+        cls.__reduce_ex__ = reduce
         return cls
 
-    return move
+    return register
 
 
 def _flatten(value: Any) -> Any:

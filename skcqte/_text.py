@@ -28,11 +28,22 @@ def show(label: Any) -> str:
     return as_text(label)
 
 
-def first_few(items: Iterable[str], total: int | None = None, sep: str = ", ") -> str:
-    """Join the first five items and count the rest."""
+def first_few(
+    items: Iterable[str], total: int | None = None, sep: str = ", ", most: int = 5
+) -> str:
+    """Join the first few items and count the rest."""
     items = list(items)
-    left = (len(items) if total is None else total) - 5
-    return sep.join(items[:5]) + (f" and {left} more" if left > 0 else "")
+    left = (len(items) if total is None else total) - most
+    return sep.join(items[:most]) + (f" and {left} more" if left > 0 else "")
+
+
+def shorten(label: Any, width: int = 32) -> str:
+    """Write a label on one line, with the middle of a long one left out."""
+    text = "".join(c if c.isprintable() else " " for c in as_text(label))
+    half = (width - 3) // 2
+    return (
+        text if len(text) <= width else f"{text[: width - 3 - half]}...{text[-half:]}"
+    )
 
 
 def show_all(labels: Iterable[Any]) -> str:

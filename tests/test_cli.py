@@ -18,8 +18,8 @@ from numpy.testing import assert_allclose
 
 from helpers import spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep
-from skcqte._cli.reading import source
-from skcqte._cli.reading import text as text_reader
+from skcqte._sources import streams as source
+from skcqte._sources import text as text_reader
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule
 

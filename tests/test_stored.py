@@ -178,8 +178,7 @@ def test_a_pickle_names_only_public_classes(city):
     Listing(io.BytesIO(pickle.dumps(fitted))).load()
     assert {m for m in modules if "skcqte" in m} == {
         "skcqte",
-        "skcqte.preprocessing",
-        "skcqte.simulation",
+        "skcqte._storage",
     }
 
 

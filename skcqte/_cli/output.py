@@ -1,20 +1,19 @@
-"""What the commands share in writing: warnings, tables, and checks of the paths."""
+"""Results on standard output, and all else on standard error."""
 
-import json
-import os
+import io
 import sys
-from argparse import Namespace
-from contextlib import suppress
-from pathlib import Path
+import textwrap
 from typing import Any
 
-import pandas as pd
+from skcqte._workflow.views import Printable
 
-from skcqte._formatting import versions
-from skcqte._optional import require
-from skcqte._output import as_cell
 
-FORMAT_VERSION = 1
+def prepare_streams(format: str | None) -> None:
+    """Let a terminal show "?" for what it cannot, and keep every letter in a CSV."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_data = stream is sys.stdout and format == "csv" and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if is_data else None, errors="replace")
 
 
 def say(text: str) -> None:
@@ -22,94 +21,26 @@ def say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def warn(notes: list[str]) -> None:
-    """Print warnings."""
-    for note in notes:
-        say(f"skcqte: warning: {note}")
-
-
-def _inputs(o: Namespace) -> list[os.stat_result]:
-    flags = vars(o)
-    names = [flags.get(name) for name in ("file", "history", "neighbors", "schedule")]
-    paths = [Path(name) for name in [*names, *(flags.get("coordinates") or [])] if name]
-    found = [path.stat() for path in paths if path.exists()]
-    if str(flags.get("file")) == "-":
-        with suppress(OSError, ValueError):  # standard input need not be a file
-            found.append(os.fstat(sys.stdin.fileno()))
-    return found
-
-
-def check_outputs(o: Namespace) -> None:
-    """Refuse, before any work, a file that could not be written or would do harm."""
-    outputs = {"--report": o.report, "--schedule": getattr(o, "output", None)}
-    outputs = {flag: path for flag, path in outputs.items() if path is not None}
-    if len(set(map(os.path.realpath, outputs.values()))) < len(outputs):
-        raise ValueError(
-            "--report and --schedule name the same file. Choose two names."
+def show(result: Printable, flags: dict[str, Any]) -> None:
+    """Print a plan or a result, and what goes with it."""
+    format = result.settings["format"]
+    if format != "text" and (about := getattr(result, "about", None)):
+        print(
+            textwrap.fill(about),
+            end="\n\n",
+            file=sys.stdout if format == "table" else sys.stderr,
         )
-    for flag, path in outputs.items():
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(
-                f"{flag} must be a file in a folder that exists, got '{path}'."
-            )
-        if path.is_file() and any(
-            os.path.samestat(path.stat(), one) for one in _inputs(o)
-        ):
-            raise ValueError(
-                f"{flag} would replace '{path}', which is an input. Choose another "
-                "name."
-            )
-    if o.report is not None:
-        require("matplotlib", "plot")
-        if o.report.is_file() and o.report.resolve().suffix.lower() not in (
-            ".html",
-            ".htm",
-        ):
-            raise ValueError(
-                f"--report would replace '{o.report}', which is not an HTML file. "
-                "Choose another name."
-            )
-
-
-def as_csv(table: pd.DataFrame) -> str:
-    """Write a table so that a spreadsheet runs none of its text as a formula."""
-    text = table.select_dtypes(exclude=["number", "bool", "datetime"])
-    guarded = table.assign(
-        **{name: column.map(as_cell) for name, column in text.items()}
-    )
-    return guarded.to_csv(index=False, lineterminator="\n")
-
-
-def print_result(
-    o: Namespace,
-    table: pd.DataFrame,
-    text: pd.DataFrame,
-    notes: list[str],
-    seed: int,
-    **more: Any,
-) -> None:
-    """Print a table in the format asked for. `text` is its form for people."""
-    if o.seed is None:
-        say(f"Repeat this result with --seed {seed}.")
-    if o.format == "table":
-        print(text.to_string(index=False))
-    elif o.format == "csv":
-        print(as_csv(table), end="")
-    else:
-        flags = {**vars(o), "seed": seed}
-        if len(flags.get("outcome", [])) == 1:
-            flags["outcome"] = flags["outcome"][0]
-        result = {
-            "format_version": FORMAT_VERSION,
-            "versions": versions(),
-            "settings": flags,
-            **more,
-            "warnings": notes,
-            "summary": records(table),
-        }
-        print(json.dumps(result, indent=2, default=str, allow_nan=False))
-
-
-def records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Return a table's rows for JSON, which has no NaN."""
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    for remark in result.remarks:
+        say(remark)
+    for finding in result.findings:
+        say(f"skcqte: warning: {finding}")
+    if result.is_seed_drawn:
+        say(f"Repeat this result with --seed {result.seed}.")
+    print(result.to_string(flags=flags), flush=True)
+    if format != "text" and result.command == "plan":
+        print(
+            "",
+            result.explain(),
+            sep="\n",
+            file=sys.stdout if format == "table" else sys.stderr,
+        )

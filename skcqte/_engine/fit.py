@@ -67,7 +67,7 @@ def control_levels(panel: Panel, outcome: Floats, level: Level) -> Floats:
 
     A cell with no control row counts with all of its rows.
     """
-    rows = panel.present
+    rows = panel.rows
     if panel.terms.n_treatments:
         control = rows & (panel.design[:, :, OWN] == 0)
         rows = np.where(control.any(axis=2, keepdims=True), control, rows)

@@ -1,7 +1,8 @@
 """The model whose total effect the schedule alone identifies."""
 
+from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from skcqte._lag.prediction import Predictor
 from skcqte._lag.problem import Problem
 from skcqte._panel.build import Experiment
 from skcqte._storage import public
-from skcqte._typing import Floats, Labels, Level
+from skcqte._typing import Bools, Floats, Labels, Level
 
 
 @public("skcqte")
@@ -197,6 +198,24 @@ class DistributedLagRegressor(EffectModel):
         problem = Problem.prepare(experiment.panel, fit.setup, fit.level != "mean")
         fit = with_open_total(fit, problem)
         return replace(fit, predictor=Predictor.learn(problem, fit.level))
+
+    def refitted(self, outcome: Floats, rows: Bools, level: Level) -> Self:
+        """Return the effects on another outcome, in some of the training rows.
+
+        The other rows still lend their arms to the lags. The result cannot predict.
+        """
+        experiment, model = self.experiment_, copy(self)
+        values, focus = (
+            np.zeros(experiment.panel.present.shape, t) for t in (float, bool)
+        )
+        values[experiment.places], focus[experiment.places] = outcome, rows
+        panel = replace(experiment.panel, outcome=values, focus=focus)
+        model.experiment_, setup = replace(experiment, panel=panel), self.fit_.setup
+        problem = Problem.prepare(panel, setup, level != "mean")
+        if (fit := fit_lags(problem, level)) is None:
+            raise ValueError("These rows identify no effect.")
+        model.fit_ = with_open_total(fit, problem)
+        return model
 
     def design_notes(self, fit: LagFit) -> list[Finding]:
         """Say if the schedule hides the spillover, or what follows the horizon."""

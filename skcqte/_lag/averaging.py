@@ -112,6 +112,8 @@ class OpenHorizon:
         _, singular, right = np.linalg.svd(design @ later)
         information = np.zeros(right.shape[:2])
         information[:, : singular.shape[1]] = singular**2
+        # One sign for all outcomes, so that their draws from the prior go together.
+        right *= np.where(right.sum(axis=2, keepdims=True) < 0, -1.0, 1.0)
         basis = later @ right.swapaxes(1, 2)
         project = (design @ basis).swapaxes(1, 2) @ standardise
         return cls(

@@ -119,8 +119,8 @@ class LagFit:
         """
         panel, outcome = self.panel, self.untreated()
         if self.level == "mean" and self.cell_shares is not None:
-            levels = (outcome * panel.present).sum(axis=2)
-            levels /= np.maximum(panel.present.sum(axis=2), 1)
+            levels = (outcome * panel.rows).sum(axis=2)
+            levels /= np.maximum(panel.rows.sum(axis=2), 1)
         else:
             levels = control_levels(panel, outcome, self.level)
         return float((levels * self.open_shares()).sum())
@@ -129,8 +129,9 @@ class LagFit:
         """Return the totals' errors, by the share of the business that each arm ran."""
         panel = self.panel
         size = np.abs(panel.outcome).mean(axis=2, keepdims=True) + 1e-300
-        arms = panel.design[:, :, OWN][panel.present].astype(np.intp)
-        volume = np.bincount(arms, (size * panel.present)[panel.present])
+        arms = panel.design[:, :, OWN][panel.rows].astype(np.intp)
+        n_arms = self.setup.n_new_arms + 1
+        volume = np.bincount(arms, (size * panel.rows)[panel.rows], n_arms)
         return -errors[..., TOTAL] @ (volume[1:] / volume.sum())
 
     def shares_work_with(self, other: Any) -> bool:
@@ -138,7 +139,7 @@ class LagFit:
 
         def inputs(fit: LagFit) -> list[Any]:
             panel, setup = fit.panel, fit.setup
-            data = [panel.design, panel.outcome, panel.present, panel.neighbors]
+            data = [panel.design, panel.outcome, panel.rows, panel.neighbors]
             return [*data, panel.terms, *vars(setup).values()]
 
         return (

@@ -97,6 +97,8 @@ def _identifies(
     own = every.diagonal()[: len(by_lag)]
     if own.min() <= 1e-20 or (_variances(every, by_lag) > _UNSEEN / own[:, None]).any():
         return None
+    if timeline.panel.focus is not None:  # the whole table has passed the next check
+        return every
     inner = _products(problem, lags, weights * inner_rows(problem, n_lags))
     at_once = by_lag[:, 0, first]
     limit = _INFLATION * n_lags * _variances(every[first, first], at_once)

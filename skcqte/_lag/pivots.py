@@ -110,8 +110,7 @@ class OpenReplicates(Replicates):
     def _scores(self, series: Floats) -> tuple[Floats, Bools]:
         """Return (count, n_columns, n_targets), and which schedules were of no use."""
         gram, targets, _ = self._products(series)
-        left = np.einsum("bjj->bj", gram) / self.mean.whitened.gram.diagonal()
-        useless: Any = left[:, 0] < _LEAST_PRECISION
+        useless: Any = gram[:, 0, 0] < _LEAST_PRECISION * self.mean.whitened.gram[0, 0]
         return self.root @ np.linalg.solve(_roots(gram, self.ridge), targets), useless
 
     def noise(self, count: int) -> Floats:

@@ -100,7 +100,7 @@ class Problem:
         """Prepare a fit. For a quantile it is `robust`, and winsorises the targets."""
         m, r, n = panel.present.shape
         timeline = setup.timeline(panel)
-        present = flat(panel.present).reshape(n, -1)
+        present = flat(panel.rows).reshape(n, -1)
         raw = flat(panel.outcome)[None]
         if robust:  # the mean has no use for the states
             raw = np.vstack([raw, flat(panel.design[:, :, panel.terms.states])])
@@ -110,6 +110,7 @@ class Problem:
         size = np.tile(size if size.any() else 1.0 * present.any(axis=0), n)
 
         used = timeline.usable(setup.horizon) & (size.reshape(-1, r) > 0)
+        used &= present.reshape(-1, r)
         basis, pooled = Covariates.learn(panel).columns(panel, size)
         levels, odd_days = (
             Levels.learn(used.reshape(n, -1), basis),
@@ -130,7 +131,8 @@ class Problem:
             raw = raw - size * shifts
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw
 
-        shares = open_shares(present, setup.weekday)
+        shares = open_shares(flat(panel.present).reshape(n, -1), setup.weekday)
+        shares = shares * present.any(axis=0)
         per_row = shares * size[: m * r] / size.max()
         per_row *= n / np.maximum(levels.used.sum(axis=0), 1)
         if setup.n_new_arms:

@@ -76,6 +76,12 @@ class Panel:
     present: Bools  # (n_intervals, n_regions, n_days)
     neighbors: Floats  # (n_regions, n_regions), rows that sum to 1 or are all 0
     terms: Terms
+    focus: Bools | None = None  # a segment: other rows only lend their arms to the lags
+
+    @property
+    def rows(self) -> Bools:
+        """Mark the rows whose outcome counts."""
+        return self.present if self.focus is None else self.present & self.focus
 
     @property
     def linked(self) -> Bools:

@@ -31,6 +31,19 @@ def day_numbers(days: Labels) -> Ints | None:
         return None
 
 
+def open_weekdays(numbers: Ints) -> Bools:
+    """Mark the remainders by 7 of open days. Under two weeks can show no closing."""
+    return (np.bincount(numbers % 7, minlength=7) > 0) | (np.ptp(numbers) < 13)
+
+
+def business_days(numbers: Ints) -> tuple[Ints, int]:
+    """Count days with the closed weekdays left out, and return a week's count too."""
+    is_open = open_weekdays(numbers)
+    return numbers // 7 * is_open.sum() + is_open.cumsum()[numbers % 7], int(
+        is_open.sum()
+    )
+
+
 def consecutive(days: Labels, is_series: bool) -> Bools:
     """Mark the days that come straight after the one before.
 

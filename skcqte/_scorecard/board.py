@@ -3,21 +3,28 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skcqte._engine.inference import Inference, relative_limit
 from skcqte._engine.procedure import Procedure
-from skcqte._engine.statistics import EFFECTS, MAIN, SOURCES
+from skcqte._engine.statistics import EFFECTS, MAIN, SOURCES, TOTAL
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.effect_test import most_central
 from skcqte._estimators.sweep import QuantileSweep
-from skcqte._findings import Finding
+from skcqte._findings import Finding, distrusting
+from skcqte._scorecard.looks import Progress
 from skcqte._scorecard.reading import Reading
 from skcqte._text import show
-from skcqte._typing import Floats, Labels
+from skcqte._typing import Bools, Floats, Labels
+
+DECISION_COLUMNS = [
+    *["quantile", "baseline", "estimate", "low", "high"],
+    *["relative", "relative_low", "relative_high", "verdict", "gain", "assumes"],
+    *["open_low", "open_high", "open_relative_low", "open_relative_high"],
+]
+_PASSING = ("few switches", "few events")  # reasons for distrust that more days mend
 
 
 class _Rows(NamedTuple):
@@ -29,6 +36,7 @@ class _Rows(NamedTuple):
     baseline: Floats
     size: Floats
     sign: Floats  # -1 where lower is better
+    central: Bools  # at the level to decide on
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class Board:
     """The readings of one experiment, made with the same draws."""
 
     readings: Sequence[Reading]
+    progress: Progress | None = None
 
     @property
     def procedure(self) -> Procedure:
@@ -49,29 +58,35 @@ class Board:
 
     @property
     def model(self) -> EffectModel:
-        """The first metric's model at the headline level."""
-        return self.readings[0].tests[self.headline].model_
+        """The first metric's model at the level to decide on."""
+        return self.readings[0].central.model_
 
     @property
-    def headline(self) -> int:
-        """The position of the level to decide on: the mean, else the most central."""
-        levels = self.readings[0].levels
-        return levels.index("mean") if "mean" in levels else most_central(levels)
+    def widening(self) -> float:
+        """How many times wider the ranges are, for a look before the last day."""
+        level = self.procedure.confidence_level
+        return self.progress.widening(level) if self.progress else 1.0
 
     @cached_property
     def _rows(self) -> _Rows:
         keys, parts = [], []
         for reading in self.readings:
+            sign = 1 - 2 * reading.metric.lower_is_better
             for level, test in zip(reading.levels, reading.tests, strict=True):
                 keys += [(reading.metric.name, level, arm) for arm in self.arms[1:]]
-                parts.append(
-                    (*reading.convert(test), 1 - 2 * reading.metric.lower_is_better)
-                )
+                parts.append((*reading.convert(test), sign, test is reading.central))
         draws, errors, *others = zip(*parts, strict=True)
+        # An open total, which comes last, can be beyond one metric's rows.
+        n_shared = min(one.shape[2] for one in draws)
+        joined = np.concatenate([one[..., :n_shared] for one in draws], axis=1)
+        if (factor := self.widening) != 1:
+            n = 1 + self.procedure.n_resamples
+            joined[1:n] = joined[0] + factor * (joined[1:n] - joined[0])
+            joined[n:] *= factor
         return _Rows(
             pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
-            np.concatenate(draws, axis=1),
-            np.concatenate(errors, axis=1),
+            joined,
+            factor * np.concatenate(errors, axis=1),
             *(np.repeat(values, len(self.arms) - 1) for values in others),
         )
 
@@ -107,29 +122,35 @@ class Board:
         table["effect"] = np.tile(EFFECTS, len(rows.keys))
         size = np.where(rows.baseline, np.abs(rows.baseline), np.nan)[:, None]
         columns = {"estimate": found.estimate, "relative": found.estimate / size}
+        found = found._replace(std_error=found.std_error / self.widening)
         return table.assign(
             **{k: v.ravel() for k, v in (columns | found._asdict()).items()}
         )
 
     def summary(self) -> pd.DataFrame:
         """Return `table`, indexed by the keys that the user's settings call for."""
-        is_sweep = isinstance(self.readings[0].analysis, QuantileSweep)
+        is_sweep = any(isinstance(one.analysis, QuantileSweep) for one in self.readings)
         unused = ["quantile"] * (not is_sweep) + ["arm"] * (len(self.arms) == 2)
         keys = [
             key for key in ("outcome", "quantile", "arm", "effect") if key not in unused
         ]
         return self.table.drop(columns=unused).set_index(keys)
 
-    def _at_headline(self) -> np.ndarray:
-        level = self.readings[0].levels[self.headline]
-        return (self._rows.keys["quantile"] == level).to_numpy()
+    def relative_draws(self, arm: Any) -> Floats:
+        """Return an arm's relative totals and their replicates: (1 + n, n_metrics)."""
+        rows = self._rows
+        chosen = rows.central & (rows.keys["arm"] == arm).to_numpy()
+        totals = rows.draws[: 1 + self.procedure.n_resamples, chosen, TOTAL]
+        baseline = np.where(rows.baseline, rows.baseline, np.nan)[chosen]
+        moved = np.vstack([0 * baseline, rows.baseline_errors[:, chosen]])
+        return (totals - totals[0] * moved / baseline) / np.abs(baseline)
 
     def carryover(self, name: str, arm: object) -> pd.DataFrame | None:
         """Return one curve of `QuantileEffectTest.carryover` in its metric's unit."""
         rows, sums = self._rows, self.model.running_sums
         if sums is None:
             return None
-        keys = rows.keys[self._at_headline()]
+        keys = rows.keys[self._rows.central]
         row = keys.index[(keys["outcome"] == name) & (keys["arm"] == arm)][0]
         draws = rows.draws[: 1 + self.procedure.n_resamples, row, sums, None]
         ones = np.ones(draws.shape[1])
@@ -139,7 +160,7 @@ class Board:
 
     def _ranges(self, statistic: str) -> pd.DataFrame:
         """Return a statistic at the headline level, with ranges that hold together."""
-        rows, chosen = self._rows, self._at_headline()
+        rows, chosen = self._rows, self._rows.central
         draws = rows.draws[:, chosen, self.model.fit_.names.index(statistic)]
         found = self._infer(draws[..., None], rows.size[chosen], rows.sign[chosen])
         table = rows.keys[chosen].assign(
@@ -170,7 +191,7 @@ class Board:
 
     def decisions(self) -> pd.DataFrame:
         """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
-        rows, chosen, table = self._rows, self._at_headline(), self._ranges("total")
+        rows, chosen, table = self._rows, self._rows.central, self._ranges("total")
         readings = {reading.metric.name: reading for reading in self.readings}
         table["verdict"] = [
             self._verdict(readings[row["outcome"]], row) for _, row in table.iterrows()
@@ -179,21 +200,23 @@ class Board:
         table["gain"] = (direction * rows.sign[chosen]).astype(int)
         table["assumes"] = ", and ".join(self.model.assumptions())
         name, ends = self.model.open_total, ["low", "high"]
+        if not all(one.central.model_.open_total for one in self.readings):
+            name = None
         ends += [f"relative_{end}" for end in ends]
         table[[f"open_{end}" for end in ends]] = (
             self._ranges(name)[ends] if name else np.nan
         )
-        return table.set_index(["outcome", "arm"])
+        return table.set_index(["outcome", "arm"])[DECISION_COLUMNS]
 
     def _verdict(self, reading: Reading, row: pd.Series) -> str:
         least, most = reading.limits()
         reached = row["baseline"] + row["estimate"]
         slack = 1e-9 * abs(row["baseline"])
-        if not (
-            reading.tests[self.headline].trusted_
-            and least - slack <= reached <= most + slack
-        ):
-            return "distrusted"
+        doubts = distrusting([*reading.central.findings_, *reading.review()])
+        if doubts or not least - slack <= reached <= most + slack:
+            is_early = self.progress is not None and self.progress.is_interim
+            too_soon = is_early and all(one.kind in _PASSING for one in doubts)
+            return "open" if too_soon else "distrusted"
         margin = reading.metric.margin
         if -margin <= row["relative_low"] and row["relative_high"] <= margin:
             return "within margin"
@@ -203,6 +226,8 @@ class Board:
 
     def note_impossible(self) -> list[Finding]:
         """Say where a band reaches values that the metric cannot take."""
+        if self.widening > 1:  # an early range is meant to be wide
+            return []
         totals = self.table[self.table["effect"] == "total"].assign(
             baseline=self._rows.baseline
         )

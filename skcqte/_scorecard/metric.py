@@ -1,12 +1,14 @@
-"""What is measured: a sum, an average or a ratio."""
+"""What is measured: a sum, an average, a ratio or a percentile of events."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skcqte._panel.columns import find_column, read_numbers
+from skcqte._panel.derived import check_percentile, percentile_name, split_percentile
 from skcqte._storage import public
 from skcqte._text import show
 from skcqte._typing import Floats
@@ -30,6 +32,12 @@ class Metric:
         Turn the direction of a one-sided test round, and count a fall as a gain.
     margin : float, default=0.01
         The relative change that is too small to matter.
+    percentile : float, default=None
+        Between 0 and 100. The metric is then that percentile of the column's single
+        events, from the counts that :func:`~skcqte.preprocessing.make_panel` makes for
+        an `aggregate` such as "p90".
+    label : str, default=None
+        A name to use in place of the usual one.
 
     Examples
     --------
@@ -45,11 +53,17 @@ class Metric:
     average: bool = False
     lower_is_better: bool = False
     margin: float = 0.01
+    percentile: float | None = None
+    label: str | None = None
 
     def __post_init__(self) -> None:
         check_number(self.margin, "margin", 0)
         for name in ("average", "lower_is_better"):
             check_option(getattr(self, name), name, [False, True])
+        if self.percentile is not None:
+            check_percentile(check_number(self.percentile, "percentile"))
+            if self.per is not None or self.average:
+                raise ValueError("A percentile cannot also be a ratio or an average.")
         if self.per is not None and (self.average or self.per == self.column):
             raise ValueError(
                 f"The ratio {show(self.name)} needs two different columns, and cannot "
@@ -59,11 +73,17 @@ class Metric:
     @property
     def name(self) -> str:
         """The metric's label."""
+        if self.label is not None:
+            return self.label
+        if self.percentile is not None:
+            return percentile_name(self.column, self.percentile)
         return f"{self.column}" if self.per is None else f"{self.column}/{self.per}"
 
     @property
     def kind(self) -> str:
-        """One of "sum", "average" and "ratio"."""
+        """One of "sum", "average", "ratio" and "percentile"."""
+        if self.percentile is not None:
+            return "percentile"
         return "ratio" if self.per is not None else "average" if self.average else "sum"
 
     @property
@@ -72,11 +92,13 @@ class Metric:
         return [self.column] if self.per is None else [self.column, self.per]
 
     def read(self, outcomes: pd.DataFrame) -> list[Floats]:
-        """Return the values of `columns`."""
-        values = [
-            read_numbers(outcomes.iloc[:, find_column(outcomes, key, "a metric")])
-            for key in self.columns
-        ]
+        """Return the values of `columns`. An average is NaN where it is of nothing."""
+        values = []
+        for key in self.columns:
+            column = outcomes.iloc[:, find_column(outcomes, key, "a metric")]
+            empty = column.isna().to_numpy() & self.average
+            numbers = read_numbers(column.where(~empty, 0) if empty.any() else column)
+            values.append(np.where(empty, np.nan, numbers))
         if self.per is not None and (values[1].min() < 0 or not values[1].any()):
             fault = (
                 "is negative in some rows" if values[1].any() else "is zero in all rows"
@@ -95,8 +117,7 @@ def read_metrics(metrics: Any, outcomes: pd.DataFrame) -> list[Metric]:
     listed = [metrics] if isinstance(metrics, str | Metric) else list(metrics)
     has = outcomes.columns.__contains__
     found = [
-        one if isinstance(one, Metric) else Metric(*columns_meant(one, has))
-        for one in listed
+        one if isinstance(one, Metric) else metric_meant(one, has) for one in listed
     ]
     names = pd.Index([one.name for one in found])
     if names.has_duplicates:
@@ -107,6 +128,14 @@ def read_metrics(metrics: Any, outcomes: pd.DataFrame) -> list[Metric]:
     if not found:
         raise ValueError("metrics needs at least one metric.")
     return found
+
+
+def metric_meant(name: Any, has: Callable[[str], bool]) -> Metric:
+    """Read a column's name, "a/b" or "a:p90"."""
+    column, percentile = split_percentile(name, has)
+    if percentile is not None:
+        return Metric(column, percentile=percentile)
+    return Metric(*columns_meant(name, has))
 
 
 def splits(name: str) -> list[tuple[str, str]]:

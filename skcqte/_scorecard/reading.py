@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from skcqte._engine.fit import outcome_size
+from skcqte._engine.procedure import Evidence
 from skcqte._engine.statistics import TOTAL
-from skcqte._estimators.effect_test import QuantileEffectTest
+from skcqte._estimators.effect_test import QuantileEffectTest, most_central
 from skcqte._estimators.sweep import QuantileSweep
+from skcqte._findings import Finding
 from skcqte._panel.arrays import OWN, Panel
 from skcqte._scorecard.metric import Metric
 from skcqte._typing import Floats, Level
@@ -25,6 +27,16 @@ def _draws(test: QuantileEffectTest) -> Floats:
     found = test.result()
     parts = [found.inference.estimate[None], found.bootstrap, found.permutations]
     return np.concatenate([part for part in parts if part is not None])
+
+
+def differences(
+    old: Floats, new: Floats, found: Evidence, size: float
+) -> tuple[Floats, Floats, float, float]:
+    """Return what `Reading.convert` does, from a metric's draws under both policies."""
+    baseline = old[: 1 + len(found.bootstrap), :, TOTAL]
+    errors = (baseline[1:] - baseline[0]) * (found.baseline_errors is not None)
+    errors = np.broadcast_to(errors, found.bootstrap.shape[:2])
+    return new - old, errors, float(baseline[0, 0]), size
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +64,14 @@ class Reading:
         return [test.model_.fit_.level for test in self.tests]
 
     @property
+    def central(self) -> QuantileEffectTest:
+        """The test to decide on: the mean's, or else the most central quantile's."""
+        levels = self.levels
+        return self.tests[
+            levels.index("mean") if "mean" in levels else most_central(levels)
+        ]
+
+    @property
     def panel(self) -> Panel:
         """The data, whose outcome is Z for a ratio."""
         return self.tests[0].model_.fit_.panel
@@ -60,19 +80,20 @@ class Reading:
     def weights(self) -> Floats:
         """What each row adds to the metric's divisor, and 0 where it is absent."""
         if self.denominator is None:
-            return self.panel.present.astype(float)
-        return self.denominator.model_.fit_.panel.outcome * self.panel.present
+            return self.panel.rows.astype(float)
+        return self.denominator.model_.fit_.panel.outcome * self.panel.rows
 
     @cached_property
     def _per_day(self) -> float:
         """A day's divisor: its denominator, or the number of its cells."""
-        counts = np.maximum(self.panel.present.sum(axis=2), 1)
+        counts = np.maximum(self.panel.rows.sum(axis=2), 1)
         shares = self.tests[0].model_.fit_.open_shares()
         return float((shares * self.weights.sum(axis=2) / counts).sum())
 
     def _by_arm(self, values: Floats) -> Floats:
-        arms = self.panel.design[:, :, OWN][self.panel.present].astype(np.intp)
-        return np.bincount(arms, values[self.panel.present]).astype(float)
+        arms = self.panel.design[:, :, OWN][self.panel.rows].astype(np.intp)
+        n_arms = len(self.tests[0].model_.experiment_.layout.arms)
+        return np.bincount(arms, values[self.panel.rows], n_arms).astype(float)
 
     def plain_means(self) -> Floats:
         """Return the metric in each arm's own rows, with no model."""
@@ -84,7 +105,10 @@ class Reading:
 
     def over_time(self) -> Floats:
         """Return the metric in each interval of each day, or NaN for none."""
-        weights, sums = self.weights.sum(axis=1), self.panel.outcome.sum(axis=1)
+        weights, sums = (
+            self.weights.sum(axis=1),
+            (self.panel.outcome * self.panel.rows).sum(axis=1),
+        )
         divisor = np.sign(weights) if self.metric.kind == "sum" else weights
         return self.rate + sums / np.where(weights, divisor, np.nan)
 
@@ -102,21 +126,28 @@ class Reading:
             errors = np.zeros(found.bootstrap.shape[:2])
         if self.denominator is None:
             return draws / divisor, errors / divisor, model.baseline_ / divisor, size
+        old, new = self.ratios(test)
+        return differences(old, new, found, size + abs(self.rate))
+
+    def ratios(self, test: QuantileEffectTest) -> tuple[Floats, Floats]:
+        """Return the ratio under the old policy and the new, shaped as `_draws`."""
+        assert self.denominator is not None
         # The experiment saw a mix of the arms, in which Z is 0 and D is the divisor.
+        draws, divisor = _draws(test), self._per_day
         shares = (self._by_arm(self.weights) / self.weights.sum())[1:, None]
         moved = _draws(self.denominator)[..., [TOTAL]]
         z_old = -(shares * draws).sum(axis=1, keepdims=True)
         d_old = divisor - (shares * moved).sum(axis=1, keepdims=True)
         d_old, d_new = (np.maximum(d, 0.01 * divisor) for d in (d_old, d_old + moved))
-        old = (z_old / d_old)[: 1 + len(errors), :, TOTAL]
-        if found.baseline_errors is not None:
-            errors = np.broadcast_to(old[1:] - old[0], errors.shape)
-        effects = (z_old + draws) / d_new - z_old / d_old
-        return effects, errors, self.rate + old[0, 0], size + abs(self.rate)
+        return self.rate + z_old / d_old, self.rate + (z_old + draws) / d_new
+
+    def review(self) -> list[Finding]:
+        """Return the findings that the tests do not have."""
+        return []
 
     def limits(self) -> tuple[float, float]:
         """Return the least and the most that the metric can be, as far as is plain."""
-        rows, slack = self.panel.present, 1e-9 * np.abs(self.panel.outcome).max()
+        rows, slack = self.panel.rows, 1e-9 * np.abs(self.panel.outcome).max()
         values = (self.panel.outcome + self.rate * self.weights)[rows]
         is_share = (
             self.metric.kind == "ratio" and (values <= self.weights[rows] + slack).all()

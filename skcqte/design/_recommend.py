@@ -13,7 +13,7 @@ from skcqte._engine.procedure import Procedure
 from skcqte._estimators.assumptions import promise
 from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._estimators.lag_settings import SPILLOVERS, check_horizon, read_reach
-from skcqte._panel.calendar import day_numbers
+from skcqte._panel.calendar import business_days, day_numbers
 from skcqte._panel.columns import as_frame
 from skcqte._storage import public
 from skcqte._typing import Seed
@@ -188,6 +188,34 @@ def recommend_schedule(
     >>> plan.switch_length
     3
     """
+    settings = {
+        "horizon": horizon,
+        "reach": reach,
+        "across_days": across_days,
+        "spillover": spillover,
+    }
+    settings |= {"day": day, "interval": interval, "region": region}
+    settings |= {"covariates": covariates, "neighbors": neighbors}
+    found = recommend(
+        X, y, n_days, settings, effect, power, n_runs, n_jobs, random_state, verbose
+    )
+    emit(found.warnings)
+    return found
+
+
+def recommend(
+    X: Any,
+    y: ArrayLike,
+    n_days: Any,
+    settings: dict[str, Any],
+    effect: float,
+    power: float,
+    n_runs: int,
+    n_jobs: int | None,
+    random_state: Seed,
+    verbose: int,
+) -> Recommendation:
+    """Do the same for a lag model's `settings`, and raise no warning."""
     lengths = [
         check_count(n, "Each length in days", 2) for n in check_grid(n_days, "n_days")
     ]
@@ -197,24 +225,13 @@ def recommend_schedule(
     )
     if check_fraction(power, "power") <= 0.1:
         raise ValueError(f"power must be above 0.1, such as 0.8, got {power}.")
-    model = DistributedLagRegressor(
-        "mean",
-        horizon=horizon,
-        reach=reach,
-        across_days=across_days,
-        day=day,
-        interval=interval,
-        region=region,
-        states=[],
-        covariates=covariates,
-        neighbors=neighbors,
-        spillover=spillover,
-    )
+    model = DistributedLagRegressor("mean", states=[], **settings)
+    spillover, across_days = settings["spillover"], settings["across_days"]
     check_option(spillover, "spillover", SPILLOVERS)
     simulator, notes = _fit_simulator(model, X, y, max(lengths))
     seed, past = resolve_seed(random_state), simulator.estimator_.experiment_
-    layout, fixed = past.layout, check_horizon(horizon)
-    span = read_reach(reach, fixed, layout.shape[0], min(lengths), across_days)
+    layout, fixed = past.layout, check_horizon(model.horizon)
+    span = read_reach(model.reach, fixed, layout.shape[0], min(lengths), across_days)
     trial = PlanTrial(
         clone(simulator.estimator_),
         simulator.history(["mean"]),
@@ -223,9 +240,12 @@ def recommend_schedule(
         seed,
         effect,
     )
-    size = trial.history.sizes[..., 0].sum()
+    size = trial.history.day_size
     if not size:
-        raise ValueError("The outcome is 0 throughout the history. Choose another.")
+        raise ValueError(
+            "A day's outcome is 0 on average in the history. Choose another."
+        )
+    trial = replace(trial, effect=effect * size / trial.history.sizes[..., 0].sum())
 
     def score(scenarios: list[Scenario], spillover: str) -> pd.DataFrame:
         model = clone(trial.model).set_params(spillover=spillover)
@@ -266,7 +286,6 @@ def recommend_schedule(
         common_share=share,
         random_state=np.random.default_rng([seed, n_runs, 1]),
     )
-    emit(notes)
     return Recommendation(
         schedule,
         best["design"],
@@ -299,10 +318,8 @@ def _fit_simulator(
         raise ValueError(
             "A plan needs days that are dates or day numbers, for the forecast."
         )
-    roles, weeks = (
-        past.layout.roles(),
-        int(np.clip((np.ptp(numbers) + 1 - longest) // 7, 1, _WEEKS)),
-    )
+    (numbers, week), roles = business_days(numbers), past.layout.roles()
+    weeks = int(np.clip((np.ptp(numbers) + 1 - longest) // week, 1, _WEEKS))
     keys = {
         role: roles[role] for role in ("day", "interval", "region") if role in roles
     }
@@ -317,7 +334,8 @@ def _fit_simulator(
         model, mode="consecutive", forecast_weeks=weeks
     ).fit(frame, y)
 
-    n_starts, notes = len(simulator.history(["mean"]).starts(longest)), []
+    history, notes = simulator.history(["mean"]), []
+    n_starts = len(history.starts(longest))
     if n_starts < longest:
         notes.append(
             f"The history has room for {weeks} of {_WEEKS} weeks of forecast and "
@@ -325,7 +343,8 @@ def _fit_simulator(
             "their days, so the figures speak for those days. Give more history if you "
             "can."
         )
-    if n_absent := (np.ptp(numbers) + 1) * past.panel.present[..., 0].size - len(frame):
+    share = history.completeness.sum() / (np.ptp(numbers) + 1)
+    if n_absent := round(len(frame) / share - len(frame)):
         notes.append(
             f"The history lacks {n_absent:,} rows, and so do the experiments made from "
             "it."

@@ -10,12 +10,14 @@ from skcqte.plot._design import PowerDisplay, ScheduleDisplay
 from skcqte.plot._outcome import OutcomeDisplay
 from skcqte.plot._quantiles import PValueDisplay, QuantileEffectDisplay
 from skcqte.plot._regions import RegionEffectDisplay
+from skcqte.plot._scorecard import LooksDisplay, SegmentDisplay
 from skcqte.plot._spillover import SpilloverDisplay
 
 __all__ = [
     "AccumulatedEffectDisplay",
     "CarryoverDisplay",
     "CoefficientDisplay",
+    "LooksDisplay",
     "OutcomeDisplay",
     "PValueDisplay",
     "PowerDisplay",
@@ -23,5 +25,6 @@ __all__ = [
     "RegionEffectDisplay",
     "ResidualDisplay",
     "ScheduleDisplay",
+    "SegmentDisplay",
     "SpilloverDisplay",
 ]

@@ -15,6 +15,7 @@ from skcqte.plot._base import (
     ModelDisplay,
     label_axes,
     label_ticks,
+    legend_below,
     level_name,
     of_arm,
 )
@@ -94,6 +95,13 @@ class SpilloverDisplay(ModelDisplay):
             outcome=model.outcome_name_,
             level=level_name(model),
         ).plot(ax, **style)
+
+    def plot_regions(self, ax: Any) -> Self:
+        """Draw the second panel alone."""
+        self._legends, self.ax_ = [], ax
+        self._draw_regions(ax, self.regions, f"Change in {self.outcome} {self.unit}")
+        legend_below(ax)
+        return self
 
     def _n_panels(self) -> int:
         return 1 if self.regions is None else 2

@@ -4,14 +4,22 @@ from collections.abc import Mapping
 from numbers import Number
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from skcqte._panel.columns import find_column, read_numbers
+from skcqte._panel.derived import (
+    below_name,
+    count_name,
+    percentile_name,
+    read_percentile,
+)
 from skcqte._text import show, show_all
-from skcqte._typing import Ints
+from skcqte._typing import Floats, Ints
 from skcqte._validation import check_option
 from skcqte.preprocessing._log import Log
+from skcqte.preprocessing._thresholds import histogram, thresholds
 
 STATISTICS = ("sum", "mean", "count")
 
@@ -22,6 +30,9 @@ class Summary(NamedTuple):
     name: Any
     source: pd.Series | None  # None counts the rows
     statistic: str
+    counts: pd.Series | None = (
+        None  # of the values that each row has summed, if grouped
+    )
 
 
 def _holds_numbers(column: pd.Series) -> bool:
@@ -36,6 +47,28 @@ def _holds_numbers(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column) in kinds or pd.api.types.is_numeric_dtype(
         column
     )
+
+
+def _around(name: str, column: pd.Series, percentile: float) -> list[Summary]:
+    """Count the events, and those at or below thresholds around a percentile."""
+    values = read_numbers(column.where(column.notna(), 0))
+    values[column.isna().to_numpy()] = np.nan
+    bins = histogram([nw.from_native(pd.DataFrame({"x": values}).dropna())], "x")
+    check_values(bins, column.name)
+    below = [
+        Summary(below_name(name, one), pd.Series(values <= one), "sum")
+        for one in thresholds(bins, percentile)
+    ]
+    return [Summary(count_name(name), column, "events"), *below]
+
+
+def check_values(bins: pd.DataFrame, name: Any) -> None:
+    """Refuse a column that has no percentiles to speak of."""
+    if len(bins) < 2:
+        raise ValueError(
+            f"Column {show(name)} has fewer than two distinct values, so its "
+            "percentiles cannot change. Choose another column."
+        )
 
 
 def read_aggregate(
@@ -59,6 +92,12 @@ def read_aggregate(
         source, statistic = (
             rule if isinstance(rule, tuple | list) and len(rule) == 2 else (name, rule)
         )
+        if (percentile := read_percentile(statistic)) is not None:
+            column = table.iloc[:, find_column(table, source, "aggregate")]
+            summaries += _around(
+                percentile_name(source, percentile), column, percentile
+            )
+            continue
         check_option(statistic, f"The statistic for {show(name)}", STATISTICS)
         if rule == "count" and name not in table.columns:
             summaries.append(Summary(name, None, statistic))
@@ -68,25 +107,48 @@ def read_aggregate(
     return summaries
 
 
-def summarise(log: Log, summary: Summary) -> Any:
-    """Return a statistic for each of the log's groups."""
-    group, keys = log.groups
-    if summary.source is None:
-        return np.bincount(group)
-    if summary.statistic == "count":
-        return np.bincount(
-            group[summary.source.notna().to_numpy()[log.row]], minlength=len(keys)
+def summarise(
+    log: Log,
+    summary: Summary,
+    notes: list[str],
+    segment: Ints | None = None,
+    n_segments: int = 1,
+) -> Floats:
+    """Return a statistic for each of the log's groups: (n_groups, n_segments).
+
+    `segment` has the segment of each of the table's rows. A mean of nothing is NaN.
+    """
+    (group, keys), source, statistic = log.groups, summary.source, summary.statistic
+    if segment is not None:
+        group = group * n_segments + segment[log.row]
+
+    def total(values: Any) -> Any:
+        sums = np.bincount(group, values, len(keys) * n_segments)
+        return sums.reshape(len(keys), n_segments)
+
+    if source is None:
+        return total(log.count).astype(np.int64)
+    known = source.notna() if summary.counts is None else summary.counts
+    counts = total(known.to_numpy()[log.row]).astype(np.int64)
+    n_empty = log.size() - counts.sum()
+    if n_empty and statistic in ("mean", "events"):
+        notes.append(
+            f"Column {show(source.name)} is empty in {n_empty:,} of {log.size():,} "
+            "rows, which its means and percentiles leave out."
         )
-    used = np.zeros(len(summary.source), dtype=bool)
+    if statistic in ("count", "events"):
+        return counts
+    if n_empty and statistic == "sum" and summary.counts is not None:
+        raise ValueError(
+            f"Column {show(source.name)} is empty in {n_empty:,} rows, so its sums are "
+            "not known. Fill in the values, or drop those rows."
+        )
+    used = np.zeros(len(source), dtype=bool)
     used[log.row] = True  # a bad value in a row that is left out does no harm
+    if statistic == "mean":
+        used &= known.to_numpy() > 0
     values = read_numbers(
-        summary.source if used.all() else summary.source.astype(object).where(used, 0)
+        source if used.all() else source.astype(object).where(used, 0)
     )
-    sums = np.bincount(group, values[log.row])
-    return sums if summary.statistic == "sum" else sums / np.bincount(group)
-
-
-def empty_keys(log: Log, slots: Ints) -> Ints:
-    """Return the keys in `slots` that have no row."""
-    every = (slots[:, None] * log.n_regions + np.arange(log.n_regions)).ravel()
-    return np.setdiff1d(every, log.groups[1], assume_unique=True)
+    sums = total(values[log.row])
+    return sums if statistic == "sum" else sums / np.where(counts, counts, np.nan)

@@ -19,6 +19,7 @@ from skcqte._typing import Bools, Ints
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d??):?([0-5]\d)?", re.IGNORECASE)
 _NUMBER = r"\d+(?:\.\d*)?|\.\d+"
 
 
@@ -41,7 +42,7 @@ def read_duration(value: Any, name: str) -> int:
     try:
         if isinstance(value, str):
             value = _spelled_out(value.strip().lower())
-        if isinstance(value, Real):
+        if isinstance(value, Real) and not isinstance(value, np.timedelta64):
             return round(float(value) * MINUTE)
         return int(pd.Timedelta(value) // pd.Timedelta(microseconds=1))
     except (TypeError, ValueError, OverflowError):
@@ -60,14 +61,17 @@ def read_time_of_day(value: Any, name: str) -> int:
     return round(hours * 3600) * 1_000_000
 
 
-def check_timezone(timezone: Any) -> None:
-    """Require None or a zone that pandas knows."""
+def read_timezone(timezone: Any) -> Any:
+    """Require None, a zone that pandas knows, or an offset such as +0530."""
+    if isinstance(timezone, str) and (offset := _OFFSET.fullmatch(timezone.strip())):
+        timezone = f"{offset[1]}{int(offset[2]):02}:{offset[3] or '00'}"
     try:
         pd.Timestamp(0, tz=timezone)
     except (KeyError, OSError, TypeError, ValueError):
         raise ValueError(
             f"timezone must be a name such as 'Europe/Berlin', got {show(timezone)}."
         ) from None
+    return timezone
 
 
 def wall_clock(times: pd.Series) -> Ints:

@@ -187,6 +187,11 @@ def read_times(
     Times with a zone or an offset are converted to `timezone`, if there is one.
     `option` is how the user sets `order`. What had to be interpreted goes to `notes`.
     """
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind == "M":
+        zone = getattr(column.dtype.pyarrow_dtype, "tz", None)  # a date has none
+        column = column.astype(
+            pd.DatetimeTZDtype("us", zone) if zone else "datetime64[us]"
+        )
     if column.dtype.kind != "M":
         codes, labels = pd.factorize(column)
         if isinstance(labels, pd.CategoricalIndex):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,13 @@ class Log:
     key: Ints
     offset: Ints  # from the start of the slot
     arm: Ints
+    # If the source has grouped its events, each row stands for `count` of them.
+    count: Ints | None = None
+    last: Ints | None = None  # the offset of the last, as `offset` is the first's
+
+    def size(self, rows: Any = slice(None)) -> int:
+        """Count the source's rows behind some of these."""
+        return len(self.row[rows]) if self.count is None else self.count[rows].sum()
 
     @property
     def n_regions(self) -> int:
@@ -48,7 +56,8 @@ class Log:
                 "burn_in, or set empty='zero' if windows in which nothing happened "
                 "are missing."
             )
-        fields = ("row", "key", "offset", "arm")
+        fields = ["row", "key", "offset", "arm"]
+        fields += [] if self.count is None else ["count", "last"]
         return replace(self, **{name: getattr(self, name)[kept] for name in fields})
 
     def name(self, keys: Ints) -> str:
@@ -78,6 +87,8 @@ class Log:
 
 def window_length(log: Log) -> int | None:
     """Return the length of the rows if they are evenly spaced windows, not events."""
+    if log.count is not None and log.count.max() > 1:
+        return None
     some = np.unique(log.slot[:10_000] * log.clock.step + log.offset[:10_000])
     if (np.diff(some) < MINUTE).any():  # which spares a long log of events the rest
         return None
@@ -106,10 +117,12 @@ def cut_by_the_ends(log: Log) -> Ints:
     That is so if events spread evenly would leave such a gap less than once in
     10,000 times, and the gap is over twice that of a typical slot.
     """
+    last, count = (log.offset, 1) if log.last is None else (log.last, log.count)
+    rows = {"min": log.offset / log.clock.step, "max": last / log.clock.step}
     by_slot = (
-        pd.Series(log.offset / log.clock.step)
+        pd.DataFrame(rows | {"size": count}, copy=False)
         .groupby(log.slot)
-        .agg(["min", "max", "size"])
+        .agg({"min": "min", "max": "max", "size": "sum"})
     )
     return np.array(
         [

@@ -1,97 +1,193 @@
-"""Arms from a schedule, by the local time at which each interval starts."""
+"""A schedule as windows on the local clock, and its join to the rows of a table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcqte._panel.columns import as_frame, find_column, read_labels, refuse_missing
-from skcqte._text import first_few, show
+from skcqte._findings import Finding
+from skcqte._panel.columns import as_frame, read_labels, refuse_missing
+from skcqte._text import first_few, show, show_all
 from skcqte._typing import Ints, Labels
 from skcqte.preprocessing._clock import wall_clock
 from skcqte.preprocessing._dates import read_times
 
+_ABSENT, _SPLIT = -1, -2  # in place of an arm's code
+ROLES = {
+    "start": ["timestamp", "start"],
+    "end": ["end"],
+    "region": ["region"],
+    "treatment": ["treatment", "arm", "policy"],
+}
 
-def _name(keys: pd.MultiIndex) -> str:
+
+def _name(starts: Ints, regions: Any) -> str:
     """Name the first few distinct intervals."""
-    keys, names = keys.unique().sort_values(), []
+    levels = [starts] if regions is None else [starts, regions]
+    keys, names = pd.MultiIndex.from_arrays(levels).unique().sort_values(), []
     for start, *region in keys[:5]:
         time = f"{pd.Timestamp(start, unit='us'):%Y-%m-%d %H:%M}"
         names.append(f"{time} in region {show(region[0])}" if region else time)
     return first_few(names, len(keys))
 
 
+def find_roles(
+    columns: list[Any], key: Callable[[Any], Any] = str, **names: list[Any]
+) -> dict[str, Any]:
+    """Return a schedule's columns by role. `names` are others that they can have."""
+    known, found = {key(name): name for name in columns}, {}
+    for role, usual in ROLES.items():
+        for name in map(key, [*usual, *names.get(role, [])]):
+            if name in known:
+                found[role] = known.pop(name)
+                break
+    if "treatment" not in found and len(known) == 1:
+        found["treatment"] = known.popitem()[1]
+    if "start" not in found or "treatment" not in found:
+        raise ValueError(
+            "A schedule needs the columns timestamp and treatment, or start, end and "
+            f"treatment. It has {show_all(columns)}. Rename them."
+        )
+    return found
+
+
+def _ends(starts: Ints) -> Ints:
+    """Let each row last as long as most do."""
+    times = np.unique(starts)
+    gaps, counts = np.unique(np.diff(times), return_counts=True)
+    usual = gaps[counts.argmax()] if len(gaps) else 1
+    following = np.r_[times[1:], times[-1] + usual][np.searchsorted(times, starts)]
+    return np.minimum(starts + usual, following)
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The arm of each interval, and of each region if regions switch apart."""
+    """Runs of one arm: `start`, `end`, `code` and any `region`, in order of `start`."""
 
-    keys: pd.MultiIndex
-    codes: Ints
+    runs: pd.DataFrame
     arms: Labels
+    zone: Any  # of its own times, if they had one
 
     @classmethod
-    def read(
-        cls, table: Any, timezone: Any, has_regions: bool, notes: list[str]
-    ) -> "Schedule":
-        """Read the columns `timestamp`, `treatment` and any `region`."""
+    def read(cls, table: Any, timezone: Any, notes: list[str]) -> "Schedule":
+        """Read a row for each interval or each window, onto the clock of `timezone`."""
         frame = as_frame(table)
-        stamps, arm = (
-            frame.iloc[:, find_column(frame, name, "the schedule")]
-            for name in ("timestamp", "treatment")
+        roles, times = find_roles(list(frame.columns)), {}
+        for role in roles.keys() & {"start", "end"}:
+            column = frame[roles[role]]
+            refuse_missing(column.isna().to_numpy(), "The schedule", f"no {role}")
+            times[role] = read_times(column, notes, timezone)
+        zone, (codes, arms) = (
+            times["start"].dt.tz,
+            read_labels(frame[roles["treatment"]]),
         )
-        refuse_missing(stamps.isna().to_numpy(), "The schedule", "no timestamp")
-        levels = [wall_clock(read_times(stamps, notes, timezone))]
-        if "region" in frame:
-            if not has_regions:
+        rows = pd.DataFrame({role: wall_clock(one) for role, one in times.items()})
+        rows["code"] = codes
+        if "region" in roles:
+            rows["region"] = frame[roles["region"]].to_numpy()
+        if "end" not in rows:
+            rows["end"] = _ends(rows["start"].to_numpy())
+        elif (backwards := (times["end"] <= times["start"]).to_numpy()).any():
+            raise ValueError(
+                f"The schedule's window at {_name(rows['start'][backwards], None)} "
+                "does not end after it starts. Correct it."
+            )
+        return cls(_as_runs(rows, zone), arms, zone)
+
+    def find(self, starts: Ints, regions: Any, step: int) -> Ints:
+        """Return the code of each interval's arm, or under 0 if it has no one arm."""
+        rows, by = pd.DataFrame({"start": starts}), None
+        runs = self.runs.assign(follows=self.runs["start"])
+        if "region" in runs:
+            if regions is None:
                 raise ValueError(
                     "The schedule has regions. Name the data's region column too."
                 )
-            levels.append(frame["region"].to_numpy())
-        keys, (codes, arms) = pd.MultiIndex.from_arrays(levels), read_labels(arm)
-        first = ~keys.duplicated()
-        result = cls(keys[first], codes[first], arms)
-        if (clash := result.codes[result.keys.get_indexer(keys)] != codes).any():
-            raise ValueError(
-                f"The schedule has two arms at {_name(keys[clash])}. Keep one."
-            )
-        return result
+            known = pd.Index(runs["region"].unique())
+            rows[by := "region"] = known.get_indexer(regions)
+            runs[by] = known.get_indexer(runs[by])
+        rows = rows.sort_values("start", kind="stable")
+        here, then = (
+            pd.merge_asof(rows + [shift, 0][: rows.shape[1]], runs, on="start", by=by)
+            for shift in (0, step - 1)
+        )
+        covered = (here["start"] < here["end"]) & (then["start"] < then["end"])
+        codes = here["code"].where(here["follows"] == then["follows"], _SPLIT)
+        return codes.where(covered, _ABSENT).to_numpy(np.intp)[np.argsort(rows.index)]
 
-    def _keys(self, starts: Ints, regions: Any) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays([starts, regions][: self.keys.nlevels])
+    def assign(
+        self,
+        starts: Ints,
+        regions: Any,
+        step: int,
+        logged: Any,
+        weights: Any,
+        notes: list[str],
+    ) -> Ints:
+        """Return the arms' codes for rows that the schedule must cover whole.
 
-    def find(self, starts: Ints, regions: Any) -> Ints:
-        """Return the code of each interval's arm, or -1 where there is none."""
-        at = self.keys.get_indexer(self._keys(starts, regions))
-        return np.where(at < 0, -1, self.codes[at])
+        `logged` has any arms that the rows state, and `weights` their counts of events.
+        """
+        codes = self.find(starts, regions, step)
 
-    def require(self, starts: Ints, regions: Any, step: int | None) -> Ints:
-        """Return the same, for intervals that the schedule must cover whole."""
-        codes = self.find(starts, regions)
-        if (codes < 0).any():
+        def name(rows: Any) -> str:
+            return _name(starts[rows], None if regions is None else regions[rows])
+
+        if (codes == _ABSENT).any():
             raise ValueError(
                 "The schedule does not cover the data's intervals at "
-                f"{_name(self._keys(starts, regions)[codes < 0])}. Drop the rows "
-                "outside the experiment, or check that the interval length, the time "
-                "zone and the regions are those of the plan."
+                f"{name(codes == _ABSENT)}. Drop the rows outside the experiment, or "
+                "check that the interval length, the time zone and the regions are "
+                "those of the plan."
             )
-        times = self.keys.get_level_values(0).to_numpy()
-        if step and (inside := (times - starts[0]) % step != 0).any():
+        if (codes == _SPLIT).any():
             raise ValueError(
-                f"The schedule has rows at {_name(self.keys[inside])}, within the "
-                "data's intervals. Use the interval length of the plan."
+                "The schedule is finer than the data: it switches within the intervals "
+                f"at {name(codes == _SPLIT)}. Export shorter rows or single events, "
+                "and use the interval length of the plan."
             )
+        if logged is not None and (differs := logged != self.arms[codes]).any():
+            text = (
+                "The logged arm differs from the schedule in "
+                f"{weights[differs].sum():,} of {weights.sum():,} rows, in the "
+                f"intervals at {name(differs)}. The schedule's arm is used, so the "
+                "effects are those of scheduling the policy. If most rows differ, "
+                "check the control label and the time zone."
+            )
+            notes.append(Finding(text, "input"))
         return codes
 
-    def note_conflicts(
-        self, starts: Ints, regions: Any, differs: Any, n_rows: int, total: int
-    ) -> list[str]:
-        """Say where a logged arm is not the scheduled one."""
-        if not n_rows:
-            return []
-        return [
-            f"The logged arm differs from the schedule in {n_rows:,} of {total:,} "
-            f"rows, in the intervals at {_name(self._keys(starts, regions)[differs])}. "
-            "The schedule's arm is used, so the effects are those of scheduling the "
-            "policy. If most rows differ, check the control label and the time zone."
-        ]
+
+def _as_runs(rows: pd.DataFrame, zone: Any) -> pd.DataFrame:
+    """Join the rows that continue one another, and refuse two arms at once."""
+    place = pd.factorize(rows["region"])[0] if "region" in rows else np.zeros(len(rows))
+    rows = rows.assign(place=place).sort_values(["place", "start"], kind="stable")
+    before = rows.assign(end=rows.groupby("place")["end"].cummax())
+    before = before.groupby("place")[["end", "code"]].shift()
+    clash = (rows["start"] < before["end"]) & (rows["code"] != before["code"])
+    if zone is not None:  # an hour that the clocks repeat is left out of any panel
+        local = pd.to_datetime(rows["start"], unit="us").dt
+        clash &= local.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").notna()
+    if clash.any():
+        where = (
+            rows["start"][clash],
+            rows["region"][clash] if "region" in rows else None,
+        )
+        raise ValueError(f"The schedule has two arms at {_name(*where)}. Keep one.")
+    continues = (rows["start"] <= before["end"]) & (rows["code"] == before["code"])
+    rules = dict.fromkeys(rows.columns.drop("place"), "first") | {"end": "max"}
+    runs = rows.groupby((~continues).cumsum()).agg(rules)
+    return runs.sort_values("start", kind="stable", ignore_index=True)
+
+
+def check_zones(data: Any, schedule: Any) -> None:
+    """Refuse times with a zone beside times with none, if no timezone settles them."""
+    if (data is None) != (schedule is None):
+        has, lacks = ("schedule", "data") if data is None else ("data", "schedule")
+        raise ValueError(
+            f"The times of the {has} have a zone, {data or schedule}, and those of the "
+            f"{lacks} have none, so they could lie hours apart. Set timezone to the "
+            f"zone whose clock the {lacks} shows, such as 'Europe/Berlin'."
+        )

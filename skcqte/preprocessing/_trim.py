@@ -24,7 +24,7 @@ def without_clock_changes(log: Log, zone: Any, notes: list[str]) -> tuple[Log, I
         notes.append(
             f"A clock change skips or repeats time in the intervals at "
             f"{first_few(map(clock.name, changed))}, so they are left out, with "
-            f"{touched.sum():,} rows."
+            f"{log.size(touched):,} rows."
         )
     return log.only(~touched), changed
 
@@ -57,7 +57,7 @@ def whole_intervals(
     if partial.any():
         notes.append(
             f"{reason} the intervals at {log.name(np.unique(log.key[partial]))}, so "
-            f"they are left out, with {partial.sum():,} rows."
+            f"they are left out, with {log.size(partial):,} rows."
         )
     return log.only(~partial), cut
 
@@ -67,7 +67,7 @@ def within(log: Log, in_part: Any, notes: list[str]) -> Log:
     kept = in_part[log.slot % log.clock.per_day]
     if not kept.all():
         notes.append(
-            f"The hours outside between are left out, with {(~kept).sum():,} rows."
+            f"The hours outside between are left out, with {log.size(~kept):,} rows."
         )
     return log.only(kept)
 
@@ -101,6 +101,6 @@ def without_burn_in(
     early = switched[log.groups[0]] & (log.offset < wait)
     if early.any():
         notes.append(
-            f"The burn-in after each switch is left out, with {early.sum():,} rows."
+            f"The burn-in after each switch is left out, with {log.size(early):,} rows."
         )
     return log.only(~early)

@@ -1,8 +1,10 @@
 """The rest of the page: figures, tables and checks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from skcqte import plot
 from skcqte._engine.inference import significance_level
@@ -12,61 +14,174 @@ from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._formatting import format_summary, level_words
 from skcqte._scorecard.board import Board
 from skcqte._scorecard.reading import Reading
+from skcqte._text import shorten
+from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
-from skcqte.report._decision import UNITS, arm_name
-from skcqte.report._html import figures, table, tag
+from skcqte.report._brief import UNITS, Brief
+from skcqte.report._first_screen import rows
+from skcqte.report._html import block, figures, fold, table, tag
 
 _HEADINGS = {
     "quantile": "Quantile",
     "estimate": "Estimate",
     "relative": "Relative",
-    "p_adjusted": "Adjusted p",
-    "band_low": "Band from",
-    "band_high": "to",
-    "p_value": "p-value",
     "ci_low": "Range from",
     "ci_high": "to",
+    "p_value": "p-value",
+    "band_low": "Band from",
+    "band_high": "to",
+    "p_adjusted": "Adjusted p",
     "std_error": "Std. error",
 }
 _SOUGHT = {"greater": "an increase", "less": "a decrease", "two-sided": "a change"}
-_MAX_TERMS = 6
+_MAX_TERMS, _MAX_SEGMENTS, _MAX_DRAWN = 6, 8, 6  # which keep the page short and light
+_QUANTILES = (
+    "Low quantiles are intervals with a low outcome for their conditions, and high "
+    "quantiles those with a high one."
+)
 
 
-def _heading(board: Board, reading: Reading, arm: Any) -> str:
-    versus = f", {arm_name(arm)}" if len(board.arms) > 2 else ""
-    return f"{reading.metric.name}{versus}"
+def _heading(brief: Brief, reading: Reading, arm: Any) -> str:
+    versus = f", {brief.arm_name(arm)}" if len(brief.arms) > 1 else ""
+    return f"{shorten(reading.metric.name, 48)}{versus}"
 
 
-def overview(board: Board) -> Iterator[str]:
-    """Yield each metric over time, and its carryover."""
-    for reading in board.readings:
-        name, model = reading.metric.name, reading.tests[board.headline].model_
-        words = {"outcome": name, "level": level_words(model.fit_.level)}
-        series = outcome_table(model, reading.over_time())
-        drawers: list[Any] = [
-            plot.OutcomeDisplay(series, outcome=name, arms=board.arms).plot
+def _words(brief: Brief, reading: Reading, arm: Any) -> dict[str, str]:
+    level, unit = (
+        level_words(reading.central.model_.fit_.level),
+        UNITS[reading.metric.kind],
+    )
+    return {"outcome": _heading(brief, reading, arm), "level": level, "unit": unit}
+
+
+def _carryover(brief: Brief, board: Board, reading: Reading, arm: Any) -> list[Any]:
+    if (curve := board.carryover(reading.metric.name, arm)) is not None:
+        return [plot.CarryoverDisplay(curve, **_words(brief, reading, arm)).plot]
+    if reading.metric.kind == "sum" and reading.central.trusted_:
+        return [
+            partial(
+                plot.AccumulatedEffectDisplay.from_estimator, reading.central.model_
+            )
         ]
-        for arm in board.arms[1:]:
-            if (curve := board.carryover(name, arm)) is not None:
-                words["outcome"], unit = (
-                    _heading(board, reading, arm),
-                    UNITS[reading.metric.kind],
-                )
-                drawers.append(plot.CarryoverDisplay(curve, **words, unit=unit).plot)
-        caption = (
-            "The carryover curve is the effect up to each lag, and should level off."
+    return []
+
+
+def _quantiles(
+    brief: Brief, board: Board, reading: Reading, arm: Any, effects: Sequence[str]
+) -> list[Any]:
+    if len(reading.levels) < 2:
+        return []
+    found = board.table[
+        (board.table["outcome"] == reading.metric.name) & (board.table["arm"] == arm)
+    ]
+    settings: dict[str, Any] = {
+        "outcome": shorten(reading.metric.name, 48),
+        "unit": UNITS[reading.metric.kind],
+        "confidence_level": board.procedure.confidence_level,
+    }
+    parts = (
+        found[found["effect"] == e].set_index(["quantile", "effect"]) for e in effects
+    )
+    return [plot.QuantileEffectDisplay(part, **settings).plot for part in parts]
+
+
+def _section(
+    title: str, caption: str, drawers: list[Any], size: tuple[float, float] = (4.8, 3.4)
+) -> str:
+    return (
+        block("section", [tag("h2", title), figures(caption, drawers, size)])
+        if drawers
+        else ""
+    )
+
+
+def story(brief: Brief, board: Board) -> Iterator[str]:
+    """Yield the primary metric's figures, in the order in which people ask for them."""
+    reading, arm, card = board.readings[0], brief.decision.arm, brief.card
+    name, words, panels = reading.metric.name, _words(brief, reading, arm), []
+    if card and board.widening > 1 and board.model.running_sums is not None:
+        looks = partial(plot.LooksDisplay.from_estimator, card, arm=arm)
+        panels.append(
+            _section(
+                "The range, day by day",
+                "It narrows as the days come in. A decision is due once it leaves 0.",
+                [looks],
+            )
         )
-        if len(drawers) == 1:
-            caption = ""
-            if reading.metric.kind == "sum" and reading.tests[board.headline].trusted_:
-                caption = "The model's carryover is the indirect effect."
-                drawers.append(
-                    partial(plot.AccumulatedEffectDisplay.from_estimator, model)
-                )
-        yield figures(f"{name}, over time. {caption}", drawers, (5.2, 3.5))
+    caption = "The effect up to each later interval. It should level off."
+    panels.append(
+        _section(
+            "How long the effect lasts", caption, _carryover(brief, board, reading, arm)
+        )
+    )
+    panels.append(
+        _section(
+            "In bad intervals and in good ones",
+            _QUANTILES,
+            _quantiles(brief, board, reading, arm, ["total"]),
+        )
+    )
+    yield block("div", panels, "columns")
+    if brief.segments is not None:
+        yield tag("h2", "Segments")
+        for i, one in enumerate(brief.metrics):
+            title, lines = (
+                brief.difference(one, arm),
+                brief.parts(brief.segments, one, arm),
+            )
+            if i or len(lines) > _MAX_SEGMENTS:
+                yield fold(title, [rows(lines)])
+            else:
+                yield tag("p", title) + rows(lines)
+    if brief.sources is not None:
+        yield tag("h2", "Regions") + rows(brief.parts(brief.sources, name, arm), True)
+        if reading.metric.kind == "sum" and reading.central.trusted_:
+            parts = (
+                brief.sources.loc[name].loc[arm],
+                brief.table.loc[[(name, arm)]].set_axis(["total"]),
+            )
+            ranges = pd.concat(parts)[["estimate", "low", "high"]].set_axis(
+                ["estimate", "ci_low", "ci_high"], axis=1
+            )
+            model: Any = reading.central.model_
+            display = plot.SpilloverDisplay(
+                ranges, of_arm(model.region_effects_, arm), **words
+            )
+            caption = (
+                "Own is what a region gains from its own arm, and spillover what it "
+                "gains or loses from the others'."
+            )
+            yield figures(caption, [display.plot_regions], (5.2, 4.4))
+    schedule = partial(plot.ScheduleDisplay.from_estimator, reading.central)
+    yield _section(
+        "The schedule as it ran", "Each row is a day.", [schedule], (4.8, 4.0)
+    )
 
 
-def results(board: Board) -> Iterator[str]:
+def overview(brief: Brief, board: Board) -> Iterator[str]:
+    """Yield each metric over time, its carryover, and the arms' plain means."""
+    yield tag(
+        "p",
+        "A plain mean is of an arm's own intervals. It misses what each arm carries "
+        "into the other's, and keeps the luck of which hours and days each one drew. "
+        "So it can differ from the change above, even in sign. Decide on that one.",
+    )
+    arms = list(map(brief.arm_name, board.arms))
+    means = (
+        [one.metric.name, *(f"{x:,.6g}" for x in one.plain_means())]
+        for one in board.readings
+    )
+    yield table(["Plain means", *arms], means, "numbers")
+    for reading in board.readings[:_MAX_DRAWN]:
+        name = shorten(reading.metric.name, 48)
+        series = outcome_table(reading.central.model_, reading.over_time())
+        drawers = [plot.OutcomeDisplay(series, outcome=name, arms=board.arms).plot]
+        if reading is not board.readings[0]:
+            drawers += _carryover(brief, board, reading, brief.decision.arm)
+        yield figures(f"{name}, over time.", drawers, (5.2, 3.5))
+
+
+def results(brief: Brief, board: Board) -> Iterator[str]:
     """Yield every number."""
     test = board.procedure
     text = (
@@ -85,50 +200,47 @@ def results(board: Board) -> Iterator[str]:
             ". They ask whether the policy changes anything, so evidence under one "
             "effect can come from another"
         )
-    yield tag("h2", "Results") + tag("p", f"{text}.")
+    yield tag("p", f"{text}. The row to decide on has the range of the first screen.")
     yield tag("p", "Scroll the tables sideways for more columns.", "narrow")
-    for reading in board.readings:
-        for arm in board.arms[1:]:
-            yield from _result(board, reading, arm)
+    for i, reading in enumerate(board.readings):
+        for arm in brief.arms:
+            yield from _result(brief, board, reading, arm)
+        if i < _MAX_DRAWN and (
+            drawers := _quantiles(
+                brief, board, reading, brief.decision.arm, EFFECTS[i == 0 :]
+            )
+        ):
+            yield figures(_QUANTILES, drawers)
 
 
-def _result(board: Board, reading: Reading, arm: Any) -> Iterator[str]:
+def _result(brief: Brief, board: Board, reading: Reading, arm: Any) -> Iterator[str]:
     name, unit = reading.metric.name, UNITS[reading.metric.kind]
-    rows = board.table[(board.table["outcome"] == name) & (board.table["arm"] == arm)]
-    text = format_summary(rows)
+    found = board.table[
+        (board.table["outcome"] == name) & (board.table["arm"] == arm)
+    ].copy()
+    decided = brief.table.loc[(name, arm)]
+    chosen = (found["quantile"] == decided["quantile"]) & (found["effect"] == "total")
+    found.loc[chosen, ["ci_low", "ci_high"]] = decided[["low", "high"]].to_numpy(float)
+    text = format_summary(found)
     for effect in EFFECTS:
-        yield tag("h3", f"{_heading(board, reading, arm)}: {effect} effect {unit}")
+        yield tag("h3", f"{_heading(brief, reading, arm)}: {effect} effect {unit}")
         cells = text[text["effect"] == effect][list(_HEADINGS)].to_numpy()
         yield table(_HEADINGS.values(), cells, "numbers")
-    if len(reading.levels) > 1:
-        settings: dict[str, Any] = {
-            "outcome": name,
-            "unit": unit,
-            "confidence_level": board.procedure.confidence_level,
-        }
-        parts = (
-            rows[rows["effect"] == e].set_index(["quantile", "effect"]) for e in EFFECTS
-        )
-        yield figures(
-            "Low quantiles are intervals with a low outcome for their conditions, and "
-            "high quantiles those with a high one.",
-            (plot.QuantileEffectDisplay(part, **settings).plot for part in parts),
-        )
 
 
 def checks(board: Board, design: Any, fit: Any) -> Iterator[str]:
     """Yield the checks of the design, and of the first metric's fit."""
     reading = board.readings[0]
-    test = reading.tests[board.headline]
-    yield tag("h2", "Checks") + tag("pre", design)
-    rows = [list(row) for row in fit.table.itertuples()]
+    test = reading.central
+    yield tag("pre", design)
+    lines = [list(row) for row in fit.table.itertuples()]
     if test.model_.growth is not None:
-        rows.append(
+        lines.append(
             ["growth past the horizon", float("nan"), test.growth_p_value_, False]
         )
     if isinstance(reading.analysis, QuantileSweep):
         share = reading.analysis.crossing_share_
-        rows.append(
+        lines.append(
             ["share of rows where fitted quantiles cross", share, float("nan"), False]
         )
     cells = (
@@ -137,15 +249,15 @@ def checks(board: Board, design: Any, fit: Any) -> Iterator[str]:
             *("" if x != x else f"{x:.3f}" for x in numbers),
             "flagged" * bool(flagged),
         ]
-        for name, *numbers, flagged in rows
+        for name, *numbers, flagged in lines
     )
     yield table([f"For {reading.metric.name}", "Value", "p-value", ""], cells, "checks")
-    displays: list[Any] = [plot.ScheduleDisplay, plot.ResidualDisplay]
+    displays: list[Any] = [plot.ResidualDisplay]
     displays += [plot.RegionEffectDisplay] * (
         test.model_.get_params().get("coordinates") is not None
     )
     yield figures(
-        "The schedule, and each day's distance from the fit.",
+        "Each day's distance from the fit.",
         (partial(display.from_estimator, test) for display in displays),
         (4.8, 4.0),
     )

@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import resources
 from typing import Any
 
@@ -23,10 +23,15 @@ def tag(name: str, text: Any, kind: str = "") -> str:
     return block(name, [html.escape(str(text))], kind)
 
 
-def warning_list(notes: list[str]) -> str:
-    """Return the section of warnings."""
+def fold(title: str, parts: Iterable[str]) -> str:
+    """Return a section that is closed on a screen, and open on paper."""
+    return block("details", [tag("summary", title), *parts])
+
+
+def warning_list(notes: Sequence[str]) -> str:
+    """Return the section of all warnings, if there are any."""
     items = block("ul", (tag("li", note) for note in notes), "warnings")
-    return tag("h2", "Warnings") + (items if notes else tag("p", "None."))
+    return fold(f"All warnings and notes ({len(notes)})", [items]) if notes else ""
 
 
 def table(header: Iterable[Any], rows: Iterable[Iterable[Any]], kind: str) -> str:

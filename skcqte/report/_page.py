@@ -1,16 +1,19 @@
 """The report of an experiment."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-from skcqte._findings import without_repeats
+from sklearn.utils.validation import check_is_fitted
+
+from skcqte._findings import as_findings, by_severity, reworded, without_repeats
 from skcqte._formatting import settings_of, versions
-from skcqte._scorecard.scorecard import board_of
 from skcqte.diagnostics import check_design, check_fit
 from skcqte.report import _evidence
-from skcqte.report._decision import decision
-from skcqte.report._html import finish, table, tag, warning_list
+from skcqte.report._brief import Brief
+from skcqte.report._first_screen import first_screen
+from skcqte.report._html import finish, fold, table, tag, warning_list
 
 
 def html_report(
@@ -24,8 +27,8 @@ def html_report(
 ) -> str:
     """Write a result as one page that loads nothing from a network.
 
-    It opens with the decision on each metric. Then come the figures, every warning,
-    the tables, the checks, and the settings, seed and versions that repeat it.
+    It opens with the decision and each metric's range. Then come the figures. The
+    tables, the checks, and the settings, seed and versions that repeat it fold away.
 
     Parameters
     ----------
@@ -56,29 +59,45 @@ def html_report(
     >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
     >>> sweep = QuantileSweep(QuantileEffectTest(model, random_state=0), (0.3, 0.7))
     >>> page = html_report(sweep.fit(*make_switchback(random_state=0, return_X_y=True)))
-    >>> "arm 1 against arm 0: better on income (+" in page
+    >>> "Ship:" in page
     True
     """
-    board = board_of(sweep)
+    check_is_fitted(sweep)
+    given = as_findings([*warnings, *sweep.findings_])
+    brief = Brief(sweep, given, about=description)
+    return page(brief, path, title, settings or {}, str)
+
+
+def page(
+    brief: Brief,
+    path: str | os.PathLike[str] | None,
+    title: str,
+    settings: Mapping[str, Any],
+    reword: Callable[[str], str],
+) -> str:
+    """Write the same. `reword` names the settings in the checks' own warnings."""
+    if (board := brief.board) is None:
+        return finish(
+            title,
+            [tag("h1", title), *first_screen(brief), warning_list(brief.findings)],
+            path,
+        )
     first = board.readings[0].analysis
     design, fit = check_design(first), check_fit(first)
-    found = [
-        *sweep.findings_,
-        *board.note_impossible(),
-        *design.warnings,
-        *fit.warnings,
-    ]
-    notes = without_repeats([*warnings, *found])
-    recorded = {**settings_of(board), **(settings or {}), **versions()}
+    found = as_findings([*board.note_impossible(), *design.warnings, *fit.warnings])
+    notes = without_repeats(
+        [*brief.findings, *(reworded(one, reword(one)) for one in found)]
+    )
+    brief = replace(brief, findings=notes)
+    recorded = {**settings_of(board), **settings, **versions()}
     body = [
         tag("h1", title),
-        *decision(board, len(notes)),
-        tag("p", description) if description else "",
-        *_evidence.overview(board),
-        warning_list(notes),
-        *_evidence.results(board),
-        *_evidence.checks(board, design, fit),
-        tag("h2", "To repeat this result"),
-        table([], recorded.items(), "words"),
+        *first_screen(brief),
+        *_evidence.story(brief, board),
+        warning_list(by_severity(notes)),
+        fold("Each metric over time", _evidence.overview(brief, board)),
+        fold("Every effect, at every quantile", _evidence.results(brief, board)),
+        fold("Checks", _evidence.checks(board, design, fit)),
+        fold("To repeat this result", [table([], recorded.items(), "words")]),
     ]
     return finish(title, body, path)

@@ -131,9 +131,9 @@ def _respond(
             "The response can reach no outcome: its hours are empty, or come before "
             "anything that is not immediate. Change hours or immediate."
         )
-    lift = active * response.total * size.sum() / attainable
-    total = response.total * size.sum() * (arrives / attainable)
-    direct = response.total * size.sum() * at_once * full.sum() / attainable
+    lift = active * response.total * history.day_size / attainable
+    total = response.total * history.day_size * (arrives / attainable)
+    direct = response.total * history.day_size * at_once * full.sum() / attainable
 
     design = np.zeros_like(control.design)
     design[:, :, control.terms.states] = (lift[..., None] * history.sizes[..., 1:])[

@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 from skcqte._engine.forecast import fill_week, usual_week
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import Experiment
-from skcqte._panel.calendar import day_numbers
+from skcqte._panel.calendar import business_days, day_numbers
 from skcqte._solver.cells import fit_cells, fit_location
 from skcqte._typing import Floats, Ints, Level
 from skcqte._vcdp.dynamics import evaluate
@@ -90,14 +90,28 @@ class History:
         numbers = day_numbers(self.past.days)
         return np.arange(len(self.past.days)) if numbers is None else numbers
 
+    @cached_property
+    def day_size(self) -> float:
+        """The size of a day's mean outcome, in which gains and losses cancel."""
+        return float(
+            np.abs(self._usual(self.past.panel.outcome[:, :, None], "mean").sum())
+        )
+
     def starts(self, n_days: int) -> Ints:
         """Return the days on which a run of consecutive days can start."""
         if n_days not in self._starts:
             self._starts[n_days] = self._find_starts(n_days)
         return self._starts[n_days]
 
+    @cached_property
+    def completeness(self) -> Floats:
+        """Each day's share of the rows that its weekday ever has."""
+        present, same = self.past.panel.present, np.eye(7)[self.numbers % 7]
+        return present.sum(axis=(0, 1)) / (same @ (present @ same > 0).sum(axis=(0, 1)))
+
     def _find_starts(self, n_days: int) -> Ints:
-        numbers, lead = self.numbers, 7 * self.forecast_weeks
+        numbers, week = business_days(self.numbers)
+        lead = week * self.forecast_weeks
         starts = np.arange(len(numbers) - n_days + 1)
         if not lead:
             if len(starts):
@@ -112,7 +126,7 @@ class History:
                 f"{n_days} after {lead} days for the forecast. Give a longer history, "
                 "or plan a shorter experiment."
             )
-        rows = np.r_[0, self.past.panel.present.mean(axis=(0, 1)).cumsum()]
+        rows = np.r_[0, self.completeness.cumsum()]
         first, last = (
             np.searchsorted(numbers, numbers[starts] + k) for k in (-lead, n_days)
         )

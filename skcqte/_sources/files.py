@@ -11,11 +11,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from skcqte._cli.reading.parquet import read_parquet
-from skcqte._cli.reading.sheet import SAMPLE_ROWS, TAIL_ROWS, Sheet, name_key, tidy
-from skcqte._cli.reading.source import ZIP, check_limit, first_bytes, opened
-from skcqte._cli.reading.text import read_text
-from skcqte._cli.reading.workbook import read_workbook
+from skcqte._sources.parquet import read_parquet
+from skcqte._sources.sheet import SAMPLE_ROWS, TAIL_ROWS, Sheet, name_key, tidy
+from skcqte._sources.streams import ZIP, check_limit, first_bytes, opened
+from skcqte._sources.text import read_text
+from skcqte._sources.workbook import read_workbook
 
 Also = Callable[[pd.Series], bool]
 _SPACES = " \t\xa0\ufeff\x1a"
@@ -42,7 +42,10 @@ def read_file(
         ) from None
 
 
-def _choose(wanted: Sequence[str], also: Also, sample: pd.DataFrame) -> list[int]:
+def choose_columns(
+    wanted: Sequence[str], also: Also, sample: pd.DataFrame
+) -> list[int]:
+    """Return the positions of the columns to keep."""
     keys = set(map(name_key, wanted))
     return [
         i
@@ -64,7 +67,7 @@ def _read(
     also: Also,
     notes: list[str],
 ) -> Sheet:
-    choose, delimiter = partial(_choose, wanted, also), None
+    choose, delimiter = partial(choose_columns, wanted, also), None
     if first_bytes(stream) == b"PAR1":
         cells, sample = read_parquet(stream, choose)
         return Sheet(cells, sample, cells.tail(TAIL_ROWS), None, notes)

@@ -1,6 +1,7 @@
 """A file's bytes, unpacked as they are read, and the limits on any file."""
 
 import gzip
+import lzma
 import os
 import sys
 import tempfile
@@ -23,15 +24,20 @@ LIMITS = {
 BLOCK = 2**22
 _TELLING = 2**28  # a gzip does not state its size, but this much of it foretells that
 ZIP = b"PK\x03\x04"
-_TABLES = {".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".gz"}
+TABLES = {".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".gz"}
+
+
+class LimitError(ValueError):
+    """There is too much to hold in memory."""
 
 
 def check_limit(count: int, what: str) -> None:
     """Refuse a file as soon as it is known to be too large."""
     if count > LIMITS[what]:
-        raise ValueError(
+        raise LimitError(
             f"The file is over the limit of {LIMITS[what]:,} {what}. Export only the "
-            "rows and columns of the experiment, or aggregate it first."
+            "rows and columns of the experiment, or have its events summed where "
+            "they are, with --timestamp and --aggregate."
         )
 
 
@@ -75,7 +81,7 @@ def _member(archive: zipfile.ZipFile, notes: list[str]) -> zipfile.ZipInfo:
         if not (one.is_dir() or PurePosixPath(one.filename).name.startswith("."))
     ]
     tables = [
-        one for one in files if Path(one.filename).suffix.lower() in _TABLES
+        one for one in files if Path(one.filename).suffix.lower() in TABLES
     ] or files
     if len(tables) != 1:
         names = show_all(one.filename for one in tables) or "none"
@@ -97,7 +103,19 @@ def _unpacked(stream: IO[bytes], stack: ExitStack, notes: list[str]) -> Any:
     if first_bytes(stream) == ZIP:
         archive = stack.enter_context(zipfile.ZipFile(stream))
         if "[Content_Types].xml" not in archive.namelist():  # which a workbook has
-            return stack.enter_context(archive.open(_member(archive, notes)))
+            member = _member(archive, notes)
+            inner = stack.enter_context(archive.open(member))
+            # Python's LZMA reader can rewind, but then fails to be read as text.
+            return (
+                spooled(inner, stack)
+                if member.compress_type == zipfile.ZIP_LZMA
+                else inner
+            )
+    if first_bytes(stream, 15) == b"SQLite format 3":
+        raise ValueError(
+            "The file is an SQLite database, which is not read directly. Export the "
+            "table as CSV or Parquet, or in Python pass it as a data frame."
+        )
     return stream
 
 
@@ -129,6 +147,7 @@ def opened(path: Path, notes: list[str]) -> Iterator[IO[bytes]]:
             RuntimeError,
             zipfile.BadZipFile,
             zlib.error,
+            lzma.LZMAError,
         ) as error:
             raise ValueError(
                 f"The file is damaged or locked: {error}. Export it again."

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from skcqte._cli.reading.files import is_named
-from skcqte._cli.reading.sheet import Sheet, name_key
-from skcqte._cli.reading.values import has_numbers, likeliest_numbers
+from skcqte._sources.files import is_named
+from skcqte._sources.sheet import Sheet, name_key
+from skcqte._sources.values import has_numbers, likeliest_numbers
 from skcqte._text import show
 
 _ALIKE = 0.9999

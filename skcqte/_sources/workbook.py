@@ -9,9 +9,9 @@ from typing import IO, Any
 
 import pandas as pd
 
-from skcqte._cli.reading.sheet import HEADER_LINES, header_score
-from skcqte._cli.reading.source import LIMITS, ZIP, check_limit, first_bytes
 from skcqte._optional import require
+from skcqte._sources.sheet import HEADER_LINES, header_score
+from skcqte._sources.streams import LIMITS, ZIP, check_limit, first_bytes
 from skcqte._text import show, show_all, suggest
 
 Rows = Callable[[], Iterator[Sequence[Any]]]

@@ -1,13 +1,13 @@
 """Numbers and labels from a file's cells, however they are spelled."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcqte._cli.reading.sheet import Sheet, tidy
+from skcqte._sources.sheet import Sheet, tidy
 from skcqte._text import first_few, show
 from skcqte._typing import Floats
 
@@ -118,6 +118,15 @@ def _count_with(column: pd.Series, mark: str) -> int:
     )
 
 
+def _filled(column: pd.Series) -> pd.Series:
+    """Drop the cells that are empty, or that say so in a word."""
+    column = column.dropna()
+    if column.dtype.kind in "biuf":
+        return column
+    words = [one for one in column.unique() if str(one).strip().casefold() in _MISSING]
+    return column[~column.isin(words)]
+
+
 def _note_percentages(column: pd.Series) -> list[str]:
     if not (count := _count_with(column, "%")):
         return []
@@ -128,12 +137,20 @@ def _note_percentages(column: pd.Series) -> list[str]:
 
 
 def read_number_columns(
-    sheet: Sheet, names: Sequence[str], decimal: str | None = None
+    sheet: Sheet,
+    names: Sequence[str],
+    decimal: str | None = None,
+    optional: Collection[str] = (),
 ) -> dict[str, pd.Series]:
-    """Return columns as floats. One that shows its decimal mark settles the others."""
+    """Return columns as floats. One that shows its decimal mark settles the others.
+
+    Those that are `optional` may have empty cells, which become NaN.
+    """
     fitting: dict[str, dict[str, pd.Series]] = {}
     for name in names:
         column = sheet.cells[name]
+        if name in optional:
+            column = _filled(column)
         refuse_empty(column)
         readings = {k: v for k, v in _readings(column).items() if decimal in (None, k)}
         readings = readings or {str(decimal): pd.Series(np.nan, column.index)}
@@ -168,7 +185,7 @@ def read_number_columns(
                     "--decimal to '.' or ','."
                 )
             first = readings[next(iter(marks))]
-        result[name] = first
+        result[name] = first.reindex(sheet.cells.index)
     return result
 
 
@@ -197,17 +214,25 @@ def label_key(label: Any) -> int | str:
     text = tidy(label).translate(_NARROW).casefold().replace("\u2212", "-")
     if whole := re.fullmatch(r"([+-]?\d{1,15})(?:[.,]0+)?|(0)e-\d+", text):
         return int(whole[1] or whole[2])
+    if re.fullmatch(r"[+-]?\d[.,]\d+e[+-]\d\d", text):  # as a spreadsheet writes 1
+        number = float(text.replace(",", "."))
+        return int(number) if number.is_integer() else text
     return _TRUTH.get(text, text)
 
 
 def read_label_column(
-    column: pd.Series, notes: list[str]
+    column: pd.Series, notes: list[str], codes_as_text: bool = False
 ) -> tuple[pd.Series, dict[Any, Any]]:
-    """Give each label one spelling. Also return that spelling by `label_key`."""
+    """Give each label one spelling. Also return that spelling by `label_key`.
+
+    With `codes_as_text`, digits stay as they were written if any start with a zero.
+    """
     refuse_empty(column)
     codes, cells = pd.factorize(column)
     counts, keys = np.bincount(codes), [label_key(cell) for cell in cells]
     numbers = all(isinstance(key, int) for key in keys)
+    if codes_as_text and any(re.match(r"0\d", tidy(cell)) for cell in cells):
+        numbers = False
     spelling: dict[Any, Any] = {}
     merged = []
     for i in np.argsort(-counts, kind="stable"):  # the most common comes first

@@ -5,9 +5,9 @@ from typing import IO, Any
 
 import pandas as pd
 
-from skcqte._cli.reading.sheet import SAMPLE_ROWS, tidy
-from skcqte._cli.reading.source import check_limit
 from skcqte._optional import require
+from skcqte._sources.sheet import SAMPLE_ROWS, tidy
+from skcqte._sources.streams import check_limit
 
 
 def _as_frame(table: Any, counters: list[dict[str, Any]]) -> pd.DataFrame:

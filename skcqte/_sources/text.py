@@ -10,9 +10,9 @@ from typing import IO
 
 import pandas as pd
 
-from skcqte._cli.reading.sheet import HEADER_LINES, header_score
-from skcqte._cli.reading.source import BLOCK, blocks, check_limit, first_bytes
 from skcqte._optional import require
+from skcqte._sources.sheet import HEADER_LINES, header_score
+from skcqte._sources.streams import BLOCK, blocks, check_limit, first_bytes
 from skcqte._text import show
 
 _DELIMITERS = ",;\t|"

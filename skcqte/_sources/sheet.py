@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skcqte._text import show, suggest
@@ -36,6 +37,7 @@ class Sheet:
     tail: pd.DataFrame  # the last rows
     delimiter: str | None
     notes: list[str]
+    has_footer: bool = True  # whether it can, as no frame does
 
     def find(self, name: str, flag: str) -> str:
         """Return the column that the user means by a name."""
@@ -53,6 +55,29 @@ class Sheet:
     def has(self, name: str) -> bool:
         """Say whether some column goes by a name."""
         return name_key(name) in map(name_key, self.sample.columns)
+
+
+def without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
+    """Drop up to five last rows that are totals, or lack the keys."""
+    if not sheet.has_footer:
+        return sheet
+    first_cells = sheet.tail.iloc[:, 0].astype(object).astype(str)
+    is_total = first_cells.str.match(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*$")
+    has_keys = sheet.cells.tail(len(is_total))[keys].notna().sum(axis=1) >= min(
+        len(keys), 2
+    )
+    is_alone = sheet.tail.notna().sum(axis=1) < 2
+    is_data = has_keys.to_numpy() & ~(is_total | is_alone).to_numpy(dtype=bool)
+    n_extra = int(np.argmax(is_data[::-1]))
+    if not n_extra:
+        return sheet
+    first = sheet.cells.index[-n_extra]
+    sheet.notes.append(
+        f"{n_extra} rows, from row {first} on, were skipped as a footer."
+    )
+    return replace(
+        sheet, cells=sheet.cells.iloc[:-n_extra], sample=sheet.sample.loc[: first - 1]
+    )
 
 
 def _matches(cells: Iterable[Any], wanted: Sequence[str]) -> int:

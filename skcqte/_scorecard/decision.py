@@ -1,0 +1,94 @@
+"""The one decision that every view shows, from the verdicts on the metrics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from skcqte._scorecard.looks import Progress
+from skcqte._storage import public
+from skcqte._text import first_few, shorten
+
+SHIP, DROP, WAIT, UNCLEAR = "ship", "do not ship", "keep running", "no clear change"
+
+
+@public("skcqte")
+@dataclass(frozen=True)
+class Decision:
+    """What to do with a policy. The first metric is primary, the rest guardrails.
+
+    Attributes
+    ----------
+    action : {"ship", "do not ship", "keep running", "no clear change"}
+        "ship" needs a gain in the primary metric, no guardrail that got worse, and
+        totals that are all trusted.
+    reason : str
+        One sentence. Before the last day it says if that means stopping early.
+    arm : scalar
+        The new arm that it is about: of several, the one that comes out best.
+    assumes : str
+        What it assumes of the horizon and the regions.
+    progress : str
+        Such as "day 9 of 28", or "" if no length was planned.
+
+    Examples
+    --------
+    >>> from skcqte import Decision
+    >>> print(Decision("ship", "income rose.", 1))
+    Ship: income rose.
+    """
+
+    action: str
+    reason: str
+    arm: Any
+    assumes: str = ""
+    progress: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.action.capitalize()}: {self.reason}"
+
+
+def _names(rows: pd.DataFrame) -> str:
+    return first_few((shorten(name) for name in rows.index), most=3)
+
+
+def _judge(rows: pd.DataFrame, is_interim: bool) -> tuple[str, str]:
+    """Return one arm's action and reason, from its rows of `decisions`."""
+    primary, guardrails = rows.iloc[0], rows.iloc[1:]
+    name, moved = _names(rows[:1]), primary["verdict"]
+    worse = guardrails[guardrails["gain"] < 0]
+    doubted = rows[rows["verdict"] == "distrusted"]
+    harm = ", so stop for harm" * is_interim
+    if primary["gain"] < 0:
+        return DROP, f"{name} {moved}, which is worse{harm}."
+    gained = f", although {name} {moved}" * bool(primary["gain"] > 0)
+    if len(worse):
+        guardrail = "guardrail" + "s" * (len(worse) > 1)
+        return DROP, f"the {guardrail} {_names(worse)} got worse{gained}{harm}."
+    if len(doubted):
+        reason = f"the result for {_names(doubted)} cannot be trusted as it stands."
+        return WAIT if is_interim else DROP, reason
+    if primary["gain"] > 0:
+        guarded = ", and no guardrail got worse" * bool(len(guardrails))
+        if len(unknown := guardrails[guardrails["verdict"] == "open"]):
+            guarded += f" ({_names(unknown)} could still have)"
+        return SHIP, f"{name} {moved}{guarded}{', so stop for a gain' * is_interim}."
+    if is_interim:
+        return WAIT, f"it is too early to tell whether {name} changed."
+    if moved == "within margin":
+        return UNCLEAR, f"any change in {name} is too small to matter."
+    return UNCLEAR, f"the range for {name} has both no change and one that matters."
+
+
+def decide(
+    table: pd.DataFrame, progress: Progress | None, lower_is_better: bool
+) -> Decision:
+    """Judge each arm of `decisions`, and return the best."""
+    found, is_interim = [], progress is not None and progress.is_interim
+    for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
+        action, reason = _judge(rows, is_interim)
+        loss = rows["estimate"].fillna(0).iloc[0] * (1 if lower_is_better else -1)
+        stated = rows["assumes"].iloc[0], str(progress or "")
+        rank = [SHIP, WAIT, UNCLEAR, DROP].index(action), loss
+        found.append((rank, Decision(action, reason, arm, *stated)))
+    return min(found, key=lambda pair: pair[0])[1]

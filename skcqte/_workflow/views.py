@@ -1,0 +1,112 @@
+"""What a plan and a result share: their findings, and the formats they print in."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+
+from skcqte._findings import Finding
+from skcqte._formatting import versions
+from skcqte._output import as_csv
+from skcqte._sources.source import is_path
+from skcqte._validation import check_option
+from skcqte._workflow.settings import FORMATS, Settings
+
+FORMAT_VERSION = 1  # of the JSON
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return a table's rows for JSON, which has no NaN and no infinity."""
+    known = table.notna() & ~table.isin([float("inf"), -float("inf")])
+    return table.astype(object).where(known, None).to_dict("records")
+
+
+def described(value: Any) -> Any:
+    """Return a setting as JSON can hold it. A frame is only named."""
+    if isinstance(value, list | tuple):
+        return list(map(described, value))
+    if value is None or isinstance(value, str | int | float):
+        return value
+    is_frame = hasattr(value, "columns") or hasattr(value, "schema")
+    return (
+        f"<{type(value).__name__}>" if is_frame and not is_path(value) else str(value)
+    )
+
+
+class Printable:
+    """The outcome of a call, which prints in the format of its settings."""
+
+    command = ""
+
+    def __init__(
+        self,
+        o: Settings,
+        source: Any,
+        seed: int,
+        findings: list[Finding],
+        reword: Callable[[str], str],
+    ) -> None:
+        self.findings, self.seed, self._reword = findings, seed, reword
+        self.settings = {one.name: described(getattr(o, one.name)) for one in fields(o)}
+        self.settings |= {"seed": seed}
+        self.is_seed_drawn = o.seed is None
+        self._source = described(source)
+        self.remarks: list[str] = []
+        self.recorded: dict[str, Any] = {}  # how the call was made, for a report
+
+    @property
+    def warnings(self) -> list[str]:
+        """The text of each of `findings`."""
+        return [str(finding) for finding in self.findings]
+
+    def _text(self) -> str:
+        raise NotImplementedError
+
+    def explain(self) -> str:
+        """Return the words that go with the table, if it needs any."""
+        return ""
+
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the numbers, and the same as people read them."""
+        raise NotImplementedError
+
+    def _keys(self) -> dict[str, Any]:
+        """Return what the JSON has besides the table."""
+        raise NotImplementedError
+
+    def to_string(
+        self, format: str | None = None, flags: Mapping[str, Any] | None = None
+    ) -> str:
+        """Write it as "text", "table", "csv" or "json". JSON records `flags` too."""
+        check_option(format := format or self.settings["format"], "format", FORMATS)
+        if format == "text":
+            return self._text()
+        table, text = self._tables()
+        if format != "json":
+            return (
+                text.to_string(index=False)
+                if format == "table"
+                else as_csv(table).rstrip("\n")
+            )
+        settings = {
+            "command": self.command,
+            "file": self._source,
+            **self.settings,
+            **(flags or {}),
+        }
+        if len(settings["outcome"]) == 1:
+            settings["outcome"] = settings["outcome"][0]
+        result = {
+            "format_version": FORMAT_VERSION,
+            "versions": versions(),
+            "settings": settings,
+            **self._keys(),
+            "warnings": self.warnings,
+            "summary": records(table),
+        }
+        return json.dumps(result, indent=2, default=str, allow_nan=False)
+
+    def __repr__(self) -> str:
+        return self.to_string()

@@ -1,0 +1,267 @@
+"""What a result comes to, in the words that the terminal and the page both use.
+
+Here an interval is always a part of the day. What statisticians call a confidence
+interval is a *range*.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcqte._findings import Finding, by_severity
+from skcqte._formatting import amount_format, format_p, level_words
+from skcqte._scorecard.board import Board
+from skcqte._scorecard.decision import Decision, decide
+from skcqte._scorecard.metric import Metric
+from skcqte._scorecard.scorecard import Scorecard, board_of
+from skcqte._scorecard.segments import THIN
+from skcqte._text import as_text, shorten
+
+UNITS = {
+    "sum": "per day",
+    "average": "on average",
+    "ratio": "as a ratio",
+    "percentile": "in its own units",
+}
+
+
+def percent(share: float) -> str:
+    """Write a relative change with its sign."""
+    if not share:
+        return "0%"
+    if np.isinf(share):
+        return "no limit"
+    return f"{share:+z.2%}" if 0 < abs(share) < 0.001 else f"{share:+z,.1%}"
+
+
+def change(row: pd.Series, relative: bool = True, prefix: str = "") -> tuple[str, str]:
+    """Write a row of `decisions` as its estimate, and its range."""
+    if relative and np.isfinite(row["relative"]):
+        texts = [
+            percent(row[key])
+            for key in ("relative", f"{prefix}relative_low", f"{prefix}relative_high")
+        ]
+    else:
+        values = row[["estimate", f"{prefix}low", f"{prefix}high"]].astype(float)
+        sizes = {
+            "estimate": [row["estimate"]],
+            "std_error": [(row["high"] - row["low"]) / 4],
+        }
+        number = amount_format(pd.DataFrame(sizes))
+        texts = ["+" * bool(value > 0) + number(value) for value in values]
+    return texts[0], f"{texts[1]} to {texts[2]}"
+
+
+class Line(NamedTuple):
+    """One total with its range and its verdict."""
+
+    name: str
+    figures: str  # such as "+3.0% (+1.9% to +4.1%)", or "" if no number can be quoted
+    verdict: str
+    aside: str
+    tone: str  # "gain", "loss", "distrusted" or "open"
+    bar: tuple[float, float, float, float] | None  # low, estimate, high, and the margin
+
+
+def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -> Line:
+    """Put a row of `decisions` or `segments` into words."""
+    verdict = row.get("verdict", "")
+    if verdict == "distrusted":
+        return Line(name, "", "not to be trusted", "", "distrusted", None)
+    if np.isnan(row["estimate"]):
+        return Line(
+            name,
+            "",
+            "too thin to estimate" if verdict == THIN else "too early to tell",
+            "",
+            "open",
+            None,
+        )
+    relative, notes = metric.kind != "percentile", list(aside)
+    if (
+        not relative
+        and np.isfinite(row[["relative_low", "relative_high"]].astype(float)).all()
+    ):
+        notes.insert(0, "{} ({})".format(*change(row)))
+    ends = row.get("open_low", np.nan), row.get("open_high", np.nan)
+    if np.isfinite(ends).all() and ends != (row["low"], row["high"]):
+        notes.append(f"with no horizon assumed: {change(row, relative, 'open_')[1]}")
+    gain = row.get("gain", 0)
+    words = {
+        "within margin": f"no change over {100 * metric.margin:g}%",
+        "open": "no clear change",
+    }
+    words |= dict.fromkeys(
+        ["rose", "fell"], f"{verdict}, {'better' if gain > 0 else 'worse'}"
+    )
+    bar = (*row[["low", "estimate", "high"]], metric.margin * abs(row["baseline"]))
+    figures = "{} ({})".format(*change(row, relative))
+    return Line(
+        name,
+        figures,
+        words.get(verdict, ""),
+        "; ".join(notes),
+        ["open", "gain", "loss"][gain],
+        bar,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Brief:
+    """A fitted scorecard, sweep or test, with what is known of it from elsewhere."""
+
+    analysis: Any
+    findings: Sequence[Finding]
+    arm_names: Mapping[Any, Any] = field(default_factory=dict)
+    about: str | None = None
+    planted: Mapping[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def card(self) -> Scorecard | None:
+        """The analysis, if it is a scorecard."""
+        return self.analysis if isinstance(self.analysis, Scorecard) else None
+
+    @cached_property
+    def board(self) -> Board | None:
+        """The results, or None if it is too early for any."""
+        return (
+            None if self.card and not self.card.estimators_ else board_of(self.analysis)
+        )
+
+    @cached_property
+    def metrics(self) -> dict[str, Metric]:
+        """The metrics by name, with the primary one first."""
+        found = (
+            [one.metric for one in self.board.readings]
+            if self.board
+            else self.analysis.metrics_
+        )
+        return {one.name: one for one in found}
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The verdicts."""
+        return (self.board or self.analysis).decisions()
+
+    @cached_property
+    def decision(self) -> Decision:
+        """What to do."""
+        progress = self.card.progress if self.card else None
+        return decide(
+            self.table, progress, next(iter(self.metrics.values())).lower_is_better
+        )
+
+    @cached_property
+    def segments(self) -> pd.DataFrame | None:
+        """The verdicts by segment, if there are any."""
+        return (
+            self.card.segments()
+            if self.card and self.board and self.card.by is not None
+            else None
+        )
+
+    @cached_property
+    def sources(self) -> pd.DataFrame | None:
+        """Own and spillover effects, if they can be told apart."""
+        return self.board.sources() if self.board else None
+
+    @property
+    def arms(self) -> list[Any]:
+        """The new arms, with the one that the decision is about first."""
+        others: Any = self.board.arms[1:] if self.board else []
+        return [self.decision.arm, *(arm for arm in others if arm != self.decision.arm)]
+
+    def arm_name(self, arm: Any) -> str:
+        """Name an arm, with words for it if its label is only a code."""
+        assert self.board is not None
+        if isinstance(name := self.arm_names.get(arm, arm), str):
+            return shorten(name)
+        if arm == self.board.arms[0]:
+            return "the old policy"
+        return "the new policy" if len(self.board.arms) == 2 else f"arm {as_text(name)}"
+
+    def versus(self, arm: Any) -> str:
+        """Name a comparison."""
+        if self.board is None:
+            return "The new policy against the old"
+        text = f"{self.arm_name(arm)} against {self.arm_name(self.board.arms[0])}"
+        return (
+            text
+            if isinstance(self.arm_names.get(arm, arm), str)
+            else f"{text[0].upper()}{text[1:]}"
+        )
+
+    @property
+    def dates(self) -> str:
+        """When the experiment ran, and how far it has come."""
+        progress = self.card.progress if self.card else None
+        parts = [str(progress)] if progress and progress.is_interim else []
+        if self.board is not None:
+            days = pd.Index(self.board.model.days_)
+            first, last = (shorten(day) for day in days[[0, -1]])
+            span = f"{'days ' * (days.dtype.kind in 'iuf')}{first} to {last}"
+            parts = [span, *(parts or [f"{len(days)} days"])]
+            if (n_regions := self.board.model.fit_.panel.present.shape[1]) > 1:
+                parts.append(f"{n_regions} regions")
+        return ", ".join(parts)
+
+    @property
+    def terms(self) -> str:
+        """What the figures are, and what they assume."""
+        if self.board is None:
+            return "No range is given before the third day, or before one can be."
+        level = f"{100 * self.board.procedure.confidence_level:g}%"
+        text = (
+            f"Each change is at {level_words(self.board.model.fit_.level)}, if that "
+            f"policy ran all day, with its {level} range."
+        )
+        if self.decision.assumes:
+            text += f" It holds {self.decision.assumes}."
+        if self.board.widening > 1:
+            text += " Ranges are wider until the last day, so you can look every day."
+        return text
+
+    def lines(self, arm: Any) -> list[Line]:
+        """Return a line for each metric."""
+        rows = (
+            self.table.xs(arm, level="arm")
+            if self.board
+            else self.table.droplevel("arm")
+        )
+        planted = {
+            name: [f"planted: {percent(share)}"] for name, share in self.planted.items()
+        }
+        return [
+            line(name, rows.loc[name], metric, planted.get(name, ()))
+            for name, metric in self.metrics.items()
+        ]
+
+    def parts(self, table: pd.DataFrame, name: str, arm: Any) -> list[Line]:
+        """Return a line for each of a metric's `segments` or `sources`."""
+        rows = table.xs(name, level="outcome").xs(arm, level="arm")
+        if self.table.loc[(name, arm), "verdict"] == "distrusted":
+            rows = rows.assign(verdict="distrusted")
+        return [line(label, row, self.metrics[name]) for label, row in rows.iterrows()]
+
+    def difference(self, name: str, arm: Any) -> str:
+        """Say whether a metric's segments differ."""
+        assert self.segments is not None
+        p = (
+            self.segments.xs(name, level="outcome")
+            .xs(arm, level="arm")["p_difference"]
+            .max()
+        )
+        title = f"{shorten(name)} by {shorten(self.analysis.by)}"
+        if np.isnan(p) or self.table.loc[(name, arm), "verdict"] == "distrusted":
+            return title
+        words = "the segments differ" if p <= 0.05 else "no clear difference"
+        return f"{title}: {words} (p {'= ' * bool(p >= 0.001)}{format_p(p)})"
+
+    @property
+    def serious(self) -> list[Finding]:
+        """The findings that matter, the most serious first."""
+        return [one for one in by_severity(self.findings) if one.severity != "note"]

@@ -1,0 +1,105 @@
+"""The top of the page: the decision, and each range as a bar."""
+
+from collections.abc import Iterator, Sequence
+
+from skcqte._scorecard.decision import DROP, SHIP
+from skcqte._text import shorten
+from skcqte.report._brief import Brief, Line
+from skcqte.report._html import block, fold, tag
+
+_MOST_METRICS, _MOST_FINDINGS = 6, 3
+
+
+def _span(kind: str, start: float, stop: float, limit: float) -> str:
+    left, right = (50 + 48 * max(min(x / limit, 1), -1) for x in (start, stop))
+    return f'<i class="{kind}" style="left:{left:.1f}%;width:{right - left:.1f}%"></i>'
+
+
+def _bar(one: Line, limit: float | None) -> str:
+    """Draw a range against zero, which is in the middle, and against the margin."""
+    if one.bar is None:
+        return ""
+    low, estimate, high, margin = one.bar
+    limit = limit or max(abs(low), abs(high), 2 * margin) or 1.0
+    spans = {
+        "margin": (-margin, margin),
+        "zero": (0, 0),
+        "range": (low, high),
+        "dot": (estimate, estimate),
+    }
+    return block(
+        "div", (_span(kind, *ends, limit) for kind, ends in spans.items()), "bar"
+    )
+
+
+def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
+    """Return a row for each line."""
+    ends = [abs(x) for one in lines if one.bar for x in one.bar[:3]]
+    limit, parts = max(ends, default=None) if shared_scale else None, []
+    for one in lines:
+        words = [
+            tag("b", one.figures, "figures"),
+            " ",
+            tag("span", one.verdict, "verdict"),
+        ]
+        cells = [
+            tag("div", shorten(one.name, 48), "name"),
+            block("div", words, "words"),
+            _bar(one, limit),
+        ]
+        cells.append(tag("div", one.aside, "small aside") if one.aside else "")
+        parts.append(block("div", cells, f"metric {one.tone}"))
+    return block("div", parts, "metrics")
+
+
+def first_screen(brief: Brief) -> Iterator[str]:
+    """Yield all that a decision needs."""
+    decision, lines = brief.decision, brief.lines(brief.decision.arm)
+    tone = {SHIP: "gain", DROP: "loss"}.get(decision.action, "open")
+    if not any(one.tone == "loss" for one in lines) and any(
+        one.tone == "distrusted" for one in lines
+    ):
+        tone = "distrusted"
+    words = [
+        tag("strong", f"{decision.action.capitalize()}:"),
+        " ",
+        tag("span", decision.reason),
+    ]
+    yield block("p", words, f"headline {tone}")
+    yield tag("p", f"{brief.versus(decision.arm)}, {brief.dates}", "dates")
+    if brief.card and (progress := brief.card.progress) and progress.is_interim:
+        done = (
+            f'<i style="width:{100 * progress.day / progress.planned_days:.0f}%"></i>'
+        )
+        yield block("div", [done], "progress")
+    # Whatever stands against the policy stays in sight.
+    order = sorted(lines[1:], key=lambda one: one.tone not in ("loss", "distrusted"))
+    shown = (
+        lines
+        if len(lines) <= _MOST_METRICS
+        else [lines[0], *order[: _MOST_METRICS - 1]]
+    )
+    yield rows(shown)
+    yield tag(
+        "p",
+        f"{brief.terms} A bar shows it against no change, and the grey band is too "
+        "small to matter."
+        if brief.board
+        else brief.terms,
+        "small",
+    )
+    if serious := brief.serious[:_MOST_FINDINGS]:
+        yield block(
+            "ul", (tag("li", shorten(text, 480)) for text in serious), "warnings"
+        )
+    if rest := order[_MOST_METRICS - 1 :] if len(lines) > _MOST_METRICS else []:
+        yield fold(f"{len(rest)} more guardrails", [rows(rest)])
+    for arm in brief.arms[1:]:
+        first, *_ = others = brief.lines(arm)
+        yield fold(
+            f"{brief.versus(arm)}: {shorten(first.name)} {first.figures} "
+            f"{first.verdict}",
+            [rows(others)],
+        )
+    if brief.about:
+        yield tag("p", brief.about)

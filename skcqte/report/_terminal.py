@@ -1,0 +1,83 @@
+"""A result as lines of text, and as a table in a notebook."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from skcqte._text import shorten
+from skcqte.report._brief import Brief, Line
+from skcqte.report._html import table, tag
+
+WIDTH = 96
+_MOST_FINDINGS = 4
+_MOST_LINES = 30  # past which the other arms show only their primary metric
+
+
+def wrap(text: str, first: str = "", rest: str = "") -> list[str]:
+    """Break text into lines, with no character that could steer a terminal."""
+    return textwrap.wrap(
+        shorten(text, 10**6), WIDTH, initial_indent=first, subsequent_indent=rest
+    )
+
+
+def _aligned(lines: Sequence[Line]) -> Iterator[str]:
+    names = [shorten(one.name) for one in lines]
+    widths = max(map(len, names)), max(len(one.figures) for one in lines)
+    for name, one in zip(names, lines, strict=True):
+        text = (
+            f"  {name:<{widths[0]}}  {one.figures:<{widths[1]}}  {one.verdict}".rstrip()
+        )
+        if one.aside and len(text) + len(one.aside) + 2 <= WIDTH:
+            yield f"{text}; {one.aside}"
+        else:
+            yield text
+            yield from wrap(one.aside, *[" " * (4 + widths[0])] * 2)
+
+
+def as_lines(brief: Brief) -> str:
+    """Write the decision, a line for each metric, and the findings that matter."""
+    primary, arm = next(iter(brief.metrics)), brief.decision.arm
+    lines = [*wrap(brief.about), ""] if brief.about else []
+    lines += [
+        *wrap(str(brief.decision)),
+        "",
+        *wrap(f"{brief.versus(arm)}, {brief.dates}:"),
+    ]
+    lines += _aligned(brief.lines(arm))
+    is_short = len(brief.arms) * len(brief.metrics) <= _MOST_LINES
+    for other in brief.arms[1:]:
+        lines += [
+            f"{brief.versus(other)}:",
+            *_aligned(brief.lines(other)[: None if is_short else 1]),
+        ]
+    if brief.sources is not None:
+        lines += [
+            "",
+            f"{shorten(primary)}, from a region's own arm and from the others':",
+        ]
+        lines += _aligned(brief.parts(brief.sources, primary, arm))
+    if brief.segments is not None:
+        lines += ["", *wrap(brief.difference(primary, arm))]
+        lines += _aligned(brief.parts(brief.segments, primary, arm))
+    lines += ["", *wrap(brief.terms)]
+    shown = brief.serious[:_MOST_FINDINGS]
+    lines += [""] * bool(brief.findings)
+    for finding in shown:
+        lines += wrap(finding, "! " if finding.severity == "distrust" else "- ", "  ")
+    if left := len(brief.findings) - len(shown):
+        more = f"{left} {'more ' * bool(shown)}{'note' if left == 1 else 'notes'}"
+        lines.append(f"The warnings and the report have {more}.")
+    return "\n".join(lines)
+
+
+def as_html(brief: Brief) -> str:
+    """Write the same for a notebook."""
+    parts = [tag("h3", brief.decision)]
+    for arm in brief.arms:
+        rows = (
+            [one.name, one.figures, one.verdict, one.aside] for one in brief.lines(arm)
+        )
+        parts.append(tag("p", f"{brief.versus(arm)}, {brief.dates}"))
+        parts.append(table(["Metric", "Change", "Verdict", ""], rows, "words"))
+    return "".join(
+        [*parts, *(tag("p", text) for text in [brief.terms, *brief.serious])]
+    )

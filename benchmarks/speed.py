@@ -327,6 +327,7 @@ def lags(rounds):
         {
             "peer": partial(peer.get_pvalue, table),
             "mean": lag_job(),
+            "auto": lag_job(horizon="auto"),
             "sweep": lag_job(quantiles=deciles),
             "vcdp": vcdp,
             "checks": partial(sweep.model_.diagnose, sweep.result().inference),
@@ -335,6 +336,7 @@ def lags(rounds):
     ratios = {
         "ms for one ClusteredOLSAnalysis fit": 1e3 * times["peer"],
         "refits for the mean in that time": 1000 * times["peer"] / times["mean"],
+        "an open horizon, in tests at horizon 2": times["auto"] / times["mean"],
         "nine-quantile sweep, in VCDP sweeps": times["sweep"] / times["vcdp"],
         "the VCDP's checks, as a share of its sweep": times["checks"] / times["vcdp"],
     }
@@ -355,6 +357,48 @@ def lags(rounds):
         ):
             growth[f"{what} at {level}"] = (cost / cost["base"]).iloc[1:]
     show(f"Ten times one of {base}", pd.DataFrame(growth))
+
+
+def cities(rounds):
+    made = {
+        (n, name): lag_job(regions=n, resamples=99, neighbors=None, spillover=name)
+        for n in (30, 300)
+        for name in ("local", "city")
+    }
+    costs = {"seconds": best_of(rounds, made).to_numpy()}
+    costs["MB"] = [traced(job) / 1e6 for job in made.values()]
+    table = pd.DataFrame(costs, pd.MultiIndex.from_tuples(made))
+    ratios = table.xs("city", level=1) / table.xs("local", level=1)
+    growth = (table.loc[300] / table.loc[30]).add_prefix(
+        "300 regions over 30, ", axis=0
+    )
+    show(
+        "The city term",
+        pd.concat([ratios.add_prefix("with it over without, at ", axis=0), growth]),
+    )
+
+
+def plan_job(horizon, hourly=None, **settings):
+    X, y = own_days(hourly, "earnings", 175)
+    options = {"across_days": True, "random_state": 0, **settings}
+    return partial(recommend_schedule, X, y, (14, 28), horizon, **options)
+
+
+def plans(rounds, hourly=None, against=None):
+    """Time the default plan, beside that of the release in another checkout."""
+    jobs = {"this, auto": ("auto", {}), "this, horizon 2": (2, {})}
+    if against:
+        jobs["the other, horizon 2"] = 2, {"PYTHONPATH": str(Path(against).resolve())}
+    script = (
+        "from speed import *; job = plan_job({!r}, {!r}); job(n_runs=2); "
+        "print(timed(job))"
+    )
+    path = hourly and str(Path(hourly).resolve())
+    times = {
+        name: next(in_new_process(script.format(horizon, path), **environment))
+        for name, (horizon, environment) in jobs.items()
+    }
+    show("Seconds for a default plan", pd.Series(times))
 
 
 def planning(rounds):
@@ -481,7 +525,17 @@ def startup(rounds):
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (peers, jobs, lags, refits, planning, scaling, startup)
+        for part in (
+            peers,
+            jobs,
+            lags,
+            refits,
+            cities,
+            plans,
+            planning,
+            scaling,
+            startup,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
@@ -491,7 +545,9 @@ if __name__ == "__main__":
         help="a CSV of timestamp, region and fare_revenue by hour, to time real rows",
     )
     parser.add_argument("--hourly", help="one of timestamp, states and earnings")
+    parser.add_argument("--against", help="a checkout of another release, for plans")
     options = parser.parse_args()
+    parts["plans"] = partial(plans, hourly=options.hourly, against=options.against)
     parts["refits"] = partial(refits, zones=options.zones, hourly=options.hourly)
     print(
         platform.platform(),

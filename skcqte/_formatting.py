@@ -131,7 +131,10 @@ def settings_of(board: Board) -> dict[str, Any]:
         settings["estimator"] = _spell_out(test.estimator)
     return {
         **settings,
-        "metrics": [asdict(reading.metric) for reading in board.readings],
+        "metrics": [
+            {k: v for k, v in asdict(one.metric).items() if v is not None or k == "per"}
+            for one in board.readings
+        ],
         "days": " to ".join(map(as_text, pd.Index(first.days_)[[0, -1]])),
         "days_left_out": _days_between(first.days_),
         "days_weighed_down": sorted(

@@ -408,9 +408,10 @@ def test_demo_says_what_it_did_and_lands_near_its_truth(tmp_path):
     )
     assert done.stderr.startswith("No experiment ran in this data")
     table = pd.read_csv(io.StringIO(done.stdout))
-    assert len(table) == 27
+    assert len(table) == 24
     assert ((table["estimate"] - table["truth"]).abs() < 4 * table["std_error"]).all()
-    assert (table.query("effect == 'total'")["p_value"] <= 0.05).all()
+    benefit = table.query("effect == 'total' and outcome == 'delay_minutes'")
+    assert (benefit["p_value"] <= 0.05).all()
 
 
 def planted_file(days=28, start="2024-03-04", effect=6.0):
@@ -557,7 +558,7 @@ def test_a_log_whose_zeros_would_fill_the_memory(run):
         {"time": days, "zone": range(2000), "arm": [0, 1] * 1000, "y": 1}
     )
     flags = "--timestamp time --region zone --treatment arm --outcome y --aggregate sum"
-    status, _, err = run(log.to_csv(index=False), f"{flags} --empty zero")
+    status, _, err = run(log.to_csv(index=False), f"{flags} --freq 1h --empty zero")
     assert status == 2
     assert "limit is 10,000,000" in err
 

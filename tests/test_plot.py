@@ -140,7 +140,11 @@ def nasty_sweep():
 @pytest.mark.parametrize(
     "name",
     sorted(
-        set(plot.__all__) - {"PowerDisplay", "CarryoverDisplay", "SpilloverDisplay"}
+        set(plot.__all__)
+        - {
+            f"{kind}Display"
+            for kind in ("Power", "Carryover", "Spillover", "Looks", "Segment")
+        }
     ),
 )
 def test_names_come_out_as_typed_in_figures(nasty_sweep, name):
@@ -177,7 +181,7 @@ def test_report_keeps_text_as_text_and_loads_nothing(nasty_sweep, tmp_path):
     source = (tmp_path / "report.html").read_text(encoding="utf-8")
     page = Page(source)
     assert not page.tags & {"b", "script", "link"}
-    assert f"{NASTY}1 against {NASTY}0: " in page.text
+    assert f"{NASTY}1 against {NASTY}0, " in page.text
     assert {"<script>", *nasty_sweep.warnings_} <= set(page.cells)
     assert len(page.links) > 10
     assert all(link.startswith("data:image/png") for link in page.links)
@@ -191,12 +195,8 @@ def test_report_keeps_text_as_text_and_loads_nothing(nasty_sweep, tmp_path):
 @pytest.mark.parametrize(
     ("size", "alternative", "words"),
     [
-        (0.0, "greater", "still open on"),
-        (
-            -0.1,
-            "greater",
-            "worse on",
-        ),
+        (0.0, "greater", "No clear change:"),
+        (-0.1, "greater", "Do not ship:"),
     ],
 )
 def test_the_finding_in_words(size, alternative, words):
@@ -204,7 +204,8 @@ def test_the_finding_in_words(size, alternative, words):
         40, 6, direct_effect=size, state_effect=0, random_state=0, return_X_y=True
     )
     text = Page(html_report(fit_sweep(temporal(), *data, alternative=alternative))).text
-    assert f"arm 1 against arm 0: {words} income (" in text
+    assert words in text
+    assert "The new policy against the old policy, days 0 to 39" in text
     assert "no effect" not in text.lower()
 
 

@@ -184,7 +184,7 @@ def test_burn_in_warns_when_it_shortens_sums_on_some_days_only():
         ({"aggregate": {"fair": "sum"}}, "Did you mean 'fare'"),
         ({"aggregate": {"fare": "max"}}, "statistic for 'fare'"),
         ({"aggregate": {"day": ("fare", "sum")}}, "two columns named 'day'"),
-        ({"aggregate": RULES, "empty": "zero"}, "has no mean"),
+        ({"aggregate": {"fare": "mean"}, "empty": "zero"}, "has no mean"),
         ({"between": ("03:00", "09:00")}, "Set day_start"),
         ({"burn_in": "10min"}, "windows of 60 minutes"),
     ],

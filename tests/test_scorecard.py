@@ -164,14 +164,12 @@ def test_the_page_opens_with_each_verdict_and_records_the_search():
     ]
     page = re.sub("<[^>]*>", " ", html_report(card))
     top = page[: page.index("Each change is")]
-    assert re.search(
-        r"new against old: worse on done \(-.*%\); no number to trust for late;", top
-    )
-    assert re.search(r"Fell, -[56]\d\.\d%: worse +95% range -\d", top)
-    assert "Do not decide on this total" in top
-    assert "Part of this range is impossible" in top
+    assert "the guardrail" not in top  # the primary metric itself fell
+    assert re.search(r"Do not ship: +done fell, which is worse", top)
+    assert re.search(r"done +-[56]\d\.\d% \(-\d.*?\) +fell, worse", top)
+    assert re.search(r"new against old, days 0 to .*late +not to be trusted", top, re.S)
     means = outcomes["wait"][kept].groupby(X["treatment"]).mean()
-    assert re.search(rf"Plain means: {means['new']:.2f}"[:-1], top)
+    assert re.search(rf"wait +{means['old']:.6g} +{means['new']:.6g}", page)
     assert "reaches a fall of over 100%" in page
     assert "FunctionTransformer()" in page
     assert "param_grid={&#x27;horizon&#x27;: [1]}" in page

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import shlex
 from pathlib import Path
 
@@ -176,9 +177,12 @@ def test_a_pickle_names_only_public_classes(city):
         ),
     ]
     Listing(io.BytesIO(pickle.dumps(fitted))).load()
-    assert {m for m in modules if "skcqte" in m} == {
-        "skcqte",
-        "skcqte._storage",
+    assert {m for m in modules if "skcqte" in m} == {"skcqte._storage"}
+    named = re.findall(rb"skcqte\.[\w.]+", pickle.dumps(fitted, 0))
+    assert set(named) == {
+        b"skcqte._storage",
+        b"skcqte.preprocessing",
+        b"skcqte.simulation",
     }
 
 

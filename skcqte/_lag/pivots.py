@@ -1,5 +1,6 @@
 """From what a moved schedule finds to an error of the schedule that ran."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,15 @@ class OpenReplicates(Replicates):
             absorbed = np.vstack([absorbed, orthonormal(whitened.lags)])
         return self.mean.linear_weights[0], absorbed, absorbed[:0]
 
+    @cached_property
+    def louder(self) -> float:
+        """How much the noise grows with the response left in, as a refit would find."""
+        whitened = self.mean.whitened
+        noise = np.linalg.norm(whitened.innovations)
+        return (
+            float(np.linalg.norm(self.others[self.cuts[0]]) / noise) if noise else 1.0
+        )
+
     def _scores(self, series: Floats) -> tuple[Floats, Bools]:
         """Return (count, n_columns, n_targets), and which schedules were of no use."""
         gram, targets, _ = self._products(series)
@@ -129,7 +139,7 @@ class OpenReplicates(Replicates):
         scores, useless = self._scores(series)
         noise = self.inflation * scores[..., 0]
         if self.permutes:
-            coef = self.mean.average(noise)
+            coef = self.louder * self.mean.average(noise / self.louder)
         else:
             coef = self.mean.coef - self.mean.draw(noise, uniform, normal)
         effects = np.einsum("asp,bp->bas", self.mean.contrasts, coef)[:, None]

@@ -121,6 +121,8 @@ def _runs(arms: Ints, as_one: bool) -> Shuffle:
     for i, pattern in enumerate(patterns.T):
         starts = np.r_[0, 1 + np.flatnonzero(pattern)]
         kinds = 2 + arms[starts, np.argmax(members.ravel() == i)]
+        if as_one:  # times at which regions agree stay as common as they were
+            kinds += kinds.max() * np.ptp(arms[starts], axis=1).astype(bool)
         kinds[[0, -1]] = 0, 1  # the experiment's ends cut these two short
         groups.append(_Runs(starts, np.diff(starts, append=len(arms)), kinds))
     return Shuffle(

@@ -14,7 +14,7 @@ from skcqte._engine.statistics import EFFECTS, MAIN, SOURCES, TOTAL
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._findings import Finding, distrusting
-from skcqte._scorecard.looks import Progress
+from skcqte._scorecard.looks import EARLY_DAYS, Progress
 from skcqte._scorecard.reading import Reading
 from skcqte._text import show
 from skcqte._typing import Bools, Floats, Labels
@@ -214,9 +214,10 @@ class Board:
         slack = 1e-9 * abs(row["baseline"])
         doubts = distrusting([*reading.central.findings_, *reading.review()])
         if doubts or not least - slack <= reached <= most + slack:
-            is_early = self.progress is not None and self.progress.is_interim
-            too_soon = is_early and all(one.kind in _PASSING for one in doubts)
-            return "open" if too_soon else "distrusted"
+            if self.progress is None or not self.progress.is_interim:
+                return "distrusted"
+            passing = all(one.kind in _PASSING for one in doubts)
+            return "open" if passing or self.progress.day < EARLY_DAYS else "distrusted"
         margin = reading.metric.margin
         if -margin <= row["relative_low"] and row["relative_high"] <= margin:
             return "within margin"

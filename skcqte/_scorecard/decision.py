@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skcqte._scorecard.looks import Progress
@@ -86,9 +87,12 @@ def decide(
     """Judge each arm of `decisions`, and return the best."""
     found, is_interim = [], progress is not None and progress.is_interim
     for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
+        arm = arm.item() if isinstance(arm, np.generic) else arm
         action, reason = _judge(rows, is_interim)
         loss = rows["estimate"].fillna(0).iloc[0] * (1 if lower_is_better else -1)
         stated = rows["assumes"].iloc[0], str(progress or "")
         rank = [SHIP, WAIT, UNCLEAR, DROP].index(action), loss
-        found.append((rank, Decision(action, reason, arm, *stated)))
+        found.append(
+            (rank, Decision(action, reason, None if pd.isna(arm) else arm, *stated))
+        )
     return min(found, key=lambda pair: pair[0])[1]

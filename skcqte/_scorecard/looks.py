@@ -16,6 +16,7 @@ from skcqte._panel.arrays import Panel
 _SPENT = 0.2  # of the level: one point of a test at 5%
 _OVERSHOOT = 0.5826  # Siegmund's, by which a sum seen in steps passes a bound
 _WHOLE_DAY = 0.85  # of the hours, since a log's last one is often cut off
+EARLY_DAYS = 7  # before which a failed fit or check means only that it is too early
 FEWEST_DAYS = 3  # with fewer, no range is worth giving
 
 

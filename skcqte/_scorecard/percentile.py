@@ -6,6 +6,7 @@ gives a distribution function for each, in the estimate and in every replicate.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logit
@@ -49,9 +50,13 @@ class Percentile(Reading):
 
     def convert(self, test: QuantileEffectTest) -> tuple[Floats, Floats, float, float]:
         """Return the results in the column's units."""
-        curves = zip(*(one.ratios(one.central) for one in self.shares), strict=True)
-        old, new = map(self._invert, curves)
-        return differences(old, new, test.result(), np.abs(self.thresholds).max())
+        return differences(*self._draws, test.result(), np.abs(self.thresholds).max())
+
+    @cached_property
+    def _draws(self) -> tuple[Floats, Floats]:
+        """The percentile under the old policy and the new."""
+        old, new = zip(*(one.ratios(one.central) for one in self.shares), strict=True)
+        return self._invert(old), self._invert(new)
 
     def plain_means(self) -> Floats:
         """Return the percentile of each arm's own events, with no model."""

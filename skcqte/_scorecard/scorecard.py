@@ -21,7 +21,7 @@ from skcqte._panel.columns import as_frame, check_aligned, collected
 from skcqte._scorecard.board import DECISION_COLUMNS, Board
 from skcqte._scorecard.decision import Decision, decide
 from skcqte._scorecard.fitting import fit_metric, parts_of, rerun
-from skcqte._scorecard.looks import FEWEST_DAYS, Progress, days_ended
+from skcqte._scorecard.looks import EARLY_DAYS, FEWEST_DAYS, Progress, days_ended
 from skcqte._scorecard.metric import Metric, read_metrics
 from skcqte._scorecard.percentile import Percentile
 from skcqte._scorecard.reading import Reading
@@ -33,7 +33,6 @@ from skcqte._validation import check_count, emit, resolve_seed
 from skcqte.exceptions import NoEffectError
 
 _LOOK_RESAMPLES = 199
-_EARLY_DAYS = 7  # before which a failure to fit means only that it is too early
 
 
 def _test_in(estimator: Any) -> QuantileEffectTest:
@@ -191,7 +190,7 @@ class Scorecard(Analysis):
                 raise ValueError(f"There are under {FEWEST_DAYS} days.")
             readings = [fit_metric(metric, outcomes, run) for metric in metrics]
         except ValueError as error:
-            if n_days >= min(_EARLY_DAYS, planned or 0):
+            if n_days >= min(EARLY_DAYS, planned or 0):
                 raise
             text = f"It is too early for a range. {error}"
             self.metrics_, self.estimators_, self.seed_ = metrics, {}, seed
@@ -399,8 +398,10 @@ def _run(
         notes.append(Finding(text, "absent rows"))
     y = pd.Series(outcome, X.index if isinstance(X, pd.DataFrame) else None, name=name)
     if at_mean:
-        sweep = QuantileSweep(_test_in(template), ["mean"])
-        return sweep.analyse(X, y, **params).estimators_[0]
+        test = clone(_test_in(template))
+        if isinstance(test.estimator, EffectModel):  # which spares a sweep's own work
+            return test.set_params(estimator__quantile="mean").analyse(X, y, **params)
+        return QuantileSweep(test, ["mean"]).analyse(X, y, **params).estimators_[0]
     return clone(template).analyse(X, y, **params)
 
 

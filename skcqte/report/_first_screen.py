@@ -12,7 +12,10 @@ _MOST_METRICS, _MOST_FINDINGS = 6, 3
 
 def _span(kind: str, start: float, stop: float, limit: float) -> str:
     left, right = (50 + 48 * max(min(x / limit, 1), -1) for x in (start, stop))
-    return f'<i class="{kind}" style="left:{left:.1f}%;width:{right - left:.1f}%"></i>'
+    return (
+        f'<span class="{kind}" '
+        f'style="left:{left:.1f}%;width:{right - left:.1f}%"></span>'
+    )
 
 
 def _bar(one: Line, limit: float | None) -> str:
@@ -38,7 +41,7 @@ def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
     limit, parts = max(ends, default=None) if shared_scale else None, []
     for one in lines:
         words = [
-            tag("b", one.figures, "figures"),
+            tag("strong", one.figures, "figures"),
             " ",
             tag("span", one.verdict, "verdict"),
         ]
@@ -69,7 +72,8 @@ def first_screen(brief: Brief) -> Iterator[str]:
     yield tag("p", f"{brief.versus(decision.arm)}, {brief.dates}", "dates")
     if brief.card and (progress := brief.card.progress) and progress.is_interim:
         done = (
-            f'<i style="width:{100 * progress.day / progress.planned_days:.0f}%"></i>'
+            "<span "
+            f'style="width:{100 * progress.day / progress.planned_days:.0f}%"></span>'
         )
         yield block("div", [done], "progress")
     # Whatever stands against the policy stays in sight.

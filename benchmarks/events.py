@@ -1,0 +1,74 @@
+"""Time and memory of `skcqte.analyze` on many events, beside DuckDB's own GROUP BY."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import duckdb
+import pandas as pd
+
+import skcqte
+from skcqte.design import make_schedule
+from speed import in_new_process, show
+
+DAYS = 28
+CASES = {
+    "a sum": {"outcome": "fare", "aggregate": "sum"},
+    "a percentile": {"outcome": "fare:p90"},
+    "20 segments": {"outcome": "fare", "aggregate": "sum", "by": "area"},
+}
+
+
+def write(folder, n_events, kind):
+    for day in range(DAYS):
+        events = duckdb.sql(
+            f"""SELECT TIMESTAMP '2025-05-05' + to_days({day})
+                + to_seconds(i * 86400 // {n_events // DAYS}) AS time,
+                'area ' || (hash(i) % 20) AS area, round(-10 * ln(1 - random()), 2) AS fare
+            FROM range({n_events // DAYS}) AS t(i)"""
+        )
+        getattr(events, f"to_{kind}")(str(Path(folder, f"{day:02}.{kind}")))
+
+
+def analyze(folder, case):
+    arms = make_schedule(DAYS, design="jittered", switch_length=8, random_state=0)
+    times = pd.date_range("2025-05-05", periods=len(arms), freq="h")
+    plan = arms[["treatment"]].assign(timestamp=times)
+    options = {"timestamp": "time", "horizon": "auto", "quantiles": "mean", "seed": 0}
+    return skcqte.analyze(folder, schedule=plan, **options, **CASES[case])
+
+
+def group_by(folder, kind):
+    duckdb.execute("SET enable_progress_bar = false")
+    rows = getattr(duckdb, f"read_{kind}")(str(Path(folder, "*")))
+    return rows.aggregate("date_trunc('hour', time), sum(fare)").fetchall()
+
+
+def measure(call):
+    script = (
+        f"from events import *; from speed import *; print(timed(lambda: {call}), "
+        "peak_memory())"
+    )
+    return list(in_new_process(script))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--events", nargs="+", type=int, default=[10**7, 10**8])
+    rows = {}
+    for n_events in parser.parse_args().events:
+        for kind in ("parquet", "csv"):
+            with tempfile.TemporaryDirectory() as folder:
+                write(folder, n_events, kind)
+                rows[n_events, kind, "DuckDB"] = measure(
+                    f"group_by({folder!r}, {kind!r})"
+                )
+                for case in CASES if kind == "parquet" else ["a sum"]:
+                    rows[n_events, kind, case] = measure(
+                        f"analyze({folder!r}, {case!r})"
+                    )
+    show("Each in a new process", pd.DataFrame(rows, ["seconds", "peak MB"]).T)
+
+
+if __name__ == "__main__":
+    main()

@@ -24,7 +24,8 @@ def write(folder, n_events, kind):
         events = duckdb.sql(
             f"""SELECT TIMESTAMP '2025-05-05' + to_days({day})
                 + to_seconds(i * 86400 // {n_events // DAYS}) AS time,
-                'area ' || (hash(i) % 20) AS area, round(-10 * ln(1 - random()), 2) AS fare
+                'area ' || (hash(i) % 20) AS area,
+                round(-10 * ln(1 - random()), 2) AS fare
             FROM range({n_events // DAYS}) AS t(i)"""
         )
         getattr(events, f"to_{kind}")(str(Path(folder, f"{day:02}.{kind}")))

@@ -122,7 +122,6 @@ def main_table(study):
 
 def variant_table(study):
     cases = {name: (RESPONSES, settings) for name, settings in VARIANTS.items()}
-    cases = cases if study.hourly else {}
     cases["five other shapes"] = UNSEEN, AUTO
     cases |= {name: ({name: one}, AUTO) for name, one in TOO_LONG.items()}
     rows = {}
@@ -165,4 +164,4 @@ if __name__ == "__main__":
     main_table(study)
     if study.hourly:
         promises(study)
-    variant_table(study)
+        variant_table(study)

@@ -57,6 +57,23 @@ def test_pickles_of_0_2_0():
         assert_allclose(now[name], expected, atol=1e-9)
 
 
+def test_pickles_of_0_3_0():
+    stored = pickle.loads((STORED / "0.3.0" / "fitted.pkl").read_bytes())
+    now = {
+        "decisions": stored["result"].decisions().iloc[:, 1:8],
+        "segments": stored["result"].segments().iloc[:, 1:8],
+        "percentile": stored["card"].decisions().iloc[:, 1:8],
+        "sources": stored["city"].sources(),
+        "open": stored["city"].open_total(),
+        "plan": stored["plan"].alternatives[["detectable"]],
+    }
+    for name, expected in stored["expected"].items():
+        assert_allclose(now[name].to_numpy(float), expected, atol=1e-9)
+    assert stored["result"].decision_ == stored["decision"]
+    assert stored["result"].looks().index[-1] == (10, 1)
+    assert stored["response"].by_lag == (1, -1)
+
+
 def held(fitted, X):
     """Return every result that a fitted object offers, as plain arrays."""
     found = {}
@@ -121,8 +138,8 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
         assert {key: now[part][key] for key in stored[part]} == stored[part]
     before = pd.DataFrame(stored["summary"])
     after = pd.DataFrame(now["summary"])[before.columns]
-    if stored["model"]["model"] == "DistributedLagRegressor":
-        # Its weights have been corrected since. Two estimators on the same data differ
+    if folder.name == "0.2.0":
+        # Its lag model has been corrected since. Two estimators on one table differ
         # by a part of their error.
         gap = (after["estimate"] - before["estimate"]).abs()
         assert (gap < 0.5 * before["std_error"]).all()

@@ -7,8 +7,9 @@ In the order of an analysis: `design` makes the lags of the schedule, `levels` a
 the fixed effects, `outliers` gives odd days a level of their own, `weights` gives each
 row its share of the business, and `problem` puts these together. `identification` says
 which lags can be told apart. `noise` is the model by which `gls` whitens the mean's
-regression, and `effects` turns that into totals. `quantiles` adds what a quantile
-differs by, `estimate` joins the two, and `fit` is the result. `randomisation` draws
-other schedules, under which `replicates` repeats the estimate. `kernels` has the
-compiled passes over the rows, and `prediction` the regression behind `predict`.
+regression, and `effects` turns that into totals. With no horizon, `averaging` does so
+over the shapes in `prior`. `quantiles` adds what a quantile differs by, `estimate`
+joins the two, and `fit` is the result. `randomisation` draws other schedules, under
+which `replicates` and `pivots` repeat the estimate. `kernels` has the compiled passes
+over the rows, `prediction` what `predict` needs, and `rehearsal` a plan's runs.
 """

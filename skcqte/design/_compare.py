@@ -124,13 +124,16 @@ def compare(
     )
 
 
-def choose(table: pd.DataFrame, n_intervals: int) -> pd.Series:
-    """Mark each length's best design, and return the first length's."""
+def choose(table: pd.DataFrame, n_intervals: int, shortest: int) -> pd.Series:
+    """Mark each length's best design, and return the first length's.
+
+    Switches at fixed times, and runs under `shortest`, serve only if nothing else does.
+    """
     fixed = (table["design"] == "coin_flip") & (
         np.gcd(table["switch_length"], n_intervals) > 1
     )
     best = (
-        (table["detectable"] + 1e9 * fixed)
+        (table["detectable"] + 1e9 * (fixed | (table["switch_length"] < shortest)))
         .groupby(table["n_days"], sort=False)
         .idxmin()
     )

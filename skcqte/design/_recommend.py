@@ -140,7 +140,8 @@ def recommend_schedule(
     Each design is laid over runs of consecutive days, and the mean's total is tested
     with :class:`~skcqte.DistributedLagRegressor` and a forecast from the weeks before.
     A total counts as found if its two-sided 95% interval lies above 0. Only designs
-    that switch at all times of day are recommended.
+    that switch at all times of day are recommended, and for "auto" only runs of at
+    least the reach.
 
     With a fixed horizon the figures hold for an effect that ends within it. With "auto"
     they hold for one that comes at once, with a half-life of 3/8 of the reach, or half
@@ -266,7 +267,8 @@ def recommend(
         scenarios = [replace(one, common_share=share) for one in scenarios]
         others.append(shares[shares["common_share"] != share])
     table = score(scenarios, spillover)
-    best, choices = choose(table, layout.shape[0]), None
+    # Short runs leave an open horizon to its prior, however well they score.
+    best, choices = choose(table, layout.shape[0], span * (fixed is None)), None
     if layout.shape[1] > 1:
         for name, common in _COMMON_SHARES.items():
             if name != spillover:

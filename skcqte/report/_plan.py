@@ -100,7 +100,7 @@ class Advice:
         texts = [
             self.headline(),
             f"For {o.days[0]} days{dates}, run the {found.design} design with runs of "
-            f"about {runs}. Analyse it with the settings that --save writes.",
+            f"about {runs}. Save its settings, and analyse it with those.",
             f"A change counts as found if its 95% range leaves out 0. {terms} Weeks "
             "around a holiday, or in another season, can be noisier than the "
             "history's.",
@@ -144,6 +144,7 @@ class Advice:
         """Return the alternatives and any choices for regions, with the mark first."""
         designs, rows = self.alternatives().drop(columns=""), self.found.alternatives
         written = np.where(rows["n_days"] == self.o.days[0], "run", "best")
+        designs.insert(1, "smallest total", designs.pop("smallest total"))
         designs.insert(0, "", np.where(rows["recommended"], written, ""))
         if (rows := self.found.choices) is None:
             return [designs]

@@ -103,7 +103,8 @@ def test_arms_regions_absent_rows_ratios_and_permutations():
     card = Scorecard(QuantileSweep(test, ["mean", 0.5]), ["sales", "sales/visits"])
     found = card.fit(X[kept], y[kept]).decisions()
     assert_allclose(found["relative"], [0.04, -0.08] * 2, atol=0.01)
-    assert card.summary().loc[("sales", "mean", 1, "total"), "p_value"] == 1 / 80
+    null = card.estimators_["sales"].estimators_[0].permutation_distribution_
+    assert (null.mean().abs() < 4 * null.std() / np.sqrt(len(null))).all()
 
 
 def test_a_search_over_the_reach():

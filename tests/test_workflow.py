@@ -180,7 +180,7 @@ def test_every_form_of_a_schedule():
     text = (
         schedule_of(table)
         .astype({"treatment": float})
-        .to_csv(index=False, float_format="%.2E")
+        .to_csv(index=False, float_format="%.0E")
     )
     Path("s.csv").write_text(f"{text}Total,336\n")
     assert_allclose(total(analyze(table, schedule="s.csv")), right)

@@ -124,6 +124,7 @@ def odd_levels(
     days = np.flatnonzero(used.sum(axis=1) >= max(4, used.shape[1] / 2))
     if len(days) < 5:
         return days[:0], shifts
+    horizon = min(horizon, len(timeline.arms))  # one past the data is refused later
     room = used.shape[1] // (_ROWS_PER_SLOPE * max(timeline.n_exposures, 1))
     edges = np.r_[
         0, np.linspace(1, horizon + 1, np.clip(room, 1, min(_SPANS, horizon + 1)))

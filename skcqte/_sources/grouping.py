@@ -122,7 +122,9 @@ def group_events(
             )
         with running(part.name):
             query = frame.with_columns(**time, **derived).group_by(keys).agg(**totals)
-            found = fetch(query.head(LIMITS["rows"] + 1))
+            if not query.implementation.is_polars():  # whose groups are here already
+                query = query.head(LIMITS["rows"] + 1)
+            found = fetch(query)
         check_limit(n_rows := n_rows + len(found), "rows")
         ends = {end: _on_clock(found[end], zone) for end in ("first", "last")}
         tables += [found.assign(**ends)] * bool(len(found))

@@ -30,6 +30,7 @@ class Part(NamedTuple):
     frame: Any
     columns: list[str]  # as the user knows them
     zones: dict[int, Any]  # of the columns of times that have one
+    database: Any = None  # which would close if nothing held it
 
 
 class UnscannableError(ValueError):
@@ -133,7 +134,7 @@ def scan(source: Any, has_timezone: bool, notes: list[str]) -> list[Part] | None
                 check_alike(files[0], parts[0].columns, part.columns)
         except ValueError as error:  # the text reader may find another header
             raise UnscannableError(str(error)) from None
-    return parts
+    return [part._replace(database=database) for part in parts]
 
 
 def sample_of(part: Part) -> pd.DataFrame:

@@ -214,7 +214,7 @@ def label_key(label: Any) -> int | str:
     text = tidy(label).translate(_NARROW).casefold().replace("\u2212", "-")
     if whole := re.fullmatch(r"([+-]?\d{1,15})(?:[.,]0+)?|(0)e-\d+", text):
         return int(whole[1] or whole[2])
-    if re.fullmatch(r"[+-]?\d[.,]\d+e[+-]\d\d", text):  # as a spreadsheet writes 1
+    if re.fullmatch(r"[+-]?\d(?:[.,]\d+)?e[+-]\d\d", text):  # as a spreadsheet writes 1
         number = float(text.replace(",", "."))
         return int(number) if number.is_integer() else text
     return _TRUTH.get(text, text)

@@ -4,8 +4,11 @@ import sys
 
 import matplotlib as mpl
 import pytest
+import sklearn  # noqa: F401 (loads the libraries whose threads are limited below)
+from threadpoolctl import threadpool_limits
 
 mpl.use("agg")
+threadpool_limits(1)  # the tests already run on every core
 
 
 @pytest.fixture(autouse=True)

@@ -66,6 +66,7 @@ def test_moved_schedules_keep_the_lengths_of_long_runs():
     assert len(np.unique(moved, axis=0)) > 15
 
 
+@pytest.mark.rates
 def test_the_noise_models_pull_on_the_estimate_is_allowed_for():
     """With four days, the autoregression has a coefficient for every few rows."""
     experiments = (market(seed, 4, 24, [0]) for seed in range(400))
@@ -74,6 +75,7 @@ def test_the_noise_models_pull_on_the_estimate_is_allowed_for():
 
 
 @pytest.mark.parametrize("effect", [100, -60])
+@pytest.mark.rates
 def test_relative_range_allows_for_the_baseline(effect):
     test = QuantileEffectTest(lagged(quantile="mean", horizon=1), n_resamples=99)
     covered = []
@@ -88,6 +90,7 @@ def test_relative_range_allows_for_the_baseline(effect):
     assert 0.905 < np.mean(covered) < 0.99
 
 
+@pytest.mark.rates
 def test_growth_allows_for_the_number_of_arms():
     found = []
     for seed in range(200):

@@ -147,6 +147,8 @@ def test_a_schedule_tells_how_far_the_experiment_has_come():
     options = {"outcome": "sales", "schedule": schedule_of(table)}
     last, plain = analyze(table, **options), analyze(table, outcome="sales")
     pd.testing.assert_frame_equal(last.decisions(), plain.decisions())
+    shortened = analyze(table, exclude_days="2025-06-01", **options)
+    assert shortened.decision.progress == "day 27 of 27"
     early = analyze(table[: 24 * 14 + 5], **options)
     assert "day 14 of 28" in str(early)
     assert str(early.decision) == "Ship: sales rose, so stop for a gain."

@@ -209,13 +209,14 @@ def _to_table(o: Settings, typed: Typed) -> Table:
             )
         plan = Schedule.read(planned.table, o.timezone, notes)
         before, during, planned_days = _stages(starts, plan, day_start, counts, notes)
+    dropped = np.zeros(len(counts), bool)
     if o.exclude_days:
         days = keys.get("day")
         if days is None:
             numbers = (wall_clock(keys["timestamp"]) - day_start) // DAY
             days = pd.Series(numbers.astype("datetime64[D]").astype("datetime64[s]"))
-        kept = ~excluded(days, counts, o, notes)
-        before, during = before & kept, during & kept
+        dropped = excluded(days, counts, o, notes)
+        before, during = before & ~dropped, during & ~dropped
     arm, roles_of_arms, names = _arms(o, typed, during, planned)
     settings |= roles_of_arms
 
@@ -266,6 +267,7 @@ def _to_table(o: Settings, typed: Typed) -> Table:
     days_left = None
     if planned is not None:
         last = wall_clock(frame[settings["day"]]).max() // DAY
+        last = max(last, (starts[dropped] - day_start).max(initial=0) // DAY)
         days_left = int((planned_days > last).sum())
     if before.any() and past is None:
         text = (

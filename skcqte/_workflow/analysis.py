@@ -241,8 +241,8 @@ def analyze(source: Any, *, settings: Any = None, **keywords: Any) -> Result:
     Parameters
     ----------
     source : path, list of paths, or data frame of shape (n_rows, n_columns)
-        A file, a folder, a pattern such as "days/*.parquet", an eager frame, or a lazy
-        one of polars, DuckDB, Ibis or PySpark. Its rows are intervals or single events.
+        A file, a folder, a pattern such as ``days/*.parquet``, an eager frame, or a
+        lazy one of polars, DuckDB, Ibis or PySpark. Its rows are intervals or events.
     settings : path, default=None
         A file that :meth:`Plan.save` wrote. A keyword overrides it, and is reported.
     **keywords

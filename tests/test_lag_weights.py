@@ -108,3 +108,12 @@ def test_cells_are_scaled_by_their_size():
     assert total["std_error"] < 0.005 * total["estimate"]
     by_hour = test.model_.interval_effects_["total"]
     assert_allclose(by_hour, 0.1 * y.reshape(28, 24).mean(axis=0), rtol=0.02)
+
+
+def test_an_effect_in_the_busy_hours_counts_by_their_share():
+    X = make_schedule(200, 12, design="coin_flip", random_state=0)
+    busy = X["interval"] >= 6
+    usual = np.where(busy, 100, 10) * np.random.default_rng(0).normal(1, 0.02, len(X))
+    y = usual + 2 * busy * X["treatment"]
+    total = lagged(quantile="mean", horizon=0).fit(X, y).total_effect_
+    assert_allclose(total, 12, rtol=0.15)

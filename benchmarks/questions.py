@@ -51,8 +51,7 @@ def trial(seed):
 class Lean(DistributedLagRegressor):
     """The same estimates and ranges, with no open total, checks or `predict`."""
 
-    def _complete(self, fit, experiment):
-        return fit
+    _solve_whole = DistributedLagRegressor.solve
 
     def diagnose(self, result):
         return []

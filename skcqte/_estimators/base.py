@@ -132,9 +132,11 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         """The name of the statistic that is a total with no horizon, if any is."""
         return None
 
-    def _complete(self, fit: Any, experiment: Experiment) -> Any:
-        """Add to a solution what `predict` needs and the effects do not."""
-        return fit
+    def _solve_whole(
+        self, experiment: Experiment, level: Level
+    ) -> tuple[Any, list[Finding]]:
+        """Solve, and add what a fitted model needs and a simulation does not."""
+        return self.solve(experiment, level)
 
     def hold_warnings(self, hold: bool) -> None:
         """Have this model and its clones keep warnings in `warnings_` alone."""
@@ -169,8 +171,7 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         try:
             experiment = self.read(frame, y)
             with experiment.layout.naming_failures():
-                fit, notes = self.solve(experiment, level)
-                fit = self._complete(fit, experiment)
+                fit, notes = self._solve_whole(experiment, level)
         except ValueError as error:
             if hint := support.note_sampled_rows(frame, self.get_params(deep=False)):
                 raise ValueError(f"{error} {hint}") from None

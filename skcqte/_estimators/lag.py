@@ -188,16 +188,15 @@ class DistributedLagRegressor(EffectModel):
         self, experiment: Experiment, level: Level
     ) -> tuple[LagFit, list[Finding]]:
         """Estimate the effects, and return them with their warnings."""
-        problem = self.prepare(experiment, level)
-        fit = fit_lags(problem, level)
-        if fit is None:
-            raise ValueError(lag_checks.explain_unidentified(experiment, problem.setup))
-        return fit, lag_checks.review(experiment, problem, fit)
+        return _solve(experiment, self.prepare(experiment, level), level)
 
-    def _complete(self, fit: LagFit, experiment: Experiment) -> LagFit:
-        problem = Problem.prepare(experiment.panel, fit.setup, fit.level != "mean")
-        fit = with_open_total(fit, problem)
-        return replace(fit, predictor=Predictor.learn(problem, fit.level))
+    def _solve_whole(
+        self, experiment: Experiment, level: Level
+    ) -> tuple[LagFit, list[Finding]]:
+        problem = self.prepare(experiment, level)
+        fit, notes = _solve(experiment, problem, level)
+        predictor = Predictor.learn(problem, level)
+        return replace(with_open_total(fit, problem), predictor=predictor), notes
 
     def refitted(self, outcome: Floats, rows: Bools, level: Level) -> Self:
         """Return the effects on another outcome, in some of the training rows.
@@ -309,6 +308,14 @@ class DistributedLagRegressor(EffectModel):
             1.0 if stored is None else stored, self.days_, name="weight"
         )
         return weights.rename_axis("day")
+
+
+def _solve(
+    experiment: Experiment, problem: Problem, level: Level
+) -> tuple[LagFit, list[Finding]]:
+    if (fit := fit_lags(problem, level)) is None:
+        raise ValueError(lag_checks.explain_unidentified(experiment, problem.setup))
+    return fit, lag_checks.review(experiment, problem, fit)
 
 
 def _by_lag(fit: LagFit) -> pd.Series:

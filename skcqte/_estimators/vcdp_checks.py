@@ -9,7 +9,6 @@ from skcqte._engine.resampling import resample
 from skcqte._engine.statistics import DIRECT, INDIRECT, TOTAL
 from skcqte._findings import Finding, distrust
 from skcqte._lag.fit import fit_lags
-from skcqte._lag.identification import longest_horizon
 from skcqte._lag.problem import Problem, Setup
 from skcqte._panel import support
 from skcqte._panel.build import Experiment
@@ -35,11 +34,12 @@ class LagEstimate(NamedTuple):
 
 def _lag_estimate(experiment: Experiment, fit: VCDPFit) -> LagEstimate | None:
     numbers = day_numbers(experiment.days)
-    setup = Setup(_HORIZON + 1, 1, None, None if numbers is None else numbers % 7)
-    if (horizon := longest_horizon(fit.panel, setup)) < 1:
-        return None
-    setup = Setup(horizon, 1, None, setup.weekday)
-    other = fit_lags(Problem.prepare(fit.panel, setup, fit.level != "mean"), fit.level)
+    weekday = None if numbers is None else numbers % 7
+    for horizon in range(_HORIZON, 0, -1):
+        setup = Setup(horizon, 1, None, weekday)
+        problem = Problem.prepare(fit.panel, setup, fit.level != "mean")
+        if (other := fit_lags(problem, fit.level)) is not None:
+            break
     if other is None or other.count_schedules() < _RESAMPLES:
         return None
     draws = resample([other], _RESAMPLES, 0)[:, 0, TOTAL]

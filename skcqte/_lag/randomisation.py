@@ -116,17 +116,18 @@ class _Runs(NamedTuple):
 def _runs(arms: Ints, as_one: bool) -> Shuffle:
     switches = arms[1:] != arms[:-1]
     switches |= switches.any(axis=1, keepdims=True) & as_one
-    patterns, members = np.unique(switches, axis=1, return_inverse=True)
+    patterns = np.array([one.tobytes() for one in switches.T], dtype=object)
+    _, regions, members = np.unique(patterns, return_index=True, return_inverse=True)
     groups = []
-    for i, pattern in enumerate(patterns.T):
-        starts = np.r_[0, 1 + np.flatnonzero(pattern)]
-        kinds = 2 + arms[starts, np.argmax(members.ravel() == i)]
+    for region in regions:
+        starts = np.r_[0, 1 + np.flatnonzero(switches[:, region])]
+        kinds = 2 + arms[starts, region]
         if as_one:  # times at which regions agree stay as common as they were
             kinds += kinds.max() * np.ptp(arms[starts], axis=1).astype(bool)
         kinds[[0, -1]] = 0, 1  # the experiment's ends cut these two short
         groups.append(_Runs(starts, np.diff(starts, append=len(arms)), kinds))
     return Shuffle(
-        partial(_shuffle_runs, members.ravel(), groups),
+        partial(_shuffle_runs, members, groups),
         sum(len(group.starts) for group in groups),
         math.prod(count_orders(group.lengths[None], group.kinds) for group in groups),
     )

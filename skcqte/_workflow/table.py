@@ -171,78 +171,134 @@ def _side_by_side(rows: Rows) -> pd.DataFrame:
     return pd.concat([*rows.keys.values(), rows.values], axis=1)
 
 
-def _to_table(o: Settings, typed: Typed) -> Table:
-    sheet, roles, notes = typed.sheet, typed.roles, typed.sheet.notes
-    found, spelling = read_keys(o, sheet, roles.keys), dict[Any, Any]()
+class _Timing(NamedTuple):
+    """Where the rows lie against a schedule."""
+
+    plan: Schedule
+    starts: Ints  # each row's, on the wall clock
+    day_start: int
+    days: Ints  # the numbers of the schedule's
+
+    def days_left(self, days_run: pd.Series, dropped: Bools) -> int:
+        """Count the schedule's days after the last that ran, excluded or not."""
+        last_dropped = (self.starts[dropped] - self.day_start).max(initial=0)
+        last = max(wall_clock(days_run).max(), last_dropped) // DAY
+        return int((self.days > last).sum())
+
+
+def _day_start(o: Settings) -> int:
+    return read_time_of_day(o.day_start or 0, "--day-start") % DAY
+
+
+def _row_starts(
+    o: Settings, keys: dict[str, pd.Series], by_slot: bool
+) -> tuple[Ints, int]:
+    """Return when each row starts, and when a day does."""
+    if "timestamp" in keys:
+        return wall_clock(keys["timestamp"]), _day_start(o)
+    if keys["day"].dtype.kind != "M":
+        raise ValueError(
+            "--schedule needs days that are dates. Convert them, or use --timestamp."
+        )
+    starts = wall_clock(start_times(keys["day"], keys["interval"], by_slot))
+    return starts, int((starts - wall_clock(keys["day"])).min())
+
+
+def _days(o: Settings, keys: dict[str, pd.Series]) -> pd.Series:
+    if "day" in keys:
+        return keys["day"]
+    numbers = (wall_clock(keys["timestamp"]) - _day_start(o)) // DAY
+    return pd.Series(numbers.astype("datetime64[D]").astype("datetime64[s]"))
+
+
+def _keys(
+    o: Settings, typed: Typed
+) -> tuple[dict[str, pd.Series], dict[str, Any], dict[Any, Any]]:
+    """Return the keys by role, the model's settings, and the regions' spelling."""
+    sheet, roles, spelling = typed.sheet, typed.roles, dict[Any, Any]()
+    found = read_keys(o, sheet, roles.keys)
     keys = {
         role: found[name].rename(name)
         for role, name in roles.keys.items()
         if name in found
     }
-    settings: dict[str, Any] = {
-        key: roles.keys.get(key, key) for key in ("day", "interval")
-    }
+    settings: dict[str, Any] = {k: roles.keys.get(k, k) for k in ("day", "interval")}
     settings |= {"states": roles.states, "covariates": roles.covariates}
     if region := roles.keys.get("region"):
-        keys["region"], spelling = read_label_column(sheet.cells[region], notes, True)
+        cells = sheet.cells[region]
+        keys["region"], spelling = read_label_column(cells, sheet.notes, True)
         settings |= {"region": region, **geography(o, sheet, keys["region"], spelling)}
+    return keys, settings, spelling
 
-    counts: Any = (
-        np.ones(len(sheet.cells), np.int32) if typed.events is None else typed.events
+
+def _binned(
+    o: Settings, rows: Rows, earlier: Rows | None, plan: Any, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame | None, int | None]:
+    """Return the panels of the experiment and its past, and an interval's length."""
+    parts = o.day_start, o.timezone, o.between, o.burn_in, o.empty or "open", None
+    binning, past = Binning(o.freq, *parts), None
+    frame, clock = binning.run(rows, plan, notes)
+    if earlier is not None:
+        freq, found = pd.Timedelta(clock.step, "us"), list[str]()
+        same = replace(binning, freq=freq, day_start=clock.start / HOUR, burn_in=None)
+        with suppress(ValueError):  # a few stray rows, which the caller counts
+            past = same.run(earlier, None, found)[0]
+        notes += [labelled(note, "Before the schedule: ") for note in found]
+    return frame, past, clock.step
+
+
+def _scheduled_arms(
+    timing: _Timing,
+    days: pd.Series,
+    rows: Rows,
+    during: Bools,
+    counts: Ints,
+    notes: list[str],
+) -> Any:
+    """Return the arms of rows that are keyed by day and interval."""
+    gaps = np.diff(np.unique(timing.starts - wall_clock(days)))
+    step = int(gaps.min()) if len(gaps) else 1
+    places, logged = (
+        rows.keys[role].to_numpy() if role in rows.keys else None
+        for role in ("region", "treatment")
     )
-    before, during = np.zeros(len(counts), bool), np.ones(len(counts), bool)
-    day_start, planned = read_time_of_day(o.day_start or 0, "--day-start") % DAY, None
+    codes = timing.plan.assign(
+        timing.starts[during], places, step, logged, counts[during], notes
+    )
+    return timing.plan.arms[codes]
+
+
+def _to_table(o: Settings, typed: Typed) -> Table:
+    sheet, roles, notes = typed.sheet, typed.roles, typed.sheet.notes
+    keys, settings, spelling = _keys(o, typed)
+    n_rows, planned, timing = len(sheet.cells), None, None
+    counts: Any = np.ones(n_rows, np.int32) if typed.events is None else typed.events
+    before, during = np.zeros(n_rows, bool), np.ones(n_rows, bool)
     if o.schedule is not None:
         planned = read_schedule(o, spelling, notes)
         if "timestamp" in keys:
             o, keys["timestamp"] = _on_one_clock(o, keys["timestamp"], planned)
-            starts = wall_clock(keys["timestamp"])
-        elif keys["day"].dtype.kind == "M":
-            starts = wall_clock(
-                start_times(keys["day"], keys["interval"], planned.by_slot)
-            )
-            day_start = int((starts - wall_clock(keys["day"])).min())
-        else:
-            raise ValueError(
-                "--schedule needs days that are dates. Convert them, or use "
-                "--timestamp."
-            )
+        starts, day_start = _row_starts(o, keys, planned.by_slot)
         plan = Schedule.read(planned.table, o.timezone, notes)
-        before, during, planned_days = _stages(starts, plan, day_start, counts, notes)
-    dropped = np.zeros(len(counts), bool)
+        before, during, days = _stages(starts, plan, day_start, counts, notes)
+        timing = _Timing(plan, starts, day_start, days)
+    dropped = np.zeros(n_rows, bool)
     if o.exclude_days:
-        days = keys.get("day")
-        if days is None:
-            numbers = (wall_clock(keys["timestamp"]) - day_start) // DAY
-            days = pd.Series(numbers.astype("datetime64[D]").astype("datetime64[s]"))
-        dropped = excluded(days, counts, o, notes)
+        dropped = excluded(_days(o, keys), counts, o, notes)
         before, during = before & ~dropped, during & ~dropped
     arm, roles_of_arms, names = _arms(o, typed, during, planned)
     settings |= roles_of_arms
 
-    rows, past = _only(typed, keys, during), None
+    rows, zone = _only(typed, keys, during), None
+    earlier = _only(typed, keys, before) if before.any() else None
     if arm is not None:
         rows.keys["treatment"] = arm
     if "timestamp" in keys:
-        if roles.is_aggregated and roles.by in sheet.cells and roles.by != region:
+        by_column = roles.by in sheet.cells and roles.by != roles.keys.get("region")
+        if roles.is_aggregated and by_column:
             rows.keys["by"] = sheet.cells[roles.by][during]
-        parts = o.day_start, o.timezone, o.between, o.burn_in, o.empty or "open", None
-        binning = Binning(o.freq, *parts)
-        frame, clock = binning.run(
-            rows, None if planned is None else planned.table, notes
-        )
-        length: int | None = clock.step
-        if before.any():
-            same = replace(
-                binning,
-                freq=pd.Timedelta(clock.step, "us"),
-                day_start=clock.start / HOUR,
-                burn_in=None,
-            )
-            earlier: list[str] = []
-            with suppress(ValueError):  # a few stray rows, which are counted below
-                past = same.run(_only(typed, keys, before), None, earlier)[0]
-            notes += [labelled(note, "Before the schedule: ") for note in earlier]
+        frame, past, length = _binned(o, rows, earlier, timing and timing.plan, notes)
+        zone = o.timezone or keys["timestamp"].dt.tz
     elif roles.is_aggregated:
         raise ValueError(
             f"{show(o.outcome[0])} or another --outcome is a percentile of single "
@@ -250,42 +306,21 @@ def _to_table(o: Settings, typed: Typed) -> Table:
             "--timestamp."
         )
     else:
-        frame, length = (
-            _side_by_side(rows),
-            _length(keys["day"], keys["interval"], roles.clocked),
-        )
-        past = _side_by_side(_only(typed, keys, before)) if before.any() else None
-        if planned is not None:
-            gaps = np.diff(np.unique(starts - wall_clock(keys["day"])))
-            places = rows.keys["region"].to_numpy() if region else None
-            logged = None if arm is None else arm.to_numpy()
-            step = int(gaps.min()) if len(gaps) else 1
-            codes = plan.assign(
-                starts[during], places, step, logged, counts[during], notes
+        frame = _side_by_side(rows)
+        past = None if earlier is None else _side_by_side(earlier)
+        length = _length(keys["day"], keys["interval"], roles.clocked)
+        if timing:
+            frame[settings["treatment"]] = _scheduled_arms(
+                timing, keys["day"], rows, during, counts, notes
             )
-            frame[settings["treatment"]] = plan.arms[codes]
-    days_left = None
-    if planned is not None:
-        last = wall_clock(frame[settings["day"]]).max() // DAY
-        last = max(last, (starts[dropped] - day_start).max(initial=0) // DAY)
-        days_left = int((planned_days > last).sum())
     if before.any() and past is None:
         text = (
             f"{counts[before].sum():,} rows come before the schedule, and are left out."
         )
         notes.append(Finding(text, "input", "note"))
-    zone = o.timezone or (keys["timestamp"].dt.tz if "timestamp" in keys else None)
-    return Table(
-        frame,
-        roles,
-        settings,
-        list(dict.fromkeys(notes)),
-        length,
-        zone,
-        past,
-        days_left,
-        names,
-    )
+    left = timing.days_left(frame[settings["day"]], dropped) if timing else None
+    notes = list(dict.fromkeys(notes))
+    return Table(frame, roles, settings, notes, length, zone, past, left, names)
 
 
 def read_table(o: Settings, source: Any) -> Table:

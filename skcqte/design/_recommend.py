@@ -237,7 +237,7 @@ def recommend(
         clone(simulator.estimator_),
         simulator.history(["mean"]),
         np.zeros(len(past.days), dtype=np.intp),
-        Procedure("bootstrap", 99, "two-sided", 0.95),
+        Procedure("bootstrap", 99, "two-sided", 0.95),  # only to size the tasks
         seed,
         effect,
     )

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skcqte._estimators.base import EffectModel
+from skcqte._estimators.effect_test import QuantileEffectTest
+from skcqte._estimators.sweep import QuantileSweep
 from skcqte._optional import require
 from skcqte._text import as_text, show_all
 
@@ -66,6 +68,16 @@ def level_name(model: EffectModel) -> str:
     """Say which level a model was fitted at."""
     level = model.fit_.level
     return "the mean" if level == "mean" else f"quantile {level:g}"
+
+
+def central_test(estimator: Any) -> QuantileEffectTest:
+    """Return a test itself, or a sweep's at its most central quantile."""
+    test = estimator.central() if isinstance(estimator, QuantileSweep) else estimator
+    if not isinstance(test, QuantileEffectTest):
+        raise ValueError(
+            "The figure's band needs a fitted QuantileEffectTest, or a sweep of one."
+        )
+    return test
 
 
 def zero_line(ax: Any) -> None:

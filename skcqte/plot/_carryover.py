@@ -2,11 +2,10 @@
 
 from typing import Any, Self
 
-from skcqte._estimators.effect_test import QuantileEffectTest
-from skcqte._estimators.sweep import QuantileSweep
 from skcqte.plot._base import (
     BLUE,
     ModelDisplay,
+    central_test,
     label_axes,
     level_name,
     of_arm,
@@ -63,13 +62,7 @@ class CarryoverDisplay(ModelDisplay):
         display : object
             The drawn display.
         """
-        test = (
-            estimator.central() if isinstance(estimator, QuantileSweep) else estimator
-        )
-        if not isinstance(test, QuantileEffectTest):
-            raise ValueError(
-                "The curve's band needs a fitted QuantileEffectTest, or a sweep of one."
-            )
+        test = central_test(estimator)
         table, model = of_arm(test.carryover(), arm), test.model_
         return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
             ax, **style

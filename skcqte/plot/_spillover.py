@@ -5,17 +5,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcqte._estimators.effect_test import QuantileEffectTest
-from skcqte._estimators.sweep import QuantileSweep
 from skcqte.plot._base import (
     BLUE,
     GREY,
     GUIDE,
     ORANGE,
     ModelDisplay,
+    central_test,
     label_axes,
     label_ticks,
-    legend_below,
     level_name,
     of_arm,
 )
@@ -24,7 +22,34 @@ _MAX_REGIONS = 15
 _COLORS = {"own": BLUE, "spillover": ORANGE, "total": "black"}
 
 
-class SpilloverDisplay(ModelDisplay):
+class RegionShares(ModelDisplay):
+    """A lag model's `region_effects_`, for the regions where they are largest."""
+
+    def _draw(self, axes: list[Any]) -> None:
+        self._draw_regions(axes[0], self.table)
+
+    def _label(self, ax: Any, names: pd.Index, title: str) -> None:
+        label_ticks(ax.yaxis, list(names), _MAX_REGIONS)
+        ax.set_ylim(len(names) - 0.5, -0.5)
+        ax.axvline(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
+        ax.locator_params(axis="x", nbins=4)
+        label_axes(ax, f"Change in {self.outcome} {self.unit}", title=title)
+
+    def _draw_regions(self, ax: Any, regions: pd.DataFrame) -> None:
+        order = np.argsort(-regions.abs().sum(axis=1).to_numpy(), kind="stable")
+        shown = regions.iloc[order[:_MAX_REGIONS]]
+        rows = np.arange(len(shown))
+        for name, shift in (("own", -0.17), ("spillover", 0.17)):
+            style = {"color": _COLORS[name], "linewidth": 4, "label": name}
+            ax.hlines(rows + shift, 0, shown[name], **style)
+        ax.plot(shown["total"], rows, "o", color="black", markersize=4, label="total")
+        which = "regions" if len(shown) == len(regions) else f"{len(shown)} largest"
+        self._label(ax, shown.index, f"Shared by size among the {which}")
+        ax.tick_params(axis="y", labelsize="small")
+        self._legend(ax)
+
+
+class SpilloverDisplay(RegionShares):
     """What regions gain from their own arms and from the others', and the sum.
 
     Parameters
@@ -82,11 +107,7 @@ class SpilloverDisplay(ModelDisplay):
         display : object
             The drawn display.
         """
-        test = (
-            estimator.central() if isinstance(estimator, QuantileSweep) else estimator
-        )
-        if not isinstance(test, QuantileEffectTest):
-            raise ValueError("The ranges need a fitted QuantileEffectTest, or a sweep.")
+        test = central_test(estimator)
         parts = of_arm(test.sources(), arm), of_arm(test.summary(), arm).loc[["total"]]
         model: Any = test.model_
         return cls(
@@ -96,41 +117,13 @@ class SpilloverDisplay(ModelDisplay):
             level=level_name(model),
         ).plot(ax, **style)
 
-    def plot_regions(self, ax: Any) -> Self:
-        """Draw the second panel alone."""
-        self._legends, self.ax_ = [], ax
-        self._draw_regions(ax, self.regions, f"Change in {self.outcome} {self.unit}")
-        legend_below(ax)
-        return self
-
     def _n_panels(self) -> int:
         return 1 if self.regions is None else 2
 
     def _draw(self, axes: list[Any]) -> None:
-        change = f"Change in {self.outcome} {self.unit}"
         for row, (name, (middle, low, high)) in enumerate(self.table.iterrows()):
             axes[0].hlines(row, low, high, color=_COLORS[name], linewidth=2)
             axes[0].plot(middle, row, "o", color=_COLORS[name])
-        label_ticks(axes[0].yaxis, list(self.table.index))
-        axes[0].set_ylim(len(self.table) - 0.5, -0.5)
-        label_axes(axes[0], change, title=f"All regions, at {self.level}")
+        self._label(axes[0], self.table.index, f"All regions, at {self.level}")
         if self.regions is not None:
-            self._draw_regions(axes[1], self.regions, change)
-        for ax in axes:
-            ax.axvline(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
-            ax.locator_params(axis="x", nbins=4)
-
-    def _draw_regions(self, ax: Any, regions: pd.DataFrame, change: str) -> None:
-        order = np.argsort(-regions.abs().sum(axis=1).to_numpy(), kind="stable")
-        shown = regions.iloc[order[:_MAX_REGIONS]]
-        rows = np.arange(len(shown))
-        for name, shift in (("own", -0.17), ("spillover", 0.17)):
-            style = {"color": _COLORS[name], "linewidth": 4, "label": name}
-            ax.hlines(rows + shift, 0, shown[name], **style)
-        ax.plot(shown["total"], rows, "o", color="black", markersize=4, label="total")
-        label_ticks(ax.yaxis, list(shown.index), _MAX_REGIONS)
-        ax.tick_params(axis="y", labelsize="small")
-        ax.set_ylim(len(shown) - 0.5, -0.5)
-        which = "regions" if len(shown) == len(regions) else f"{len(shown)} largest"
-        label_axes(ax, change, title=f"Shared by size among the {which}")
-        self._legend(ax)
+            self._draw_regions(axes[1], self.regions)

@@ -43,19 +43,20 @@ class Binning:
     date_order: str | None
 
     def run(
-        self, rows: Rows, schedule: Any, notes: list[str]
+        self, rows: Rows, plan: Any, notes: list[str]
     ) -> tuple[pd.DataFrame, Clock]:
-        """Return the panel, and the grid that it lies on."""
-        self._check(rows, schedule is not None)
+        """Return the panel, and its grid. `plan` is a `Schedule`, its table or None."""
+        self._check(rows, plan is not None)
         log, zone = self._place(rows, notes)
         in_part, span = (
             log.clock.part_of_day(self.between),
             (log.slot.min(), log.slot.max()),
         )
         log, changed = _trim.without_clock_changes(log, zone or self.timezone, notes)
-        plan, length = None, window_length(log)
-        if schedule is not None:
-            plan = Schedule.read(schedule, zone or self.timezone, notes)
+        length = window_length(log)
+        if plan is not None:
+            if not isinstance(plan, Schedule):
+                plan = Schedule.read(plan, zone or self.timezone, notes)
             if self.timezone is None and "/" not in str(zone):  # no market's own zone
                 check_zones(zone, plan.zone)
             log = _scheduled(log, plan, in_part, notes)

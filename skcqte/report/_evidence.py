@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from skcqte import plot
 from skcqte._engine.inference import significance_level
 from skcqte._engine.statistics import EFFECTS
@@ -17,6 +15,7 @@ from skcqte._scorecard.reading import Reading
 from skcqte._text import shorten
 from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
+from skcqte.plot._spillover import RegionShares
 from skcqte.report._brief import UNITS, Brief
 from skcqte.report._first_screen import rows
 from skcqte.report._html import block, figures, fold, table, tag
@@ -136,22 +135,13 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
     if brief.sources is not None:
         yield tag("h2", "Regions") + rows(brief.parts(brief.sources, name, arm), True)
         if reading.metric.kind == "sum" and reading.central.trusted_:
-            parts = (
-                brief.sources.loc[name].loc[arm],
-                brief.table.loc[[(name, arm)]].set_axis(["total"]),
-            )
-            ranges = pd.concat(parts)[["estimate", "low", "high"]].set_axis(
-                ["estimate", "ci_low", "ci_high"], axis=1
-            )
             model: Any = reading.central.model_
-            display = plot.SpilloverDisplay(
-                ranges, of_arm(model.region_effects_, arm), **words
-            )
+            display = RegionShares(of_arm(model.region_effects_, arm), **words)
             caption = (
                 "Own is what a region gains from its own arm, and spillover what it "
                 "gains or loses from the others'."
             )
-            yield figures(caption, [display.plot_regions], (5.2, 4.4))
+            yield figures(caption, [display.plot], (5.2, 4.4))
     schedule = partial(plot.ScheduleDisplay.from_estimator, reading.central)
     yield _section(
         "The schedule as it ran", "Each row is a day.", [schedule], (4.8, 4.0)

@@ -55,7 +55,7 @@ def test_percentiles_from_the_estimators_and_through_a_pickle():
     result = analyze(rows, outcome=["wait:p90", "fare"], aggregate="sum", by="area")
     pd.testing.assert_frame_equal(card.decisions(), result.decisions())
     pd.testing.assert_frame_equal(card.segments(), result.segments())
-    assert_allclose(card.segments().loc["wait:p90", "estimate"], -6.5, atol=2)
+    assert_allclose(card.segments()["estimate"]["wait:p90"], -6.5, atol=2)
 
 
 def test_a_column_with_such_a_name_wins():
@@ -114,7 +114,7 @@ def test_segments_of_events_with_empty_thin_and_hostile_labels():
     ("by", "rows", "label"),
     [
         ("week", "time < '2025-05-12'", "week 1"),
-        ("weekday", "time.dt.weekday == 2", "Wednesday"),
+        ("weekday", "time.dt.day_of_week == 2", "Wednesday"),
         ("hour", "time.dt.hour == 0", "0"),
         ("city", "city == 'b'", "b"),
     ],

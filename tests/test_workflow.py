@@ -255,7 +255,7 @@ def test_intervals_are_as_long_as_the_rows():
 
 def test_an_open_hour_with_no_event_is_zero_and_a_closed_one_is_not():
     table, rng = (
-        hours(140).query("time.dt.hour >= 8 and time.dt.weekday < 6"),
+        hours(140).query("time.dt.hour >= 8 and time.dt.day_of_week < 6"),
         np.random.default_rng(0),
     )
     orders = table.loc[table.index.repeat(rng.poisson(1 + table["arm"])), ["time"]]
@@ -289,10 +289,10 @@ def test_a_summed_rate_is_noticed(name, scale):
 
 
 def test_a_plan_fits_the_calendar():
-    weekdays = past(84).query("time.dt.weekday < 5")
+    weekdays = past(84).query("time.dt.day_of_week < 5")
     plan = skcqte.plan(weekdays, start="2025-08-04", **PLAN)
     days = plan.schedule["timestamp"].dt
-    assert (days.weekday.max(), days.date.nunique()) == (4, 14)
+    assert (days.day_of_week.max(), days.date.nunique()) == (4, 14)
     assert not says(plan, "lacks")
     for start, count in (("2025-03-24", 335), ("2025-10-20", 337)):
         times = skcqte.plan(

@@ -29,7 +29,8 @@ def described(value: Any) -> Any:
         return list(map(described, value))
     if value is None or isinstance(value, str | int | float):
         return value
-    is_frame = hasattr(value, "columns") or hasattr(value, "schema")
+    # `dir` does not evaluate them, which would make a lazy frame resolve its schema.
+    is_frame = not {"columns", "schema"}.isdisjoint(dir(value))
     return (
         f"<{type(value).__name__}>" if is_frame and not is_path(value) else str(value)
     )

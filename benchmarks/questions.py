@@ -112,7 +112,7 @@ def looks_run(seed, source, harm, resamples):
     X, y = experiment(source, seed, design="drifting", switch_length=3)
     X = X.drop(columns="region")
     y = (y - harm * y.mean(axis=0) * X["treatment"].to_numpy().reshape(y.shape)).ravel()
-    model = Lean(
+    model = DistributedLagRegressor(
         "mean", across_days=source[0] is not None, covariates=["forecast"], **KEYS
     )
     test = QuantileEffectTest(model, n_resamples=resamples, random_state=seed)
@@ -183,6 +183,6 @@ def segments_and_looks(study):
 
 if __name__ == "__main__":
     files = {"hourly": "a CSV of timestamp and earnings by hour, for the looks too"}
-    study = Study("questions", __doc__, runs=300, resamples=99, **files)
+    study = Study("questions", __doc__, runs=300, resamples=199, **files)
     percentiles(study)
     segments_and_looks(study)

@@ -142,6 +142,18 @@ def test_the_bounds_spend_one_point_before_the_last_day():
     assert 0.05 < found.any(axis=1).mean() < 0.056
 
 
+def test_both_ends_of_a_range_widen_although_the_errors_lie_to_one_side():
+    test = QuantileEffectTest(lagged(quantile="mean"), n_resamples=99, random_state=0)
+    card = Scorecard(test, planned_days=28).fit(*market(0, 7))
+    evidence = card.estimators_["outcome"].evidence_
+    errors = np.linspace(-100, 0, 99)[:, None, None]
+    evidence.bootstrap[:] = evidence.inference.estimate + errors
+    found, factor = card.decisions().iloc[0], Progress(7, 28).widening(0.95)
+    half = factor * np.quantile(errors + 50, 0.975, method="weibull")
+    expected = found["estimate"] + 50 + np.array([-half, half])
+    assert_allclose(found[["low", "high"]].astype(float), expected)
+
+
 def test_a_schedule_tells_how_far_the_experiment_has_come():
     table = hours()
     options = {"outcome": "sales", "schedule": schedule_of(table)}

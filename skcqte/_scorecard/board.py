@@ -14,7 +14,7 @@ from skcqte._engine.statistics import EFFECTS, MAIN, SOURCES, TOTAL
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._findings import Finding, distrusting
-from skcqte._scorecard.looks import EARLY_DAYS, Progress
+from skcqte._scorecard.looks import EARLY_DAYS, Progress, widened
 from skcqte._scorecard.reading import Reading
 from skcqte._text import show
 from skcqte._typing import Bools, Floats, Labels
@@ -79,14 +79,15 @@ class Board:
         # An open total, which comes last, can be beyond one metric's rows.
         n_shared = min(one.shape[2] for one in draws)
         joined = np.concatenate([one[..., :n_shared] for one in draws], axis=1)
-        if (factor := self.widening) != 1:
-            n = 1 + self.procedure.n_resamples
-            joined[1:n] = joined[0] + factor * (joined[1:n] - joined[0])
-            joined[n:] *= factor
+        factor, n = self.widening, 1 + self.procedure.n_resamples
+        joined[1:n], joined[n:] = (
+            widened(joined[1:n], factor),
+            widened(joined[n:], factor),
+        )
         return _Rows(
             pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
             joined,
-            factor * np.concatenate(errors, axis=1),
+            widened(np.concatenate(errors, axis=1), factor),
             *(np.repeat(values, len(self.arms) - 1) for values in others),
         )
 

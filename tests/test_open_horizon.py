@@ -59,7 +59,6 @@ def test_the_posterior_is_a_mixture_of_ridge_regressions():
 @pytest.mark.parametrize("response", [(1, 2), (0, 0, 0, 3), BORROWED])
 def test_a_clear_response_is_found_whatever_its_shape(response, across, level):
     X, y = market(1, 56, response=response, noise=0.2, across=across, switch_length=4)
-    y = y if across else y - 20 * np.sin(X["interval"] / 2)  # see the next test
     test = run(auto(quantile=level, across_days=across), X, y, n_resamples=99)
     reach = np.convolve(np.ones(12), response)[:12].sum()
     truth, found = 12 * sum(response) if across else reach, test.summary().loc["total"]
@@ -70,12 +69,29 @@ def test_a_clear_response_is_found_whatever_its_shape(response, across, level):
     assert test.trusted_
 
 
-def test_an_uneven_effect_that_could_pass_for_late_lags_is_distrusted():
+HOURS = np.arange(12)
+
+
+@pytest.mark.parametrize("by_hour", [HOURS**0, HOURS / 6, 2 - HOURS / 6, HOURS > 6])
+def test_an_uneven_effect_does_not_pass_for_late_lags(by_hour):
     """Where days start afresh, only the late hours have late lags."""
-    X, y = market(
-        1, 56, response=(0, 0, 0, 3), noise=0.2, across=False, switch_length=4
+    options = {"noise": 0.2, "across": False, "switch_length": 4}
+    (X, y), (_, old) = (
+        market(1, 56, response=one, **options) for one in ((0, 0, 0, 3), (0,))
     )
-    assert "at some hours" in run(auto(across_days=False), X, y).warnings_[-1]
+    test = run(auto(across_days=False), X, old + (y - old) * by_hour[X["interval"]])
+    assert_allclose(test.model_.total_effect_, 3 * by_hour[3:].sum(), atol=2)
+    assert test.trusted_
+
+
+def test_a_plain_shape_that_nearly_fits_leaves_room_for_the_rest():
+    """The late loss is clear in the data, and the early gain is faint."""
+    response, covered = (0.2, 0.2, 0.2, 0.2, 0, 0, 0, -3), []
+    for seed in range(12):
+        X, y = market(seed, m=24, response=response, switch_length=8)
+        low, high = run(auto(), X, y).summary().loc["total", ["ci_low", "ci_high"]]
+        covered.append(low <= 24 * sum(response) <= high < 0)
+    assert sum(covered) >= 9
 
 
 def test_no_noise_and_no_outcome_break_nothing():

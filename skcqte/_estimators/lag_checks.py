@@ -95,9 +95,6 @@ def _note_reach(problem: Problem, fit: LagFit) -> list[Finding]:
     if fit.outlasting > _OUTLASTING:
         reason = f"it seems to outlast the reach of {reach} intervals"
         advice = f"Raise reach to {2 * reach} or more, and run longer runs if you can."
-        if fit.setup.follows is None:  # late lags then lie in late hours alone
-            reason += ", or to be a very different share of the outcome at some hours"
-            advice += " If the effect is surely over by then, make that the horizon."
         notes.append(distrust("reach", reason, advice))
     return notes
 

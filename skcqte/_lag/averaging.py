@@ -5,7 +5,7 @@ size in `prior`, so the posterior is a mixture of ridge regressions. All of them
 from one set of cross-products, and each shape's sizes from one eigendecomposition.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,9 +18,11 @@ from skcqte._lag.effects import contrasts
 from skcqte._lag.gls import Whitened, invert
 from skcqte._lag.identification import Columns
 from skcqte._lag.problem import Problem
+from skcqte._lag.unevenness import is_needed, uneven_terms
 from skcqte._storage import record
 from skcqte._typing import Floats, Ints
 
+_ROUNDS = 5  # of refitting an uneven response: a step within the day needs that many
 _LEAST_VARIANCE = 1e-18  # of the outcome's own, so that an exact fit can be divided by
 
 
@@ -89,6 +91,24 @@ class OpenHorizon:
 
     @classmethod
     def fit(
+        cls, problem: Problem, columns: Columns, reach: int, names: Statistics
+    ) -> "OpenHorizon":
+        """Fit the response, and again if it is clearly uneven over the hours."""
+        found = cls._fit(problem, columns, reach, names)
+        for _ in range(0 if problem.timeline.across_days else _ROUNDS):
+            # Past the reach, what was fitted is most likely the unevenness itself.
+            within = found.coef * (found.whitened.spans[:, 1] <= reach)
+            terms = uneven_terms(found.whitened, within)
+            if found.whitened.problem is problem and not is_needed(
+                found.whitened, terms
+            ):
+                break
+            wider = replace(problem, covariates=np.vstack([problem.covariates, terms]))
+            found = cls._fit(wider, columns, reach, names)
+        return found
+
+    @classmethod
+    def _fit(
         cls, problem: Problem, columns: Columns, reach: int, names: Statistics
     ) -> "OpenHorizon":
         """Fit the noise, and diagonalise each shape's prior against the data."""

@@ -1,7 +1,8 @@
 """The shapes and sizes that a response may have after lag 0, when no horizon is set.
 
 The weights were chosen on real days of hourly taxi earnings, for intervals that are as
-narrow as they can be while the shapes that `reach` allows are still covered.
+narrow as they can be while the shapes that `reach` allows, and random sums of them with
+either sign, are still covered.
 """
 
 from collections.abc import Iterator
@@ -15,6 +16,9 @@ from skcqte._typing import Bools, Floats, Ints
 # Where groups of lags end, in reaches. At 4, the slowest fade allowed has 0.4% left.
 _ENDS = np.r_[np.arange(1, 9) / 8, 1.25, 1.625, 2.125, 2.875, 4.0]
 _SMOOTH = 0.995  # the correlation of neighbouring groups' departures from a shape
+# No shape is exact: each has rough departures, whose total has this share of its own
+# variance. Without them a plain shape that fits nearly gives far too narrow a range.
+_MISFIT, _MISFIT_SMOOTH = 0.015, 0.8
 
 # The standard deviations of the later lags' total, in standard errors of the first two
 # lags' total. Most weight is on what an experiment is sized to find, and a tail like
@@ -49,7 +53,10 @@ def _profiles(reach: int, edges: Ints) -> Iterator[tuple[Any, float, float, bool
     for start, stop, share in zip(edges[1:], ends, shares, strict=False):
         yield 1.0 * (lag < stop), _SMOOTH, 0.14 / len(ends), False  # lasts, and stops
         yield 1.0 * ((start <= lag) & (lag < stop)), 0.0, 0.04 * share, False  # is late
-    yield 1.0 * (lag <= reach), 0.0, 0.02, False  # anything within the reach
+    yield 0.5 ** (lag / (3 / 8 * reach)), 0.7, 0.08, False  # swings, as it fades
+    tailed = np.where(lag <= reach, 1, 0.3 * 0.25 ** ((lag - 1) / reach - 1))
+    yield tailed, _SMOOTH, 0.02, False  # lasts for the whole reach, and leaves a tail
+    yield tailed, 0.5, 0.03, False  # anything of that extent
     if edges[-1] > reach + 1:
         yield 0.5 ** (lag / (1.5 * reach)), _SMOOTH, 0.005, True
         yield 1.0 * (lag <= 2 * reach), _SMOOTH, 0.005, True
@@ -61,10 +68,16 @@ def shapes(reach: int, n_lags: int) -> Shapes:
     """Return the shapes on the groups of `lag_edges`."""
     edges = lag_edges(reach, n_lags)
     widths, group = np.diff(edges)[1:], np.arange(len(edges) - 2)
-    found = []
-    for profile, smooth, weight, outlasts in _profiles(reach, edges):
-        correlation = smooth ** np.abs(group[:, None] - group)
+
+    def covariance(profile: Floats, smooth: float) -> Floats:
         means = np.add.reduceat(profile, edges[:-1])[1:] / widths
-        root = means[:, None] * np.linalg.cholesky(correlation)
-        found.append((root / (np.linalg.norm(widths @ root) or 1.0), weight, outlasts))
-    return Shapes(*map(np.array, zip(*found, strict=True)))
+        found = np.outer(means, means) * smooth ** np.abs(group[:, None] - group)
+        return found / (widths @ found @ widths or 1.0)
+
+    misfit = _MISFIT * covariance(
+        0.25 ** (np.arange(edges[-1]) / reach), _MISFIT_SMOOTH
+    )
+    profiles, smooths, weights, outlasts = zip(*_profiles(reach, edges), strict=True)
+    covariances = np.array(list(map(covariance, profiles, smooths))) + misfit
+    roots = np.linalg.cholesky(covariances / (1 + _MISFIT))
+    return Shapes(roots, np.array(weights), np.array(outlasts))

@@ -164,6 +164,8 @@ def test_a_plan_agrees_with_itself():
     assert str(plan()).startswith("28 days find")
     assert "and so would 14 days be" in " ".join(str(plan()).split())
     assert "chance" in str(plan())
+    is_cheaper = (plan().recommendation.alternatives["cost"] < 1).any()
+    assert is_cheaper == ("are passed over" in " ".join(str(plan()).split()))
 
 
 @pytest.fixture(scope="module")

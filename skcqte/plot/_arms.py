@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from skcqte._optional import require
+from skcqte._text import shorten
 from skcqte._typing import Floats
 from skcqte.plot._base import COLORS, GREY, ORANGE
 
@@ -34,13 +35,12 @@ def paint_arms(ax: Any, codes: Floats, n_arms: int, **options: Any) -> Any:
 def arm_keys(image: Any, arms: Any) -> list[Any]:
     """Return a legend's entries, in the colours that the image has now."""
     patch = require("matplotlib.patches", "plot").Patch
-    keys = {
-        f"{'new' if code else 'old'} policy ({arm})": image.to_rgba(
-            code, image.get_alpha()
+    keys = [
+        (
+            f"{'new' if code else 'old'} policy ({shorten(arm, 20)})",
+            image.to_rgba(code, image.get_alpha()),
         )
         for code, arm in enumerate(arms)
-    }
-    keys |= {"absent": "white"} if np.ma.is_masked(image.get_array()) else {}
-    return [
-        patch(facecolor=color, edgecolor=GREY, label=key) for key, color in keys.items()
     ]
+    keys += [("absent", "white")] * np.ma.is_masked(image.get_array())
+    return [patch(facecolor=color, edgecolor=GREY, label=key) for key, color in keys]

@@ -107,6 +107,11 @@ class Advice:
             f"{self._false_alarms()} Cost is how many times as many days a design "
             "needs.",
         ]
+        if (found.alternatives["cost"] < 1).any():
+            texts[-1] += (
+                " Those under 1 are passed over: they switch at the same hours every "
+                "day, or their runs are too short to show a late effect."
+            )
         if found.choices is not None:
             pairs = found.choices.drop_duplicates("spillover")[["spillover", "assumes"]]
             clauses = (

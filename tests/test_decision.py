@@ -1,5 +1,6 @@
 """One decision, the same in every view, and pages that fit a phone."""
 
+import io
 import json
 import os
 import re
@@ -150,6 +151,16 @@ def test_the_demo_fits_a_screen(command):
     assert (status, len(lines) <= 30, max(map(len, lines)) <= 100) == (0, True, True)
     assert "Ship: delay_minutes fell" in out
     assert "planted: -15.0%" in out
+
+
+def test_the_demo_gives_truth_and_estimate_as_shares_of_the_same_day(command):
+    # Delays are skewed, so the median day is far below the mean one.
+    words = "demo --resamples 99 --quantiles 0.5"
+    table = pd.read_csv(io.StringIO(command(f"{words} --format csv")[1]))
+    total = table.query("outcome == 'delay_minutes' and effect == 'total'").iloc[0]
+    share = total["relative"] * total["truth"] / total["estimate"]
+    assert share < -0.17
+    assert f"planted: {share:.1%}" in command(words)[1]
 
 
 @cache

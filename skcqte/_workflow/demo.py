@@ -20,8 +20,8 @@ _ABOUT = (
     "No experiment ran in this data: 364 real days at New York's airports in 2013. The "
     "demo switches a made-up policy, early boarding, on and off every few hours. It "
     "should cut the minutes that flights wait, and must not cost departures. What was "
-    f"planted is a cut of {-_RESPONSE.total:.0%}, half at once and half over the next "
-    "hours, with no change in departures."
+    f"planted is a cut of {-_RESPONSE.total:.0%} of the mean day's minutes, half at "
+    "once and half over the next hours, with no change in departures."
 )
 
 
@@ -61,5 +61,8 @@ def run_demo(keywords: Mapping[str, Any], reword: Callable[[str], str]) -> Resul
     result.command, result.scorecard, result.about = "demo", card, _ABOUT
     result.arm_names = {0: "usual boarding", 1: "early boarding"}
     effects = pd.DataFrame({"delay_minutes": trial.true_effects, "departures": 0.0}).T
-    result.truth = effects.assign(relative=[_RESPONSE.total, 0.0])
+    share, shown = _RESPONSE.total, card.decisions().iloc[0]
+    if shown["quantile"] != "mean":  # the same minutes are another share of that day
+        share = trial.true_effects["total"] / shown["baseline"]
+    result.truth = effects.assign(relative=[share, 0.0])
     return result

@@ -35,6 +35,7 @@ from skcqte._solver.cells import fit_cells
 from skcqte._vcdp.replicates import regenerate
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule, recommend_schedule
+from skcqte.exceptions import DesignWarning
 from skcqte.preprocessing import make_panel
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -547,6 +548,7 @@ if __name__ == "__main__":
     parser.add_argument("--hourly", help="one of timestamp, states and earnings")
     parser.add_argument("--against", help="a checkout of another release, for plans")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", DesignWarning)
     parts["plans"] = partial(plans, hourly=options.hourly, against=options.against)
     parts["refits"] = partial(refits, zones=options.zones, hourly=options.hourly)
     print(

@@ -1,6 +1,6 @@
 """What an analysis found about its own data, as values that code can act on."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypeVar, get_args
 
 Severity = Literal["note", "caution", "distrust"]
@@ -69,7 +69,7 @@ def distrust(
     return Finding(text, kind, "distrust", reason, quantile)
 
 
-def reworded(finding: Finding, text: str) -> Finding:
+def _reworded(finding: Finding, text: str) -> Finding:
     """Return the same finding in other words."""
     copy = Finding(text)
     vars(copy).update(vars(finding))
@@ -78,12 +78,22 @@ def reworded(finding: Finding, text: str) -> Finding:
 
 def labelled(finding: str, before: str = "", after: str = "") -> Finding:
     """Return the same finding, with words that say where it holds."""
-    return reworded(as_findings([finding])[0], f"{before}{finding}{after}")
+    return _reworded(as_findings([finding])[0], f"{before}{finding}{after}")
+
+
+def worded(notes: Iterable[str], reword: Callable[[str], str]) -> list[Finding]:
+    """Return findings that name the settings as the caller does."""
+    return [_reworded(one, reword(one)) for one in as_findings(notes)]
 
 
 def by_severity(findings: Iterable[Finding]) -> list[Finding]:
     """Put the most serious first."""
     return sorted(findings, key=lambda one: -get_args(Severity).index(one.severity))
+
+
+def serious(findings: Iterable[Finding]) -> list[Finding]:
+    """Leave out the mere notes."""
+    return [finding for finding in findings if finding.severity != "note"]
 
 
 def distrusting(findings: Iterable[Finding]) -> list[Finding]:

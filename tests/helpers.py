@@ -46,3 +46,7 @@ def market(seed, days=28, m=12, response=(1, 2), noise=1.0, across=True, **desig
 def run(model, X, y, **settings):
     settings = {"n_resamples": 39, "random_state": 0, **settings}
     return QuantileEffectTest(model, **settings).fit(X, y)
+
+
+def kinds(fitted):
+    return [finding.kind for finding in fitted.findings_]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import lagged, market, run, unwarned
+from helpers import kinds, lagged, market, run, unwarned
 from skcqte import Metric, QuantileEffectTest, Scorecard
 from skcqte.datasets import load_flights
 from skcqte.design import make_schedule
@@ -14,10 +14,6 @@ from skcqte.exceptions import DesignWarning
 
 def mean(**settings):
     return lagged(**{"quantile": "mean", "horizon": 1, "states": [], **settings})
-
-
-def kinds(fitted):
-    return [finding.kind for finding in fitted.findings_]
 
 
 @pytest.mark.parametrize("erratic", [False, True])

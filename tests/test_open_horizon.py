@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from helpers import lagged, market, run, unwarned
+from helpers import kinds, lagged, market, run, unwarned
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep, Scorecard
 from skcqte._lag import prior
 from skcqte._lag.estimate import Estimator
@@ -28,10 +28,6 @@ def auto(**settings):
     return lagged(
         **{"quantile": "mean", "horizon": "auto", "across_days": True, **settings}
     )
-
-
-def kinds(test):
-    return [finding.kind for finding in test.findings_]
 
 
 def test_the_posterior_is_a_mixture_of_ridge_regressions():

@@ -5,6 +5,7 @@ import sys
 import textwrap
 from typing import Any
 
+from skcqte._workflow.planning import Plan
 from skcqte._workflow.views import Printable
 
 
@@ -37,7 +38,7 @@ def show(result: Printable, flags: dict[str, Any]) -> None:
     if result.is_seed_drawn:
         say(f"Repeat this result with --seed {result.seed}.")
     print(result.to_string(flags=flags), flush=True)
-    if format != "text" and result.command == "plan":
+    if format != "text" and isinstance(result, Plan):
         print(
             "",
             result.explain(),

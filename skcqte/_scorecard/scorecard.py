@@ -182,7 +182,8 @@ class Scorecard(Analysis):
                 check_count(planned, "planned_days"),
                 unfitted_model(test.estimator).get_params()["day"],
             )
-            n_days = as_frame(X)[day].nunique() if day in as_frame(X) else np.inf
+            if day in (frame := as_frame(X)):
+                n_days = frame[day].nunique()
 
         run = partial(_run, template, X, params, notes)
         try:

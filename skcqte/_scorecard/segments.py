@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._estimators.base import EffectModel
+from skcqte._findings import distrusting
 from skcqte._panel.calendar import day_numbers
 from skcqte._panel.columns import as_frame, find_column
 from skcqte._panel.derived import check_segments, segment_name, segments_in
@@ -104,15 +105,16 @@ def segment_table(
             found = fit_metric(replace(metric, label=label), own, run, rows)
         except (ValueError, SolverError, np.linalg.LinAlgError):
             continue
-        if not any(note.severity == "distrust" for note in found.review()):
+        if not distrusting(found.review()):
             readings.append(found)
     index = pd.MultiIndex.from_product([labels, whole.arms[1:]])
-    table = whole.decisions().iloc[:0].assign(p_difference=np.nan)
     if readings:
         board = Board(readings, whole.progress)
         table = board.decisions()
         p_values = {arm: _p_difference(board, arm) for arm in whole.arms[1:]}
         table["p_difference"] = table.index.get_level_values("arm").map(p_values)
+    else:
+        table = whole.decisions().iloc[:0].assign(p_difference=np.nan)
     table = table.reindex(index).rename_axis(["segment", "arm"])
     table = table.assign(verdict=table["verdict"].astype(object).fillna(THIN))
     table = table.assign(gain=table["gain"].fillna(0).astype(int), outcome=metric.name)

@@ -11,7 +11,7 @@ import pandas as pd
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.sweep import QuantileSweep
-from skcqte._findings import as_findings, without_repeats
+from skcqte._findings import serious, without_repeats, worded
 from skcqte._formatting import format_summary, settings_of
 from skcqte._scorecard.decision import Decision
 from skcqte._scorecard.metric import Metric
@@ -26,7 +26,6 @@ from skcqte._workflow.settings import (
     as_keywords,
     errors_worded,
     with_keywords,
-    worded,
 )
 from skcqte._workflow.settings_file import resolve
 from skcqte._workflow.table import read_table
@@ -225,7 +224,7 @@ def run_analysis(
             planned_days=planned,
         )
     notes = without_repeats([*overridden, *table.notes, *note_rates(table), *found])
-    result = Result(o, source, card.seed_, worded(as_findings(notes), reword), reword)
+    result = Result(o, source, card.seed_, worded(notes, reword), reword)
     result.scorecard, result.arm_names = card, table.arm_names
     result.remarks = list(map(reword, remarks))
     return result
@@ -266,7 +265,7 @@ def analyze(source: Any, *, settings: Any = None, **keywords: Any) -> Result:
     Ship: income rose.
     """
     result = run_analysis(source, settings, keywords, as_keywords)
-    emit([one for one in result.findings if one.severity != "note"])
+    emit(serious(result.findings))
     if result.settings["report"] is not None:
         result.report(result.settings["report"])
     return result

@@ -10,7 +10,7 @@ import pandas as pd
 from skcqte._panel.calendar import day_numbers, open_weekdays
 from skcqte._panel.intervals import as_hours
 from skcqte._text import show
-from skcqte._workflow.schedule import start_times
+from skcqte._workflow.schedule import fit_a_day, start_times
 from skcqte._workflow.table import Table
 
 _HOURS = re.compile(r"hour|^hr?$|stunde|heure|hora|uur|time", re.IGNORECASE)
@@ -30,7 +30,7 @@ def has_hours(table: Table) -> bool:
     """Say whether the intervals' labels are hours. A counter's may not be."""
     name = table.settings["interval"]
     hours = np.array([as_hours(label) for label in table.frame[name].unique()])
-    if not (hours.min() >= 0 and np.ptp(hours) < 24 and hours.max() < 48):
+    if not fit_a_day(hours):
         return False
     is_counter = hours.min() <= 1 and np.ptp(hours) == len(hours) - 1
     return bool(table.length or _HOURS.search(name) or not is_counter)

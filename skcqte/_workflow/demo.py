@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._findings import as_findings, without_repeats
+from skcqte._findings import without_repeats, worded
 from skcqte._scorecard.metric import Metric
 from skcqte._workflow.analysis import Result, fit_scorecard
 from skcqte._workflow.outputs import check_outputs
-from skcqte._workflow.settings import errors_worded, worded
+from skcqte._workflow.settings import errors_worded
 from skcqte._workflow.settings_file import resolve
 from skcqte.datasets import load_flights
 from skcqte.simulation import Response, SwitchbackSimulator
@@ -56,7 +56,7 @@ def run_demo(keywords: Mapping[str, Any], reword: Callable[[str], str]) -> Resul
         X = trial.data[["day", "hour", "scheduled", "treatment"]]
         metrics = [Metric("delay_minutes", lower_is_better=True), Metric("departures")]
         card, notes = fit_scorecard(o, trial.model, X, y, metrics, o.strata)
-    findings = worded(as_findings(without_repeats(notes)), reword)
+    findings = worded(without_repeats(notes), reword)
     result = Result(o, None, card.seed_, findings, reword)
     result.command, result.scorecard, result.about = "demo", card, _ABOUT
     result.arm_names = {0: "usual boarding", 1: "early boarding"}

@@ -58,9 +58,10 @@ def check_outputs(outputs: Mapping[str, Any], inputs: Iterable[Any]) -> None:
                 )
 
 
-def refuse_replacing(path: Path) -> None:
-    """Keep a record of what ran."""
-    if path.is_file() and not is_stream(path):
+def refuse_replacing(path: Path, text: str | None = None) -> None:
+    """Keep a record of what ran, unless it is sure to be replaced by the same text."""
+    is_record = path.is_file() and not is_stream(path)
+    if is_record and (text is None or path.read_bytes() != text.encode()):
         raise ValueError(
             f"{show(str(path))} exists with other content, and may be the only record "
             "of an experiment. Choose another name, or set --overwrite."
@@ -69,13 +70,8 @@ def refuse_replacing(path: Path) -> None:
 
 def write_records(texts: Mapping[Path, str], overwrite: bool) -> None:
     """Write files that must not change unasked, once it is sure that none would."""
-    for path, text in texts.items():
-        if (
-            not overwrite
-            and path.is_file()
-            and not is_stream(path)
-            and path.read_bytes() != text.encode()
-        ):
-            refuse_replacing(path)
+    if not overwrite:
+        for path, text in texts.items():
+            refuse_replacing(path, text)
     for path, text in texts.items():
         write_whole(path, text)

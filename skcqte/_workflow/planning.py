@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from skcqte._findings import as_findings
+from skcqte._findings import serious, worded
 from skcqte._output import as_csv
 from skcqte._sources.source import is_path
 from skcqte._storage import public
@@ -28,7 +28,6 @@ from skcqte._workflow.settings import (
     errors_worded,
     names_for,
     with_keywords,
-    worded,
 )
 from skcqte._workflow.settings_file import as_toml, resolve
 from skcqte._workflow.table import Table, read_table
@@ -61,6 +60,7 @@ _NOT_SAVED = (
     "encoding",
     "decimal",
 )
+_NEEDS_START = "To write a schedule, give its first day in --start."
 
 
 def _relative(path: Any, folder: Path) -> str:
@@ -147,7 +147,7 @@ class Plan(Printable):
 
     def _schedule_text(self) -> str:
         if self._o.start is None:
-            raise ValueError("To write a schedule, give its first day in --start.")
+            raise ValueError(_NEEDS_START)
         return as_csv(calendar.as_written(self.schedule))
 
     def _history_text(self) -> str:
@@ -248,7 +248,7 @@ def run_plan(
         check_outputs(outputs, [source, o.neighbors])
         start, records = calendar.first_day(o.start), [o.schedule, o.save]
         if start is None and any(one is not None for one in records):
-            raise ValueError("To write a schedule, give its first day in --start.")
+            raise ValueError(_NEEDS_START)
         if o.seed is None and not o.overwrite:  # a new draw is sure to differ
             for one in filter(None, records):
                 refuse_replacing(Path(one))
@@ -295,9 +295,7 @@ def run_plan(
             if start is None
             else calendar.dated(found.schedule, table, start)
         )
-    notes = as_findings(
-        [*overridden, *table.notes, *note_rates(table), *found.warnings]
-    )
+    notes = [*overridden, *table.notes, *note_rates(table), *found.warnings]
     result = Plan(o, source, seed, worded(notes, reword), reword)
     result.schedule, result.recommendation = schedule, found
     result._o, result._table = o, table
@@ -350,6 +348,6 @@ def plan(source: Any, *, settings: Any = None, **keywords: Any) -> Plan:
     (['timestamp', 'treatment'], 196)
     """
     result = run_plan(source, settings, keywords, as_keywords)
-    emit([one for one in result.findings if one.severity != "note"])
+    emit(serious(result.findings))
     write_plan(result)
     return result

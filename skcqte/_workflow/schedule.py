@@ -11,6 +11,7 @@ from skcqte._sources.sheet import Sheet, name_key, without_footer
 from skcqte._sources.source import naming, read_sheet
 from skcqte._sources.values import label_key, read_label_column, refuse_empty
 from skcqte._text import show, show_all
+from skcqte._typing import Floats
 from skcqte._workflow.keys import read_keys
 from skcqte._workflow.settings import Settings
 from skcqte.preprocessing._dates import read_times
@@ -26,6 +27,11 @@ class Planned(NamedTuple):
     by_slot: bool  # whether it has days and slots, and its times only stand for those
 
 
+def fit_a_day(hours: Floats) -> bool:
+    """Say whether numbers can be the hours of one day, counted on past midnight."""
+    return bool(hours.min() >= 0 and np.ptp(hours) < 24 and hours.max() < 48)
+
+
 def start_times(days: Any, intervals: pd.Series, by_slot: bool = False) -> pd.Series:
     """Return when each interval starts, taking its label for the hour.
 
@@ -33,7 +39,7 @@ def start_times(days: Any, intervals: pd.Series, by_slot: bool = False) -> pd.Se
     """
     codes, labels = pd.factorize(intervals)
     hours = np.array([as_hours(label) for label in labels]) / (60 if by_slot else 1)
-    if not (hours.min() >= 0 and np.ptp(hours) < 24 and hours.max() < 48):
+    if not fit_a_day(hours):
         raise ValueError(
             f"A schedule needs times of day, and column {show(intervals.name)} has "
             f"{show_all(labels)}. Give hours or clock times, or use --timestamp."

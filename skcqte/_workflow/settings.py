@@ -15,7 +15,6 @@ from skcqte._engine.inference import ALTERNATIVES, METHODS
 from skcqte._estimators.lag_settings import SPILLOVERS
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.sweep import DECILES
-from skcqte._findings import Finding, reworded
 from skcqte._text import as_text, show, suggest
 from skcqte._validation import check_option
 from skcqte._vcdp.smoothing import KERNELS
@@ -337,11 +336,6 @@ def errors_worded(reword: Callable[[str], str]) -> Iterator[None]:
     except ValueError as error:
         error.args = (reword(str(error)),)
         raise
-
-
-def worded(notes: list[Finding], reword: Callable[[str], str]) -> list[Finding]:
-    """Do the same for findings."""
-    return [reworded(note, reword(note)) for note in notes]
 
 
 def with_keywords(command: str) -> Callable[[Function], Function]:

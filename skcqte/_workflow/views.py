@@ -65,10 +65,6 @@ class Printable:
     def _text(self) -> str:
         raise NotImplementedError
 
-    def explain(self) -> str:
-        """Return the words that go with the table, if it needs any."""
-        return ""
-
     def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the numbers, and the same as people read them."""
         raise NotImplementedError

@@ -80,9 +80,10 @@ def central_test(estimator: Any) -> QuantileEffectTest:
     return test
 
 
-def zero_line(ax: Any) -> None:
+def zero_line(ax: Any, upright: bool = False) -> None:
     """Draw the line of no effect."""
-    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
+    draw = ax.axvline if upright else ax.axhline
+    draw(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
 
 
 def _artists(axes: list[Any]) -> list[Any]:

@@ -9,8 +9,6 @@ from skcqte._scorecard.scorecard import Scorecard
 from skcqte._text import shorten
 from skcqte.plot._base import (
     BLUE,
-    GREY,
-    GUIDE,
     Display,
     label_axes,
     label_ticks,
@@ -112,7 +110,7 @@ class SegmentDisplay(Display):
         (ax,), table, rows = axes, self.table, np.arange(len(self.table))
         ax.hlines(rows, table["low"], table["high"], color=BLUE, linewidth=2)
         ax.plot(table["estimate"], rows, "o", color=BLUE)
-        ax.axvline(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
+        zero_line(ax, upright=True)
         thin = np.where(table["estimate"].isna(), " (too thin)", "")
         labels = [
             shorten(name, 20) + note

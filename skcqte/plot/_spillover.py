@@ -7,8 +7,6 @@ import pandas as pd
 
 from skcqte.plot._base import (
     BLUE,
-    GREY,
-    GUIDE,
     ORANGE,
     ModelDisplay,
     central_test,
@@ -16,6 +14,7 @@ from skcqte.plot._base import (
     label_ticks,
     level_name,
     of_arm,
+    zero_line,
 )
 
 _MAX_REGIONS = 15
@@ -31,7 +30,7 @@ class RegionShares(ModelDisplay):
     def _label(self, ax: Any, names: pd.Index, title: str) -> None:
         label_ticks(ax.yaxis, list(names), _MAX_REGIONS)
         ax.set_ylim(len(names) - 0.5, -0.5)
-        ax.axvline(0, color=GREY, linewidth=0.8, zorder=1, gid=GUIDE)
+        zero_line(ax, upright=True)
         ax.locator_params(axis="x", nbins=4)
         label_axes(ax, f"Change in {self.outcome} {self.unit}", title=title)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcqte._findings import Finding, by_severity
+from skcqte._findings import Finding, by_severity, serious
 from skcqte._formatting import amount_format, format_p, level_words
 from skcqte._scorecard.board import Board
 from skcqte._scorecard.decision import Decision, decide
@@ -264,4 +264,4 @@ class Brief:
     @property
     def serious(self) -> list[Finding]:
         """The findings that matter, the most serious first."""
-        return [one for one in by_severity(self.findings) if one.severity != "note"]
+        return by_severity(serious(self.findings))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from skcqte._findings import Finding, by_severity, serious
 from skcqte._scorecard.decision import DROP, SHIP
 from skcqte._text import shorten
 from skcqte.report._brief import Brief, Line
@@ -55,7 +56,7 @@ def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
     return block("div", parts, "metrics")
 
 
-def first_screen(brief: Brief) -> Iterator[str]:
+def first_screen(brief: Brief, findings: Sequence[Finding]) -> Iterator[str]:
     """Yield all that a decision needs."""
     decision, lines = brief.decision, brief.lines(brief.decision.arm)
     tone = {SHIP: "gain", DROP: "loss"}.get(decision.action, "open")
@@ -92,10 +93,8 @@ def first_screen(brief: Brief) -> Iterator[str]:
         else brief.terms,
         "small",
     )
-    if serious := brief.serious[:_MOST_FINDINGS]:
-        yield block(
-            "ul", (tag("li", shorten(text, 480)) for text in serious), "warnings"
-        )
+    if worst := by_severity(serious(findings))[:_MOST_FINDINGS]:
+        yield block("ul", (tag("li", shorten(text, 480)) for text in worst), "warnings")
     if rest := order[_MOST_METRICS - 1 :] if len(lines) > _MOST_METRICS else []:
         yield fold(f"{len(rest)} more guardrails", [rows(rest)])
     for arm in brief.arms[1:]:

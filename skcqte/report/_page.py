@@ -2,12 +2,11 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._findings import as_findings, by_severity, reworded, without_repeats
+from skcqte._findings import as_findings, by_severity, without_repeats, worded
 from skcqte._formatting import settings_of, versions
 from skcqte.diagnostics import check_design, check_fit
 from skcqte.report import _evidence
@@ -77,22 +76,17 @@ def page(
 ) -> str:
     """Write the same. `reword` names the settings in the checks' own warnings."""
     if (board := brief.board) is None:
-        return finish(
-            title,
-            [tag("h1", title), *first_screen(brief), warning_list(brief.findings)],
-            path,
-        )
+        body = [*first_screen(brief, brief.findings), warning_list(brief.findings)]
+        return finish(title, [tag("h1", title), *body], path)
+
     first = board.readings[0].analysis
     design, fit = check_design(first), check_fit(first)
-    found = as_findings([*board.note_impossible(), *design.warnings, *fit.warnings])
-    notes = without_repeats(
-        [*brief.findings, *(reworded(one, reword(one)) for one in found)]
-    )
-    brief = replace(brief, findings=notes)
+    found = [*board.note_impossible(), *design.warnings, *fit.warnings]
+    notes = without_repeats([*brief.findings, *worded(found, reword)])
     recorded = {**settings_of(board), **settings, **versions()}
     body = [
         tag("h1", title),
-        *first_screen(brief),
+        *first_screen(brief, notes),
         *_evidence.story(brief, board),
         warning_list(by_severity(notes)),
         fold("Each metric over time", _evidence.overview(brief, board)),

@@ -9,16 +9,8 @@ from typing import Any
 import numpy as np
 
 from skcqte._solver.jit import jit, jit_helper, jit_rare
-from skcqte._solver.simd import LANES, fill, load, row_of, total
+from skcqte._solver.products import multiply
 from skcqte._typing import Floats, Ints
-
-
-def padded(n_columns: int, n_rows: int) -> Floats:
-    """Return columns of zeros in whole blocks, each on a cache line's start."""
-    width = (n_rows + LANES - 1) & -LANES
-    floats = np.zeros(n_columns * width + LANES)
-    skip = -floats.ctypes.data // floats.itemsize % LANES
-    return floats[skip : skip + n_columns * width].reshape(n_columns, width)
 
 
 @jit_helper
@@ -33,7 +25,14 @@ def _add(values: Floats, more: Floats) -> None:
         values[i] += more[i]
 
 
-@jit_rare
+@jit_helper
+def _add_four(values: Floats, more: Floats, step: int) -> None:
+    a, b, c = more[3 * step :], more[2 * step :], more[step:]
+    for i in range(len(values)):
+        values[i] = values[i] + a[i] + b[i] + c[i] + more[i]
+
+
+@jit_helper
 def _add_product(values: Floats, a: Floats, b: Floats, sign: float) -> None:
     for i in range(len(values)):
         values[i] += sign * a[i] * b[i]
@@ -45,8 +44,17 @@ def _lag(series: Floats, first: int, stop: int, layout: Any, out: Floats) -> Non
     breaks, step = layout
     _clear(out)
     for k in range(len(breaks) - 1):
-        for lag in range(first, stop):
-            _add(out[breaks[k] + lag * step : breaks[k + 1]], series[breaks[k] :])
+        start, end = breaks[k], breaks[k + 1]
+        # Four lags in a pass, so that the sums are stored a quarter as often.
+        lag = first
+        while lag + 4 <= stop:
+            full = min(start + (lag + 3) * step, end)
+            for early in range(lag, lag + 3):
+                _add(out[start + early * step : full], series[start:])
+            _add_four(out[full:end], series[start:], step)
+            lag += 4
+        for late in range(lag, stop):
+            _add(out[start + late * step : end], series[start:])
 
 
 @jit_rare
@@ -69,11 +77,19 @@ def _absorb(column: Floats, levels: Any, coef: Floats) -> None:
 @jit_rare
 def _whiten(column: Floats, noise: Any, sums: Floats, out: Floats) -> None:
     taps, shift, weekday, weekly = noise
-    n, n_cells, own = taps.shape[1], sums.shape[1], taps[0]
-    for i in range(n):
-        out[i] = own[i] * column[i]
-    for back in range(1, len(taps)):
-        _add_product(out[back * shift : n], taps[back, back * shift :], column, 1.0)
+    n = taps.shape[1]
+    n_cells = sums.shape[1]
+    # Rows with two rows before them take one pass, and the few others a pass a tap.
+    head = min(2 * shift, n) if len(taps) == 3 else n
+    _clear(out[:head])
+    for back in range(len(taps)):
+        _add_product(out[back * shift : head], taps[back, back * shift :], column, 1.0)
+    if head < n:
+        own, last, before = taps[0, head:], taps[1, head:], taps[2, head:]
+        x, x1, x2 = column[head:], column[shift:], column
+        rest = out[head:n]
+        for i in range(len(rest)):
+            rest[i] = own[i] * x[i] + last[i] * x1[i] + before[i] * x2[i]
     if len(weekly):
         for day in range(len(sums)):
             _clear(sums[day])
@@ -82,22 +98,6 @@ def _whiten(column: Floats, noise: Any, sums: Floats, out: Floats) -> None:
         for day in range(len(weekday)):
             part = out[day * n_cells : (day + 1) * n_cells]
             _add_product(part, weekly[day], sums[weekday[day]], -1.0)
-
-
-@jit_rare
-def _multiply(left: Floats, j: int, right: Floats, start: int, out: Floats) -> None:
-    """Multiply one padded column by others, four at a time to spare the loads."""
-    x, last = row_of(left, j), len(right) - 1
-    for k in range(start, last + 1, 4):
-        a, b = row_of(right, k), row_of(right, min(k + 1, last))
-        c, d = row_of(right, min(k + 2, last)), row_of(right, min(k + 3, last))
-        xa = xb = xc = xd = fill(0.0)
-        for i in range(0, left.shape[1], LANES):
-            block = load(x, i)
-            xa, xb = xa + block * load(a, i), xb + block * load(b, i)
-            xc, xd = xc + block * load(c, i), xd + block * load(d, i)
-        out[k], out[min(k + 1, last)] = total(xa), total(xb)
-        out[min(k + 2, last)], out[min(k + 3, last)] = total(xc), total(xd)
 
 
 @jit
@@ -141,8 +141,5 @@ def cross_products(
             _lag(series[spans[j, 0], b], spans[j, 1], spans[j, 2], layout, column)
             _absorb(column, levels, coef)
             _whiten(column, noise, sums, white[j])
-        for j in range(len(spans)):
-            _multiply(white, j, white, j, gram[b, j])
-            _multiply(white, j, others, np.intp(0), cross[b, j])
-            for k in range(j):
-                gram[b, j, k] = gram[b, k, j]
+        multiply(white, white, np.bool_(True), gram[b])
+        multiply(white, others, np.bool_(False), cross[b])

@@ -54,3 +54,10 @@ class Levels:
         result = np.array(columns, order="C")
         absorb_columns(result.reshape(-1, self.used.size), self.arrays, self.scratch())
         return result
+
+    def transposed(self, columns: Floats) -> Floats:
+        """Apply the transpose of `remove` to columns (n_columns, n_rows)."""
+        grid = columns.reshape(len(columns), *self.used.shape) * self.used
+        loads = np.einsum("kdc,jdc->jkc", self.basis, grid)
+        grid -= np.einsum("kdc,jkc->jdc", self.dual, loads)
+        return grid.reshape(columns.shape)

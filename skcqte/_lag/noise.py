@@ -47,6 +47,20 @@ class Filter(NamedTuple):
         whiten_columns(plain(columns), self.arrays, self.scratch(), result)
         return result
 
+    def transposed(self, columns: Floats) -> Floats:
+        """Apply the transpose of `apply`."""
+        if len(self.weekly):
+            grid = columns.reshape(len(columns), *self.weekly.shape).copy()
+            for weekday in np.unique(self.weekday):
+                days = self.weekday == weekday
+                grid[:, days] -= (grid[:, days] * self.weekly[days]).sum(1)[:, None]
+            columns = grid.reshape(columns.shape)
+        result = columns * self.taps[0]
+        for back, tap in enumerate(self.taps[1:], 1):
+            shift = back * self.shift
+            result[:, :-shift] += columns[:, shift:] * tap[shift:]
+        return result
+
     def predict(self, residuals: Floats) -> Floats:
         """Predict each residual from those before it."""
         result = np.zeros_like(residuals)

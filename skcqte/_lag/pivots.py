@@ -10,6 +10,7 @@ from skcqte._engine.statistics import DIRECT, TOTAL
 from skcqte._lag.averaging import OpenHorizon, std_errors
 from skcqte._lag.effects import FixedHorizon
 from skcqte._lag.gls import invert, orthonormal
+from skcqte._lag.overlap import Overlap
 from skcqte._lag.replicates import Replicates
 from skcqte._typing import Bools, Floats
 
@@ -36,7 +37,7 @@ class FixedReplicates(Replicates):
         assert isinstance(self.estimator.mean, FixedHorizon)
         return self.estimator.mean
 
-    def _prepare(self) -> tuple[Floats, Floats, Floats]:
+    def _prepare(self) -> tuple[Floats, Floats]:
         whitened = self.mean.whitened
         weights = self.mean.weights(whitened.gram)
         self.scale, self.n_normals = _scale(weights, whitened.gram), len(weights)
@@ -44,7 +45,7 @@ class FixedReplicates(Replicates):
         if self.fits[0].open_total is not None:
             self.std_error = std_errors(whitened, weights[:, TOTAL])
         real = weights[:, TOTAL] / self.scale[:, [TOTAL]] @ whitened.lags
-        return weights[0, TOTAL], whitened.covariates, real
+        return weights[0, TOTAL], real
 
     def _refit(
         self, series: Floats, uniform: Floats, normal: Floats
@@ -97,16 +98,15 @@ class OpenReplicates(Replicates):
         assert isinstance(self.estimator.mean, OpenHorizon)
         return self.estimator.mean
 
-    def _prepare(self) -> tuple[Floats, Floats, Floats]:
+    def _prepare(self) -> tuple[Floats, Floats]:
         whitened, self.n_normals = self.mean.whitened, self.mean.basis.shape[2]
         self.ridge = 1e-8 * np.maximum.accumulate(whitened.gram.diagonal()) + 1e-300
         self.root = _roots(whitened.gram, self.ridge)
         within = whitened.spans[:, 2] <= self.estimator.shape_spans[:, 2].max()
         self.state_weights = self.mean.contrasts * within @ invert(whitened.gram)
-        absorbed = whitened.covariates
-        if not self.permutes:  # the residuals have no noise along the real lags
-            absorbed = np.vstack([absorbed, orthonormal(whitened.lags)])
-        return self.mean.linear_weights[0], absorbed, absorbed[:0]
+        if not self.permutes:
+            self.real_lags = Overlap.prepare(whitened, orthonormal(whitened.lags))
+        return self.mean.linear_weights[0], whitened.covariates[:0]
 
     @cached_property
     def louder(self) -> float:
@@ -120,6 +120,9 @@ class OpenReplicates(Replicates):
     def _scores(self, series: Floats) -> tuple[Floats, Bools]:
         """Return (count, n_columns, n_targets), and which schedules were of no use."""
         gram, targets, _ = self._products(series)
+        if not self.permutes:  # the residuals have no noise along the real lags
+            overlap = self.real_lags.products(series)
+            gram -= overlap @ overlap.swapaxes(1, 2)
         useless: Any = gram[:, 0, 0] < _LEAST_PRECISION * self.mean.whitened.gram[0, 0]
         return self.root @ np.linalg.solve(_roots(gram, self.ridge), targets), useless
 

@@ -12,6 +12,7 @@ import numpy as np
 from skcqte._lag.gls import Whitened, invert, orthonormal, regress
 from skcqte._lag.problem import Problem, relative
 from skcqte._solver.pooled import Screened, fit_pooled
+from skcqte._solver.products import grams, products
 from skcqte._typing import Bools, Floats, Level
 
 _PRIOR_DAYS = 4  # of the pooled spread in each cell's: it steadies a fortnight's cells
@@ -121,14 +122,20 @@ class Shape:
         target = self.target / root
         return np.vstack([basis, target - (basis @ target) @ basis]) / root
 
+    @cached_property
+    def _root_weights(self) -> Floats:
+        return self.unit**-0.5
+
     def columns(self, lags: Floats) -> Floats:
-        """Turn lags (count, n_columns, n_rows) into the regressions' columns."""
-        return (lags if self.rows.all() else lags.compress(self.rows, 2)) * self.unit
+        """Turn lags (count, n_columns, n_rows) into the regressions' columns, in place."""
+        columns = lags if self.rows.all() else lags.compress(self.rows, axis=2)
+        columns *= self.unit
+        return columns
 
     def mean(self, columns: Floats) -> Floats:
         """Return the lags' least squares coefficients: (count, n_columns)."""
-        cross = np.einsum("bpn,kn->bpk", columns, self._others)
-        gram = np.einsum("bpn,bqn->bpq", columns / self.unit, columns)
+        cross = products(columns, self._others)
+        gram = grams(columns * self._root_weights)
         gram -= cross[..., :-1] @ cross[..., :-1].swapaxes(1, 2)
         return (invert(gram) @ cross[..., -1:])[..., 0]
 

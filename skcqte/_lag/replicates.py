@@ -15,10 +15,11 @@ from scipy.special import ndtri
 from skcqte._engine.resampling import uniforms
 from skcqte._lag.averaging import Mixture
 from skcqte._lag.estimate import Estimator
-from skcqte._lag.kernels import cross_products, padded
+from skcqte._lag.kernels import cross_products
 from skcqte._lag.quantiles import Shape
 from skcqte._lag.randomisation import choose_shuffle, completed
 from skcqte._solver.jit import plain
+from skcqte._solver.products import aligned
 from skcqte._typing import Bools, Floats, Ints, Level
 
 _CHUNK_VALUES = 2**20  # of columns at a time: few calls from Python, for threads to pay
@@ -58,14 +59,14 @@ class Replicates(metaclass=ABCMeta):
         self.arms = completed(problem.timeline)
         self.series = problem.timeline.series(self.arms[None])
 
-        total, absorbed, real = self._prepare()
+        total, real = self._prepare()
         self.inflation = 1 / (1 - whitened.feedback(total))
         targets, k = whitened.residuals, len(problem.covariates)
         if self.permutes:
             targets = problem.targets - whitened.coef[:k].T @ problem.covariates
-        parts = absorbed, whitened.partialled(targets), real
+        parts = whitened.covariates, whitened.partialled(targets), real
         self.cuts = np.cumsum([len(part) for part in parts])
-        self.others = padded(self.cuts[-1], len(problem.size))
+        self.others = aligned(self.cuts[-1], len(problem.size))
         self.others[:, : len(problem.size)] = np.vstack(parts)
 
         if levels := [fit.level for fit in fits if fit.level != "mean"]:
@@ -77,12 +78,8 @@ class Replicates(metaclass=ABCMeta):
             self.solvers = [self.shape.screened(level) for level in levels]
 
     @abstractmethod
-    def _prepare(self) -> tuple[Floats, Floats, Floats]:
-        """Return the total's weights, and two sets of whitened columns.
-
-        The first is orthonormal, and is taken out of a moved schedule's lags. The
-        second is only multiplied by them.
-        """
+    def _prepare(self) -> tuple[Floats, Floats]:
+        """Return the total's weights, and whitened columns to multiply the lags by."""
 
     @abstractmethod
     def _refit(
@@ -132,7 +129,7 @@ class Replicates(metaclass=ABCMeta):
         return by_time.take(times[..., 0], axis=1).reshape(len(by_time), len(times), -1)
 
     def _products(self, series: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the lags' products with themselves, the targets and the second set."""
+        """Return the lags' products with themselves, the targets and those columns."""
         problem, whitened = self.estimator.problem, self.estimator.mean.whitened
         (_, count, n), p = series.shape, len(whitened.spans)
         gram, cross = np.empty((count, p, p)), np.empty((count, p, len(self.others)))
@@ -144,7 +141,7 @@ class Replicates(metaclass=ABCMeta):
             levels.arrays,
             noise.arrays,
             plain(self.others),
-            (np.empty(n), levels.scratch(), noise.scratch(), padded(p, n)),
+            (np.empty(n), levels.scratch(), noise.scratch(), aligned(p, n)),
             gram,
             cross,
         )

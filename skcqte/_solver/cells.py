@@ -33,6 +33,7 @@ def fit_cells(
     rows: Bools,
     levels: Sequence[Level],
     use: Bools | None = None,
+    from_zero: bool = False,
 ) -> Floats:
     """Regress each target on the design, in every cell of every replicate.
 
@@ -49,6 +50,9 @@ def fit_cells(
         Each target's quantile, or "mean" for least squares.
     use : ndarray of shape (n_intervals, n_regions, n_terms), optional
         The terms that each cell may use.
+    from_zero : bool, default=False
+        Start a quantile regression from coefficients of 0, and not from least squares.
+        That saves steps if the targets are the residuals of a similar regression.
 
     Returns
     -------
@@ -61,6 +65,7 @@ def fit_cells(
     failed = _fit_cells(
         *map(plain, (design, targets, rows, use)),
         np.array([np.nan if level == "mean" else level for level in levels], float),
+        from_zero,
         coef,
         *allocate(n_terms, n_days),
     )
@@ -86,6 +91,7 @@ def _fit_cells(
     rows: Bools,
     use: Bools,
     levels: Floats,
+    from_zero: bool,
     coef: Floats,
     q: Floats,
     per_point: Floats,
@@ -124,6 +130,10 @@ def _fit_cells(
                             y, unit = s.magnified, 1.0 / _MAGNIFIER
                             gather(y, days, n, y[days[0]], s.residual)
                     project(q, k, n, s.residual, fit)
+                    if from_zero and varies and not np.isnan(tau):
+                        for i in range(k):
+                            fit[i] = 0.0
+                        fit[0] = -y[days[0]]
                     if np.isnan(tau) or not varies:
                         fit[0] += y[days[0]]
                     elif not solve(s, q, y, days, k, n, tau, fit):

@@ -2,34 +2,80 @@
 
 A few columns that explain little hardly move the plane, so only the rows near it can
 change sides. The others add a linear term to the loss, which one made-up row stands
-for. That is Portnoy and Koenker's preprocessing. The sides are checked afterwards, so
-the solution is exact.
+for. That is the preprocessing of Portnoy and Koenker (1997). The sides are checked
+afterwards, so the solution is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from skcqte._solver.cells import fit_cells
-from skcqte._typing import Floats, Ints, Level
+from skcqte._solver.jit import jit, plain
+from skcqte._solver.products import products
+from skcqte._typing import Bools, Floats, Ints, Level
 
 # The plane moves by about sqrt(p / n) of the spread, past about sqrt(n p) rows. Three
-# times as many leave few solutions to repeat, with three times as many again.
+# times as many leave few solutions to repeat, with twice as many again.
 _MARGIN = 3
+_GROWTH = 2
 _FAR = 1e3  # times the residuals near the plane: where the made-up row lies
 
 
-def fit_pooled(design: Floats, target: Floats, level: Level) -> Floats:
+def fit_pooled(
+    design: Floats, target: Floats, level: Level, from_zero: bool = False
+) -> Floats:
     """Regress on an intercept and each of `design` (count, n_terms, n).
 
-    Returns (count, 1 + n_terms), with 0 for a term that is redundant.
+    Returns (count, 1 + n_terms), with 0 for a term that is redundant. `from_zero` is as
+    in `fit_cells`.
     """
     count, n_terms, n = design.shape
     terms = np.ones((count, 1, 1, 1 + n_terms, n))
     terms[:, 0, 0, 1:] = design
     targets = np.broadcast_to(target, (count, n)).reshape(count, 1, 1, 1, n)
-    coef = fit_cells(terms, targets, np.ones((1, 1, n), dtype=bool), [level])
+    rows = np.ones((1, 1, n), dtype=bool)
+    coef = fit_cells(terms, targets, rows, [level], from_zero=from_zero)
     return np.nan_to_num(coef[:, 0, 0, 0])
+
+
+@jit
+def _mark_crossings(
+    columns: Floats,
+    fixed: Floats,
+    coef: Floats,
+    residuals: Floats,
+    sides: Floats,
+    left: Floats,
+    wrong: Bools,
+) -> None:
+    """Mark the solutions that put a row off its side. `left` is scratch."""
+    p = columns.shape[1]
+    for b in range(len(columns)):
+        intercept = coef[b, 0]
+        for i in range(len(left)):
+            left[i] = residuals[i] - intercept
+        for j in range(p + len(fixed)):
+            column = columns[b, j] if j < p else fixed[j - p]
+            slope = coef[b, 1 + j]
+            for i in range(len(left)):
+                left[i] -= slope * column[i]
+        n_crossed = 0
+        for i in range(len(left)):
+            n_crossed += left[i] * sides[i] < 0
+        wrong[b] |= n_crossed > 0
+
+
+class _Reduced(NamedTuple):
+    """The rows near the plane, then the made-up row that stands for all others."""
+
+    near: Ints
+    level: float  # which gives the intercept its slope in the whole loss
+    pull: Floats  # (1, n) the weights by which a column sums to its made-up value
+    fixed: Floats  # (n_terms, n_near + 1)
+    target: Floats  # (n_near + 1,)
+    sides: Floats  # (n,) that the other rows must keep, and 0 for the near ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +86,7 @@ class Screened:
     residuals: Floats
     order: Ints  # of the rows, from the plane outwards
     level: float
+    _reduced: dict[int, _Reduced | None] = field(default_factory=dict)  # by size
 
     @classmethod
     def prepare(
@@ -50,40 +97,47 @@ class Screened:
         residuals = target - coef[0] - coef[1:] @ fixed
         return cls(fixed, residuals, np.argsort(np.abs(residuals) / unit), level)
 
+    def _reduce(self, size: int) -> _Reduced | None:
+        """Keep the `size` nearest rows, or return None if that saves nothing."""
+        near = np.sort(self.order[:size])
+        pull = self.level - (self.residuals < 0)
+        pull[near] = self.level
+        level = pull.sum() / (size + 1)
+        if 2 * size > len(pull) or not 1 < level * size < size - 1:
+            return None
+        pull[near] -= level
+        pull = pull[None] / level
+        made_up = products(self.fixed[None], pull)[0]
+        fixed = np.hstack([self.fixed[:, near], made_up])
+        target = self.residuals[near]
+        target = np.append(target, _FAR * np.abs(target).max())
+        sides = np.sign(self.residuals)
+        sides[near] = 0.0
+        return _Reduced(near, level, pull, fixed, target, sides)
+
     def solve(self, columns: Floats, size: int | None = None) -> Floats:
         """Return the coefficients (count, p) of added `columns` (count, p, n)."""
-        (count, p, n), tau, k = columns.shape, self.level, len(self.fixed)
+        count, p, n = columns.shape
+        k = len(self.fixed)
         size = size or int(_MARGIN * np.sqrt(n * p)) + 4 * k
-        near, sides = self.order[:size], np.sign(self.residuals)
-        # The near rows and the made-up one are solved at another level. It is the one
-        # that gives the intercept its slope in the whole loss, and `pull` the others'.
-        pull = np.where(sides < 0, tau - 1, tau)
-        pull[near] = tau
-        inner = pull.sum() / (size + 1)
-        if 2 * size > n or not 1 < inner * size < size - 1:
+        if size not in self._reduced:
+            self._reduced[size] = self._reduce(size)
+        if (reduced := self._reduced[size]) is None:
             fixed = np.broadcast_to(self.fixed, (count, k, n))
             design = np.concatenate([columns, fixed], axis=1)
-            return fit_pooled(design, self.residuals, tau)[:, 1 : 1 + p]
-        pull[near] -= inner
-        sides[near] = 0.0
+            return fit_pooled(design, self.residuals, self.level)[:, 1 : 1 + p]
 
         design = np.empty((count, p + k, size + 1))
-        design[:, :p, :-1], design[:, p:, :-1] = (
-            columns.take(near, 2),
-            self.fixed[:, near],
-        )
-        design[:, :p, -1] = np.einsum("bpn,n->bp", columns, pull / inner)
-        design[:, p:, -1] = np.einsum("kn,n->k", self.fixed, pull / inner)
-        target = self.residuals[near]
-        far = _FAR * np.abs(target).max()
-        coef = fit_pooled(design, np.append(target, far), inner)
+        design[:, :p, :-1] = columns.take(reduced.near, axis=2)
+        design[:, :p, -1:] = products(columns, reduced.pull)
+        design[:, p:] = reduced.fixed
+        coef = fit_pooled(design, reduced.target, reduced.level, from_zero=True)
 
-        fitted = np.einsum("bp,bpn->bn", coef[:, 1 : 1 + p], columns)
-        fitted += np.einsum("bk,kn->bn", coef[:, 1 + p :], self.fixed)
-        fitted += coef[:, :1] - self.residuals
-        wrong = (fitted * sides).max(axis=1) > 0
-        wrong |= coef[:, 0] + (coef[:, 1:] * design[..., -1]).sum(axis=1) >= far / 2
+        made_up = coef[:, 0] + (coef[:, 1:] * design[..., -1]).sum(axis=1)
+        wrong = made_up >= reduced.target[-1] / 2
+        data = map(plain, (columns, self.fixed, coef, self.residuals))
+        _mark_crossings(*data, reduced.sides, np.empty(n), wrong)
         result = coef[:, 1 : 1 + p]
         if wrong.any():
-            result[wrong] = self.solve(columns[wrong], _MARGIN * size)
+            result[wrong] = self.solve(columns[wrong], _GROWTH * size)
         return result

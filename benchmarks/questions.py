@@ -49,9 +49,7 @@ def trial(seed):
 
 
 class Lean(DistributedLagRegressor):
-    """The same estimates and ranges, with no open total, checks or `predict`."""
-
-    _solve_whole = DistributedLagRegressor.solve
+    """The same estimates and intervals, with no checks to distrust them."""
 
     def diagnose(self, result):
         return []

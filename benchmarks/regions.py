@@ -62,7 +62,7 @@ def one_run(seed, source, weights, resamples, horizon, spillover="unknown", **de
         found.index
     ]
     covered = (found["ci_low"] <= truth) & (truth <= found["ci_high"])
-    warned = any("spillover" in text for text in test.warnings_)
+    warned = any(finding.kind == "spillover" for finding in test.findings_)
     return {
         "error": (found["estimate"] - truth)["total"] / usual.sum(),
         **covered.astype(float),

@@ -27,6 +27,8 @@ def answers(names=None):
     """Return the tables that each case gives, by the case's name and the table's."""
     import cases
 
+    if unknown := set(names or []) - set(cases.ANALYSES) - set(cases.PLANS):
+        raise SystemExit(f"cases.py has no case named {sorted(unknown)}.")
     found = {}
     for name, run in cases.ANALYSES.items():
         if names and name not in names:

@@ -31,8 +31,8 @@ from skcqte import (
     SpatioTemporalVCDP,
     TemporalVCDP,
 )
+from skcqte._models.vcdp.replicates import regenerate
 from skcqte._solver.cells import fit_cells
-from skcqte._vcdp.replicates import regenerate
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule, recommend_schedule
 from skcqte.exceptions import DesignWarning

@@ -1,31 +1,36 @@
 """Quantile treatment effects in switchback experiments."""
 
-from skcqte import (
-    datasets,
-    design,
-    diagnostics,
-    exceptions,
-    metrics,
-    model_selection,
-    plot,
-    preprocessing,
-    report,
-    simulation,
-)
-from skcqte._estimators.effect_test import QuantileEffectTest
-from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
-from skcqte._estimators.sweep import QuantileSweep
-from skcqte._estimators.temporal import TemporalVCDP
-from skcqte._findings import Finding
-from skcqte._scorecard.decision import Decision
-from skcqte._scorecard.metric import Metric
-from skcqte._scorecard.scorecard import Scorecard
-from skcqte._storage import public as _public
-from skcqte._workflow.analysis import Result, analyze
-from skcqte._workflow.planning import Plan, plan
+import importlib
+from typing import TYPE_CHECKING, Any
 
-_public("skcqte")(Finding)  # which `_storage` itself needs first
+from skcqte import _old_modules
+
+if TYPE_CHECKING:
+    from skcqte import (
+        datasets,
+        design,
+        diagnostics,
+        exceptions,
+        metrics,
+        model_selection,
+        plot,
+        preprocessing,
+        report,
+        simulation,
+    )
+    from skcqte._estimators.effect_test import QuantileEffectTest
+    from skcqte._estimators.lag import DistributedLagRegressor
+    from skcqte._estimators.scorecard import Scorecard
+    from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
+    from skcqte._estimators.sweep import QuantileSweep
+    from skcqte._estimators.temporal import TemporalVCDP
+    from skcqte._findings import Finding
+    from skcqte._results.decision import Decision
+    from skcqte._table.metrics import Metric
+    from skcqte._workflow.analysis import analyze
+    from skcqte._workflow.plan_result import Plan
+    from skcqte._workflow.planning import plan
+    from skcqte._workflow.result import Result
 
 __version__ = "0.3.0"
 
@@ -54,3 +59,36 @@ __all__ = [
     "report",
     "simulation",
 ]
+
+# Each name is imported when it is first used, since scikit-learn and Numba take
+# seconds.
+_HOMES = {
+    "Decision": "_results.decision",
+    "DistributedLagRegressor": "_estimators.lag",
+    "Finding": "_findings",
+    "Metric": "_table.metrics",
+    "Plan": "_workflow.plan_result",
+    "QuantileEffectTest": "_estimators.effect_test",
+    "QuantileSweep": "_estimators.sweep",
+    "Result": "_workflow.result",
+    "Scorecard": "_estimators.scorecard",
+    "SpatioTemporalVCDP": "_estimators.spatiotemporal",
+    "TemporalVCDP": "_estimators.temporal",
+    "analyze": "_workflow.analysis",
+    "plan": "_workflow.planning",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"skcqte.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"skcqte.{name}")
+    raise AttributeError(f"module 'skcqte' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_old_modules.register()

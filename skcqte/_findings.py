@@ -1,17 +1,21 @@
 """What an analysis found about its own data, as values that code can act on."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Literal, Self, TypeVar, get_args
+
+from skcqte._messages import Message, Spelling
+from skcqte._storage import public
 
 Severity = Literal["note", "caution", "distrust"]
 DISTRUST = "Do not rely on the total effect"  # how a finding of that severity opens
 Note = TypeVar("Note", bound=str)
 
 
-class Finding(str):
+@public("skcqte")
+class Finding(Message):
     """The text of a warning, with what it is about and how much it matters.
 
-    Act on `kind` and `severity`. The wording can change between releases.
+    Act on `kind`, `severity` and `settings`. The wording can change between releases.
 
     Attributes
     ----------
@@ -20,10 +24,12 @@ class Finding(str):
     severity : {"note", "caution", "distrust"}
         A note only informs. A caution names an assumption or a limit of the result.
         With "distrust" the total effect cannot be believed, and `trusted_` is False.
+    settings : tuple of str
+        The settings that it is about, by their keywords in :func:`analyze`.
     reason : str
         For "distrust", the cause alone, with no estimate that could be quoted.
     quantile : float, "mean" or None
-        The level that it holds for, or None if it holds for all.
+        The quantile that it holds for, or None if it holds for all.
 
     Examples
     --------
@@ -46,10 +52,15 @@ class Finding(str):
         severity: Severity = "caution",
         reason: str = "",
         quantile: Any = None,
+        *,
+        spelling: Spelling = "argument",
     ) -> Self:
-        self = super().__new__(cls, text)
-        self.kind, self.severity, self.reason = kind, severity, reason
-        self.quantile, self._statement = quantile, str(text)
+        self = super().__new__(cls, text, spelling=spelling)
+        self.kind = kind
+        self.severity = severity
+        self.reason = reason
+        self.quantile = quantile
+        self._statement = str(self)
         return self
 
 
@@ -65,25 +76,29 @@ def distrust(
     kind: str, reason: str, advice: str, which: str = "", quantile: Any = None
 ) -> Finding:
     """Return a finding that the total, or the one named by `which`, is not sound."""
-    text = f"{DISTRUST}{f' {which}' if which else ''}: {reason}. {advice}"
+    subject = f"{DISTRUST} {which}" if which else DISTRUST
+    text = Message(f"{subject}: {reason}. ", advice)
     return Finding(text, kind, "distrust", reason, quantile)
 
 
-def _reworded(finding: Finding, text: str) -> Finding:
-    """Return the same finding in other words."""
-    copy = Finding(text)
-    vars(copy).update(vars(finding))
-    return copy
-
-
-def labelled(finding: str, before: str = "", after: str = "") -> Finding:
+def labelled(note: str, before: str = "", after: str = "") -> Finding:
     """Return the same finding, with words that say where it holds."""
-    return _reworded(as_findings([finding])[0], f"{before}{finding}{after}")
+    (old,) = as_findings([note])
+    text = Message(before, old, after)
+    new = Finding(text, old.kind, old.severity, old.reason, old.quantile)
+    new._statement = old._statement
+    return new
 
 
-def worded(notes: Iterable[str], reword: Callable[[str], str]) -> list[Finding]:
-    """Return findings that name the settings as the caller does."""
-    return [_reworded(one, reword(one)) for one in as_findings(notes)]
+def spelled_findings(notes: Iterable[str], spelling: Spelling) -> list[Finding]:
+    """Return findings that name their settings as the caller does."""
+    found = []
+    for old in as_findings(notes):
+        about = old.kind, old.severity, old.reason, old.quantile
+        new = Finding(old, *about, spelling=spelling)
+        new._statement = old._statement
+        found.append(new)
+    return found
 
 
 def by_severity(findings: Iterable[Finding]) -> list[Finding]:
@@ -102,13 +117,14 @@ def distrusting(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def without_repeats(notes: Iterable[Note]) -> list[Note]:
-    """Drop each warning that repeats an earlier one, labelled or not."""
+    """Drop each warning that repeats an earlier one, however labelled or spelled."""
     seen: set[str] = set()
     kept = []
     for note in notes:
-        if note not in seen:
+        text = Message(note)
+        if text not in seen:
             kept.append(note)
-        seen |= {note, getattr(note, "_statement", note)}
+        seen |= {text, getattr(note, "_statement", text)}
     return kept
 
 

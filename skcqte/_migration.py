@@ -1,21 +1,16 @@
 """Pickles of earlier releases, brought to the present format.
 
-Format 1, of release 0.1.0, refers to internal classes by their place. Those that have
-moved get a stand-in there. Those of `skcqte._panel`, and `Inference`, need one in
-`_MOVED` as soon as they move too. Format 2, of release 0.2.0, has warnings as text.
+Format 1, of release 0.1.0, holds internal classes themselves, or their `_old_modules`.
+Format 2, of release 0.2.0, has warnings as text. Format 3, of release 0.3.0, has a
+panel's arms and regressors in one design array.
 """
 
-import sys
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from skcqte._findings import DISTRUST, Finding
+from skcqte._settings.declared import Settings
+from skcqte._storage import as_record, is_record
 
-_MOVED = {
-    "skcqte._engine.model": ["Fit", "Regression"],
-    "skcqte._engine.smoothing": ["Smoother"],
-    "skcqte._estimators.procedure": ["Procedure"],
-}
 # The fields of format 1's classes, by the name of the record that each becomes.
 _FIELDS = {
     "layout": "names day interval region treatment states covariates intervals "
@@ -31,6 +26,12 @@ _FIELDS = {
     "inference": "estimate std_error ci_low ci_high p_value band_low band_high "
     "p_adjusted",
 }
+_RENAMED = {
+    ("vcdp", "level"): "quantile",
+    ("lag", "level"): "quantile",
+    ("lag", "odd_days"): "outlier_days",
+    ("lag predictor", "levels"): "fixed_effects",
+}
 _NESTED = {
     "layout": {"intervals": "intervals"},
     "panel": {"terms": "terms"},
@@ -42,26 +43,18 @@ _NESTED = {
     },
 }
 
-for _place, _names in _MOVED.items():
-    sys.modules[_place] = ModuleType(_place)
-    for _name in _names:
-        setattr(sys.modules[_place], _name, SimpleNamespace)
-
-
-def _record(name: str, **fields: Any) -> dict[str, Any]:
-    return {"skcqte record": name, "fields": fields}
-
 
 def _convert(name: str, old: Any) -> dict[str, Any]:
-    fields = {field: getattr(old, field) for field in _FIELDS[name].split()}
+    held = old._asdict() if hasattr(old, "_asdict") else vars(old)
+    fields = {field: held[field] for field in _FIELDS[name].split()}
     for field, kind in _NESTED.get(name, {}).items():
         fields[field] = _convert(kind, fields[field])
-    return _record(name, **fields)
+    return as_record(name, **fields)
 
 
 def _model(state: dict[str, Any]) -> None:
     state["fit_"] = _convert("vcdp", state.pop("_fit"))
-    state["experiment_"] = _record(
+    state["experiment_"] = as_record(
         "experiment",
         layout=_convert("layout", state.pop("_layout")),
         panel=state["fit_"]["fields"]["panel"],
@@ -72,13 +65,14 @@ def _model(state: dict[str, Any]) -> None:
 
 def _test(state: dict[str, Any]) -> None:
     state["procedure_"] = _convert("procedure", state.pop("_settings"))
-    old, state["evidence_"] = state.pop("_inference"), None
+    old = state.pop("_inference")
+    state["evidence_"] = None
     draws = {name: state.pop(f"_{name}") for name in ("bootstrap", "permutations")}
     if old is not None:  # format 1 has no axis for the arms
         fields = _convert("inference", old)["fields"]
-        state["evidence_"] = _record(
+        state["evidence_"] = as_record(
             "evidence",
-            inference=_record("inference", **{k: v[None] for k, v in fields.items()}),
+            inference=as_record("inference", **{k: v[None] for k, v in fields.items()}),
             **{k: None if v is None else v[:, None] for k, v in draws.items()},
         )
 
@@ -89,6 +83,49 @@ def _finding(text: str) -> Finding:
         return Finding(text)
     reason = text.partition(DISTRUST)[2].partition(": ")[2].partition(". ")[0]
     return Finding(text, severity="distrust", reason=reason)
+
+
+def _panel(fields: dict[str, Any], city: Any) -> dict[str, Any]:
+    """Split a design array into its parts, and name the exposures."""
+    design = fields.pop("design")
+    terms = fields.pop("terms")["fields"]
+    n_treatments = terms["n_treatments"]
+    first_state = 1 + n_treatments
+    exposures = {}
+    if n_treatments:
+        exposures["own"] = as_record("own exposure")
+    if n_treatments == 2:
+        weights = fields["neighbors"]
+        exposures["neighbors"] = as_record("neighbor exposure", weights=weights)
+    if city is not None:
+        exposures["city"] = as_record("city exposure", sizes=city)
+    return fields | {
+        "arms": design[:, :, 1] if n_treatments else 0 * design[:, :, 0],
+        "exposures": exposures,
+        "states": design[:, :, first_state : first_state + terms["n_states"]],
+        "covariates": design[:, :, design.shape[2] - terms["n_covariates"] :],
+        "has_neighbor_states": terms["has_neighbor_states"],
+    }
+
+
+def _to_format_4(value: Any, city: Any) -> Any:
+    """Convert a record and those within it. `city` has any sizes of the regions."""
+    if not is_record(value):
+        return value
+    name = value["skcqte record"]
+    fields = dict(value["fields"])
+    if name == "panel":
+        return as_record(name, **_panel(fields, city))
+    if name == "lag setup":
+        fields.pop("city", None)
+    renamed = {_RENAMED.get((name, key), key): part for key, part in fields.items()}
+    return as_record(name, **{k: _to_format_4(v, city) for k, v in renamed.items()})
+
+
+def _city(state: dict[str, Any]) -> Any:
+    if "horizon" not in state or "fit_" not in state:
+        return None
+    return state["fit_"]["fields"]["setup"]["fields"].get("city")
 
 
 def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -111,4 +148,49 @@ def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
         state |= {"reach": None, "spillover": "unknown"}
     if version <= 2 and "warnings_" in state:
         state["findings_"] = [_finding(text) for text in state.pop("warnings_")]
+    if version <= 3:
+        city = _city(state)
+        state = {name: _to_format_4(value, city) for name, value in state.items()}
+    return state
+
+
+def _history_rows(table: Any) -> Any:
+    """Return what release 0.3.0 would have saved as a plan's history."""
+    frame = table.frame
+    keys = table.roles.keys
+    rules = table.roles.rules
+    if stamp := keys.get("timestamp"):
+        seconds = (frame["interval"] * 3600).round().astype("int64")
+        frame = frame.assign(**{stamp: frame["day"] + seconds.astype("timedelta64[s]")})
+    totals = [one for one in table.roles.metrics if one.percentile is None]
+    columns = [name for metric in totals for name in metric.columns]
+    names = dict.fromkeys(rules[n][0] if rules[n][0] in rules else n for n in columns)
+    counts = {name: f"{name} (count)" for name in names if rules[name][1] == "count"}
+    return frame[[*keys.values(), *names]].rename(columns=counts)
+
+
+def _plan_inputs(old: Any, table: Any, source: Any) -> dict[str, Any]:
+    given = {k: tuple(v) if isinstance(v, list) else v for k, v in vars(old).items()}
+    stated = (k for k, v in given.items() if repr(v) != repr(getattr(Settings, k)))
+    return as_record(
+        "plan inputs",
+        settings=as_record("settings", **given),
+        stated=frozenset(stated),
+        source=source,
+        history=_history_rows(table),
+        neighbors=table.settings.get("neighbors"),
+        length=table.length,
+        zone=table.zone,
+        outcome=table.roles.metrics[0].name,
+    )
+
+
+def upgrade_call(state: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return a `Plan`'s or a `Result`'s state in the present format."""
+    state = dict(state)
+    if version <= 3:
+        state["_spelling"] = state.pop("_reword")
+        if "_o" in state:
+            old = state.pop("_o"), state.pop("_table"), state.pop("_history")
+            state["_inputs"] = _plan_inputs(*old)
     return state

@@ -22,7 +22,8 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
 
 def write_whole(path: str | os.PathLike[str], text: str) -> None:
     """Write text as UTF-8 beside a file, and only then put it in the file's place."""
-    target, data = Path(os.path.realpath(path)), text.encode("utf-8", errors="replace")
+    target = Path(os.path.realpath(path))
+    data = text.encode("utf-8", errors="replace")
     if is_stream(path):
         with Path(path).open("ab") as stream:
             stream.write(data)

@@ -10,11 +10,8 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from sklearn.base import BaseEstimator
-
-from skcqte._migration import upgrade
-
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+NOT_STORED = {"stored": False}  # the metadata of a field that only saves time
 Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}
@@ -24,7 +21,8 @@ def record(name: str) -> Callable[[Class], Class]:
     """Let a dataclass or named tuple be stored under a name that never changes."""
 
     def register(cls: Class) -> Class:
-        _CLASSES[name], _NAMES[cls] = cls, name
+        _CLASSES[name] = cls
+        _NAMES[cls] = name
         return cls
 
     return register
@@ -44,7 +42,8 @@ def public(module: str) -> Callable[[Class], Class]:
             parts: Any = object.__reduce_ex__(self, max(protocol, 2))
             make, args, *state = parts
             if type(self) is cls:  # a user's subclass is found in the usual way
-                make, args = blank, (module, cls.__name__, *args[1:])
+                make = blank
+                args = (module, cls.__name__, *args[1:])
             return make, args, *state
 
         cls.__reduce_ex__ = reduce
@@ -53,38 +52,57 @@ def public(module: str) -> Callable[[Class], Class]:
     return register
 
 
+def is_record(value: Any) -> bool:
+    """Say whether a value is the stored form of an internal class."""
+    return isinstance(value, dict) and "skcqte record" in value
+
+
+def as_record(name: str, **fields: Any) -> dict[str, Any]:
+    """Return the stored form of an internal class."""
+    return {"skcqte record": name, "fields": fields}
+
+
+def _inside(convert: Callable[[Any], Any], field: Any) -> Any:
+    """Convert a record's field, which may be a dictionary of records."""
+    if type(field) is dict and not is_record(field):
+        return {key: convert(value) for key, value in field.items()}
+    return convert(field)
+
+
 def _flatten(value: Any) -> Any:
     if type(value) not in _NAMES:
         return value
     if isinstance(value, tuple):
         names = list(value._fields)  # type: ignore[attr-defined]
     else:
-        names = [field.name for field in dataclasses.fields(value)]
-    fields = {name: _flatten(getattr(value, name)) for name in names}
-    return {"skcqte record": _NAMES[type(value)], "fields": fields}
+        declared = dataclasses.fields(value)
+        names = [one.name for one in declared if one.metadata.get("stored", True)]
+    fields = {name: _inside(_flatten, getattr(value, name)) for name in names}
+    return as_record(_NAMES[type(value)], **fields)
 
 
 def _restore(value: Any) -> Any:
-    if not (isinstance(value, dict) and "skcqte record" in value):
+    if not is_record(value):
         return value
-    fields = {name: _restore(part) for name, part in value["fields"].items()}
+    fields = {name: _inside(_restore, part) for name, part in value["fields"].items()}
     return _CLASSES[value["skcqte record"]](**fields)
 
 
-class StoredEstimator(BaseEstimator):
-    """An estimator whose pickles open in later releases."""
+def stored_state(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return what a pickle holds of an object's attributes."""
+    state = {name: _flatten(value) for name, value in attributes.items()}
+    return {**state, "format_version": FORMAT_VERSION}
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {k: _flatten(v) for k, v in super().__getstate__().items()}
-        return {**state, "format_version": FORMAT_VERSION}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        version = state.pop("format_version", 1)
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"This pickle has format version {version}, and this release reads "
-                f"up to {FORMAT_VERSION}. Upgrade skcqte."
-            )
-        state = upgrade(state, version)
-        super().__setstate__({k: _restore(v) for k, v in state.items()})
+def restored_state(
+    state: dict[str, Any], upgrade: Callable[[dict[str, Any], int], dict[str, Any]]
+) -> dict[str, Any]:
+    """Return an object's attributes, from a state in any format that was released."""
+    state = dict(state)
+    version = state.pop("format_version", 1)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This pickle has format version {version}, and this release reads "
+            f"up to {FORMAT_VERSION}. Upgrade skcqte."
+        )
+    return {name: _restore(value) for name, value in upgrade(state, version).items()}

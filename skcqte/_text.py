@@ -46,6 +46,11 @@ def shorten(label: Any, width: int = 32) -> str:
     )
 
 
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, such as "1 day" or "2 days"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def show_all(labels: Iterable[Any]) -> str:
     """Write the first few of some labels."""
     return first_few(map(show, labels))

@@ -9,5 +9,5 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.intp]
 Bools: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[Any]
-Level: TypeAlias = float | Literal["mean"]
+Quantile: TypeAlias = float | Literal["mean"]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None

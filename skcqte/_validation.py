@@ -1,16 +1,18 @@
-"""Checks of settings."""
+"""Checks of settings. A `name` is text, or a message that names the setting."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from skcqte._messages import Message, Spelling, setting, spelled, text_of
 from skcqte._text import show, show_all
-from skcqte._typing import Level, Seed
-from skcqte.exceptions import DesignWarning
+from skcqte._typing import Quantile, Seed
+from skcqte.exceptions import DesignWarning, InputError
 
 MAX_PANEL_ROWS = 10_000_000
 MAX_SIMULATED_ROWS = 5_000_000
@@ -19,59 +21,91 @@ MAX_SIMULATED_ROWS = 5_000_000
 def emit(notes: Sequence[str]) -> None:
     """Raise each note as a warning, at the user's line that led to it."""
     for note in notes:
-        warnings.warn(str(note), DesignWarning, stacklevel=3)
+        warnings.warn(DesignWarning(note), stacklevel=3)
 
 
-def _is_real(value: Any) -> bool:
+@contextmanager
+def errors_spelled(spelling: Spelling) -> Iterator[None]:
+    """Have any error name its settings as the caller does."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (spelled(text_of(error), spelling),)
+        raise
+
+
+@contextmanager
+def naming(place: str | None) -> Iterator[None]:
+    """Say in which file, or in which setting's table, an error arose."""
+    try:
+        yield
+    except ValueError as error:
+        if place is None:
+            raise
+        kind = type(error) if isinstance(error, InputError) else InputError
+        raise kind(Message("In ", place, ": ", text_of(error))) from None
+
+
+def must_be(name: str, what: str, value: Any) -> InputError:
+    """Return the error for a value of the wrong kind."""
+    return InputError(Message(name, f" must be {what}, got {show(value)}."))
+
+
+def is_real(value: Any) -> bool:
+    """Say whether a value is a number, which True and False are not."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def check_fraction(value: Any, name: str) -> float:
     """Require a number strictly between 0 and 1."""
-    if not (_is_real(value) and 0 < value < 1):
-        raise ValueError(
-            f"{name} must be a number strictly between 0 and 1, got {show(value)}."
-        )
+    if not (is_real(value) and 0 < value < 1):
+        raise must_be(name, "a number strictly between 0 and 1", value)
     return float(value)
 
 
-def check_level(value: Any, name: str = "quantile") -> Level:
+def check_quantile(value: Any, name: str = "quantile") -> Quantile:
     """Require a quantile or the word "mean"."""
     if isinstance(value, str) and value == "mean":
         return "mean"
     return check_fraction(value, name)
 
 
+def check_quantiles(values: Any) -> list[Quantile]:
+    """Require distinct quantiles, of which one may be "mean"."""
+    grid = check_grid(values, "quantiles")
+    return [check_quantile(value, "Each of the quantiles") for value in grid]
+
+
 def check_number(value: Any, name: str, minimum: float = -math.inf) -> float:
     """Require a finite number of at least `minimum`."""
-    if not (_is_real(value) and math.isfinite(value) and value >= minimum):
+    if not (is_real(value) and math.isfinite(value) and value >= minimum):
         bound = f" of at least {minimum:g}" if minimum > -math.inf else ""
-        raise ValueError(f"{name} must be a finite number{bound}, got {show(value)}.")
+        raise must_be(name, f"a finite number{bound}", value)
     return float(value)
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
     """Require a whole number of at least `minimum`."""
-    if not (_is_real(value) and isinstance(value, Integral) and int(value) >= minimum):
-        raise ValueError(
-            f"{name} must be a whole number of at least {minimum}, got {show(value)}."
-        )
+    if not (is_real(value) and isinstance(value, Integral) and int(value) >= minimum):
+        raise must_be(name, f"a whole number of at least {minimum}", value)
     return int(value)
 
 
 def check_option(value: Any, name: str, options: Sequence[Any]) -> None:
     """Require one of a few words or flags."""
     if not (np.isscalar(value) and value in options):
-        raise ValueError(
-            f"{name} must be one of {show_all(options)}, got {show(value)}."
-        )
+        raise must_be(name, f"one of {show_all(options)}", value)
 
 
 def check_grid(values: Any, name: str) -> list[Any]:
     """Require one value, or several with no repeat, and return them as a list."""
     grid = [values] if np.isscalar(values) or values is None else list(values)
     if not grid or len(set(grid)) < len(grid):
-        raise ValueError(f"{name} needs at least one value and no repeats, got {grid}.")
+        raise InputError(
+            "{name} needs at least one value and no repeats, got {grid}.",
+            name=name,
+            grid=grid,
+        )
     return grid
 
 
@@ -91,4 +125,5 @@ def resolve_seed(random_state: Seed) -> int:
         return int(np.random.default_rng(random_state).integers(2**53))
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**53, dtype=np.int64))
-    return check_count(random_state, "random_state (if not None or a generator)", 0)
+    name = setting("seed") + " (if not None or a generator)"
+    return check_count(random_state, name, 0)

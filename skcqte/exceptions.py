@@ -1,10 +1,20 @@
 """Warnings and errors that users may want to filter or catch."""
 
-__all__ = ["DesignWarning", "NoEffectError", "SolverError"]
+from typing import Any
+
+from skcqte._findings import Finding, as_findings
+from skcqte._messages import Message, message
+
+__all__ = ["DesignWarning", "InputError", "NoEffectError", "SolverError"]
 
 
 class DesignWarning(UserWarning):
     """The data supports the result only in part, or only under an assumption.
+
+    Attributes
+    ----------
+    finding : Finding
+        Its text, with its kind, its severity and the settings that it is about.
 
     Examples
     --------
@@ -13,6 +23,42 @@ class DesignWarning(UserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", DesignWarning)  # stop instead of going on
     """
+
+    @property
+    def finding(self) -> Finding:
+        """The same as a value."""
+        return as_findings([self.args[0]])[0]
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used as it is.
+
+    Attributes
+    ----------
+    settings : tuple of str
+        The settings that it is about, by their keywords in :func:`skcqte.analyze`.
+
+    Examples
+    --------
+    >>> import skcqte
+    >>> try:
+    ...     skcqte.analyze("export.csv", resamples="many")
+    ... except skcqte.exceptions.InputError as error:
+    ...     print(error.settings, error)
+    ('resamples',) resamples must be a whole number, got 'many'.
+    """
+
+    def __init__(self, template: str, /, **values: Any) -> None:
+        is_filled = isinstance(template, Message)
+        super().__init__(template if is_filled else message(template, **values))
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The settings that it is about."""
+        return Message(self.args[0]).settings
 
 
 class NoEffectError(ValueError, AttributeError):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from skcqte._panel.columns import as_frame, find_column, read_labels
+from skcqte._sources.columns import as_frame, find_column, read_labels
 from skcqte._text import show
 from skcqte._typing import Ints, Seed
 from skcqte._validation import check_count, resolve_seed
@@ -24,7 +24,7 @@ class DayKFold(BaseCrossValidator):
     day : str or int, default="day"
         The day column, by name or position.
     shuffle : bool, default=False
-        Deal the days out at random. Otherwise each fold is a run of days.
+        Deal the days out at random. Otherwise each fold has consecutive days.
     random_state : int, Generator or RandomState, default=None
         Seeds the shuffle.
 

@@ -2,8 +2,19 @@ import shlex
 
 import pytest
 
+from helpers import warnings_of
 from skcqte._cli import main
 from skcqte.datasets import make_switchback
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Fail on a DesignWarning of any kind but those in the test's `may_warn`."""
+    kinds = {k for mark in pyfuncitem.iter_markers("may_warn") for k in mark.args}
+    if not kinds:
+        return (yield)
+    with warnings_of(*kinds):
+        return (yield)
 
 
 @pytest.fixture

@@ -1,3 +1,6 @@
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 
@@ -8,6 +11,7 @@ from skcqte import (
     TemporalVCDP,
 )
 from skcqte.design import make_schedule
+from skcqte.exceptions import DesignWarning
 
 KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
 
@@ -29,7 +33,18 @@ def lagged(**settings):
     return DistributedLagRegressor(**{**KEYS, **settings})
 
 
-unwarned = pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")
+@contextmanager
+def warnings_of(*kinds):
+    """Let pass a DesignWarning of some kinds, and fail on one of any other."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DesignWarning)
+        yield
+    found = [one.message.finding for one in caught if one.category is DesignWarning]
+    assert [(one.kind, one) for one in found if one.kind not in kinds] == []
+
+
+# Lets a test raise warnings of the kinds that it names. Any other fails it.
+may_warn = pytest.mark.may_warn
 
 
 def market(seed, days=28, m=12, response=(1, 2), noise=1.0, across=True, **design):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from helpers import temporal, unwarned
+from helpers import may_warn, temporal
 from skcqte import QuantileEffectTest, QuantileSweep, TemporalVCDP
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
@@ -50,7 +50,7 @@ def test_bootstrap_size_and_coverage_on_real_days():
     assert table["coverage"].between(0.9, 0.985).all()
 
 
-@unwarned
+@may_warn("state timing")
 def test_standard_errors_where_states_move_together():
     """A separate draw for each state would inflate these severalfold.
 
@@ -78,7 +78,7 @@ def test_standard_errors_where_states_move_together():
     assert ((ratio > 0.75) & (ratio < 1.5)).all()
 
 
-@unwarned
+@may_warn("influential day", "state model")
 def test_bands_cover_all_quantiles_at_once():
     covered, reach = [], []
     for seed in range(100):

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import spatial, temporal
+from helpers import may_warn, spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._sources import streams as source
 from skcqte._sources import text as text_reader
@@ -232,6 +232,7 @@ def test_events_are_aggregated(run):
 
 
 @pytest.mark.parametrize("places", ["lon lat", "{}/places.csv"])
+@may_warn("spillover")
 def test_regions(run, city, tmp_path, places):
     edges = [
         (f"ZONE {a}", f"zone {b} ") for a, near in city.neighbors.items() for b in near
@@ -295,7 +296,7 @@ def test_ambiguities_name_the_flag_that_settles_them(run):
             "--aggregate has no rule for 'Erlös'",
         ),
         (CLEAN, f"{FLAGS} --quantiles 50", "between 0 and 1"),
-        (CLEAN, f"{FLAGS} --jobs 0", "n_jobs"),
+        (CLEAN, f"{FLAGS} --jobs 0", "--jobs cannot be 0"),
         (CLEAN.replace("supply", "demand"), FLAGS, "Two columns are named 'demand'"),
         (
             saved(demand=SAMPLE["demand"].mask(SAMPLE.index == 3)),

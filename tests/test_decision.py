@@ -14,12 +14,11 @@ import pytest
 
 import skcqte
 from events import QUICK, hours
-from helpers import unwarned
-from skcqte._scorecard.decision import decide
-from skcqte._scorecard.looks import Progress
+from helpers import warnings_of
+from skcqte._results.decision import decide
+from skcqte._results.looks import Progress
 from skcqte.design import make_schedule
 
-pytestmark = unwarned
 GAINS = {"rose": 1, "fell": -1}
 
 
@@ -111,7 +110,8 @@ def result(case):
             "spillover": None,
             "by": None,
         }
-    return skcqte.analyze(table, **options)
+    with warnings_of():
+        return skcqte.analyze(table, **options)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_every_view_has_the_same_range_and_verdict(case, action):
     pd.testing.assert_frame_equal(
         pd.DataFrame(stored["decisions"]), table, check_dtype=False
     )
-    words = {"open": "no clear change", "within margin": "no change over 1%"}
+    words = {"open": "inconclusive", "within margin": "no change over 1%"}
     for view in views:
         plain = " ".join(re.sub("<[^>]*>", " ", view).split())
         assert str(found.decision) in plain
@@ -167,7 +167,8 @@ def test_the_demo_gives_truth_and_estimate_as_shares_of_the_same_day(command):
 def plan():
     past = hours(70).assign(sales=lambda t: t["sales"] - 5 * t["arm"])
     options = {"days": [28, 14], "runs": 10, "start": "2025-08-04", "seed": 0}
-    return skcqte.plan(past, timestamp="time", outcome="sales", effect=5, **options)
+    with warnings_of("input"):  # the history is short
+        return skcqte.plan(past, timestamp="time", outcome="sales", effect=5, **options)
 
 
 def test_a_plan_agrees_with_itself():
@@ -200,7 +201,7 @@ def test_the_first_screen(browser, case, width, height):
     page.set_content((plan() if case == "plan" else result(case)).report())
     if folder := os.environ.get("SKCQTE_SCREENSHOTS"):
         page.screenshot(path=Path(folder, f"{case}-{width}.png"), full_page=True)
-    second = "td:text-is('run')" if case == "plan" else ".metric"
+    second = "td:text-is('use')" if case == "plan" else ".metric"
     for selector in (".headline", second):
         box = page.locator(selector).first.bounding_box()
         assert box["y"] + box["height"] <= height

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 
-from helpers import KEYS, spatial, temporal
+from helpers import KEYS, may_warn, spatial, temporal
 from skcqte import QuantileSweep, SpatioTemporalVCDP
 from skcqte.design import make_schedule
 from skcqte.diagnostics import check_design, check_fit
 
 
+@may_warn("spillover")
 def test_design_counts_rows_before_and_after_a_fit(city):
     X = city.data.drop(index=[0, 36, 1])
     sweep = QuantileSweep(spatial(city), [0.5])

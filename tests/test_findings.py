@@ -17,14 +17,13 @@ from sklearn.preprocessing import (
     PolynomialFeatures,
 )
 
-from helpers import effects, lagged, market, spatial, temporal, unwarned
+from helpers import effects, lagged, market, may_warn, spatial, temporal
 from skcqte import Finding, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
 from skcqte.simulation import SwitchbackSimulator
 
-pytestmark = unwarned
 STATES = ["demand", "supply"]
 
 
@@ -42,6 +41,7 @@ def says(estimator, pattern):
     return any(re.match(opening + pattern, note) for note in estimator.warnings_)
 
 
+@may_warn("influential day", "spillover")
 def test_a_sound_experiment_is_seldom_doubted():
     assert sum(not run(*rides(seed)).trusted_ for seed in range(40)) <= 4
     cities = [make_switchback(14, 6, 4, random_state=seed) for seed in range(30)]
@@ -52,6 +52,7 @@ def test_a_sound_experiment_is_seldom_doubted():
     ("length", "remedy"),
     [(1, "allows no check.*jittered"), (3, r"gives [+-][\d,]+ ± .* horizon of 2")],
 )
+@may_warn("state model", "state timing")
 def test_a_short_effect_on_persistent_real_days(length, remedy):
     frame = load_flights().frame[100 * 14 : 128 * 14].reset_index(drop=True)
     X = make_schedule(28, 14, switch_length=length, random_state=0)
@@ -65,6 +66,7 @@ def test_a_short_effect_on_persistent_real_days(length, remedy):
     assert not run(X, y).trusted_
 
 
+@may_warn("state model")
 def test_carryover_that_passes_no_state():
     X, y = rides(design="coin_flip", rank_correlation=0)
     y += 1000 * X.groupby("day")["treatment"].shift(fill_value=0)
@@ -72,6 +74,7 @@ def test_carryover_that_passes_no_state():
 
 
 @pytest.mark.parametrize("length", [1, 3])
+@may_warn("state timing")
 def test_states_of_the_arms_own_window(length):
     X, y = rides(direct_effect=0, state_effect=0, switch_length=length)
     lift = 1 + 0.03 * X["treatment"]
@@ -79,6 +82,7 @@ def test_states_of_the_arms_own_window(length):
     assert says(run(X, y * lift), "own interval.*wrong sign.*before the arm acts")
 
 
+@may_warn("state model", "state timing")
 def test_states_taken_at_the_windows_end():
     X, y = rides()
     X[STATES] = X.groupby("day")[STATES].shift(-1)
@@ -93,6 +97,7 @@ def test_states_taken_at_the_windows_end():
         ("day in (3, 20) and interval > 7", 2.0, "days (3, 20|20, 3)"),
     ],
 )
+@may_warn("influential day", "state model")
 def test_a_day_on_which_the_total_hangs(rows, factor, named):
     X, y = rides()
     odd = X.eval(rows)
@@ -111,6 +116,7 @@ def transforming(transformer, columns, model):
     return make_pipeline(step.set_output(transform="pandas"), model)
 
 
+@may_warn("leak")
 def test_a_pipeline_that_mixes_the_arm_into_other_columns():
     products = PolynomialFeatures(interaction_only=True, include_bias=False)
     pipeline = transforming(products, ["treatment", "demand"], temporal())
@@ -124,6 +130,7 @@ def test_a_pipeline_that_mixes_the_arm_into_other_columns():
         QuantileSweep(make_pipeline(scaled, temporal())).fit(*rides())
 
 
+@may_warn("recoded arm")
 def test_a_pipeline_that_recodes_the_arm():
     X, y = rides()
     named, right = (
@@ -181,10 +188,11 @@ def test_an_outcome_below_zero(shift):
     assert simulator.sample(14, direct_effect=0.1).true_effects["direct"] > 0
 
 
+@may_warn("ties")
 def test_a_quantile_beside_a_lump_of_equal_outcomes():
     X, y = rides()
     rare = np.random.default_rng(0).random(len(y))
-    assert says(run(X, y * (rare > 0.9), temporal(quantile=0.9)), "=0.9.*lump.*'mean'")
+    assert says(run(X, y * (rare > 0.9), temporal(quantile=0.9)), '=0.9.*lump.*"mean"')
     capped = pd.Series(np.minimum(rare, 0.4))
     sweep = QuantileSweep(
         QuantileEffectTest(temporal(), n_resamples=39), (0.1, 0.6, 0.8)
@@ -197,6 +205,7 @@ def test_a_quantile_beside_a_lump_of_equal_outcomes():
 
 @pytest.mark.parametrize("model", [temporal(states=[]), lagged(states=[])])
 @pytest.mark.parametrize("pattern", ["over the experiment", "with the weekday"])
+@may_warn("calendar", "horizon", "state model")
 def test_a_share_that_follows_the_market(model, pattern):
     X, y = rides(direct_effect=0, state_effect=0)
     X["trend"] = X["day"] / 27 if "over" in pattern else 1.0 * (X["day"] % 7 > 4)
@@ -211,6 +220,7 @@ def test_a_share_that_follows_the_market(model, pattern):
 @pytest.mark.parametrize(
     ("column", "value"), [("outcome", 999_999_999), ("demand", -1e12), ("supply", 1e99)]
 )
+@may_warn("placeholder")
 def test_placeholders_are_named(model, column, value):
     X, y = rides(design="jittered", switch_length=2)
     X["outcome"] = y
@@ -220,6 +230,7 @@ def test_placeholders_are_named(model, column, value):
     assert not test.trusted_
 
 
+@may_warn("redundant column")
 def test_heavy_tails_and_rare_events_are_no_placeholders():
     X, y = rides()
     rng = np.random.default_rng(0)
@@ -229,6 +240,7 @@ def test_heavy_tails_and_rare_events_are_no_placeholders():
     assert not says(run(X, y + 100 * rng.standard_cauchy(len(y))), "placeholder")
 
 
+@may_warn("placeholder")
 def test_an_outcome_too_large_to_square():
     X, y = rides(design="jittered", switch_length=2)
     y[X["day"].isin([3, 5, 8, 13, 21, 22]) & (X["interval"] == 4)] = 1e200
@@ -258,6 +270,7 @@ def test_cells_with_one_arm_approach_the_truth():
 
 
 @pytest.mark.rates
+@may_warn("influential day", "one arm", "state model", "state timing")
 def test_cells_with_one_arm_keep_the_level():
     rejected = []
     for seed in range(120):
@@ -269,6 +282,7 @@ def test_cells_with_one_arm_keep_the_level():
     assert 0.015 < np.mean(rejected) < 0.095
 
 
+@may_warn("few rows", "one arm")
 def test_warnings_name_clock_times_and_come_once():
     X, y = rides()
     X["interval"] = 9 + X["interval"] / 3
@@ -278,7 +292,7 @@ def test_warnings_name_clock_times_and_come_once():
     assert sum("Too few days" in note for note in notes) == 1
 
 
-@unwarned
+@may_warn("few switches")
 def test_findings_are_typed_and_decide_the_trust():
     X, y = market(0)
     test = run(X.assign(treatment=X["day"] // 14), y, lagged(horizon=0))

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
-from helpers import effects, spatial, temporal
+from helpers import effects, may_warn, spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep
-from skcqte._engine.resampling import uniforms
+from skcqte._models.draws import uniforms
 from skcqte.datasets import make_switchback
 from skcqte.exceptions import DesignWarning, NoEffectError
 
@@ -21,6 +21,7 @@ def run(model, X, y, **settings):
 
 
 @pytest.mark.parametrize("regions", [False, True])
+@may_warn("spillover")
 def test_a_replicate_refits_whole_days_rolled_forward(experiment, city, regions):
     data = city if regions else experiment
     model = spatial(city, neighbor_states=True) if regions else temporal()
@@ -126,6 +127,7 @@ def test_warnings_when_the_level_is_out_of_reach(table):
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "permutation"])
+@may_warn("spillover")
 def test_sweep_equals_its_tests_and_widens_them(city, method):
     X = city.data.sample(frac=0.97, random_state=0)
     y, settings = city.target[X.index], {"method": method, "n_resamples": 99}

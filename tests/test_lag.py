@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
-from helpers import effects, lagged, market, run, unwarned
+from helpers import effects, lagged, market, may_warn, run
 from reference import lag_total
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights
@@ -146,6 +146,7 @@ def test_an_effect_in_a_few_hours_counts_by_volume():
     assert np.mean(totals) == pytest.approx(20, rel=0.15)
 
 
+@may_warn("spillover")
 def test_spillover_with_absent_rows_and_a_silent_region():
     rng, ring = np.random.default_rng(0), [(i, (i + 1) % 5) for i in range(5)]
     X = make_schedule(150, 8, 5, design="jittered", switch_length=2, random_state=rng)
@@ -232,7 +233,6 @@ def test_lags_do_not_cross_an_absent_day():
 
 
 # With 200 runs, a rate of 5% has a standard error of 1.5 points.
-@unwarned
 @pytest.mark.parametrize(
     ("level", "method", "days", "design"),
     [
@@ -242,6 +242,7 @@ def test_lags_do_not_cross_an_absent_day():
     ],
 )
 @pytest.mark.rates
+@may_warn("horizon")
 def test_size_and_coverage_on_consecutive_real_days(level, method, days, design):
     rng, m = np.random.default_rng(0), 14 if days == 14 else 1
     delays = FLIGHTS["delay_minutes"].to_numpy().reshape(364, m, -1).sum(axis=2)

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import lagged, market, run, unwarned
+from helpers import lagged, market, may_warn, run
 from skcqte import QuantileEffectTest, Scorecard
-from skcqte._lag.randomisation import choose_shuffle
+from skcqte._models.lag.overlap import Overlap
+from skcqte._models.lag.randomisation import choose_shuffle
 from skcqte._solver.pooled import Screened, fit_pooled
+from skcqte._solver.products import grams, products
 from skcqte.design import make_schedule
-
-pytestmark = unwarned
 
 
 def coverage(experiments, model, n_resamples=99):
@@ -26,6 +26,7 @@ def coverage(experiments, model, n_resamples=99):
     return np.mean((low <= 0) & (high >= 0)), np.mean(error) / estimate.std()
 
 
+@may_warn("few switches")
 def test_overlap_with_the_real_schedule_is_put_back():
     """With ten days of one row, a shuffled schedule is much like the real one."""
 
@@ -38,6 +39,7 @@ def test_overlap_with_the_real_schedule_is_put_back():
     assert 0.91 < covered < 0.985
 
 
+@may_warn("horizon")
 def test_long_runs_stay_long():
     """Shuffled days would cancel a wave that three-week runs cannot."""
 
@@ -67,6 +69,7 @@ def test_moved_schedules_keep_the_lengths_of_long_runs():
 
 
 @pytest.mark.rates
+@may_warn("calendar", "horizon")
 def test_the_noise_models_pull_on_the_estimate_is_allowed_for():
     """With four days, the autoregression has a coefficient for every few rows."""
     experiments = (market(seed, 4, 24, [0]) for seed in range(400))
@@ -91,6 +94,7 @@ def test_relative_range_allows_for_the_baseline(effect):
 
 
 @pytest.mark.rates
+@may_warn("horizon")
 def test_growth_allows_for_the_number_of_arms():
     found = []
     for seed in range(200):
@@ -119,3 +123,44 @@ def test_screened_rows_give_the_optimum_of_all_rows(tau, kind):
     for added, coef in zip(columns, found, strict=True):
         best = least_loss(np.vstack([added, fixed]), y)
         assert_allclose(least_loss(fixed, y - coef @ added), best, rtol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_products_of_long_columns(seed):
+    rng = np.random.default_rng(seed)
+    p, k, n = rng.integers(1, [9, 9, 1500 if seed % 2 else 12])
+    columns = rng.integers(-3, 4, (2, p, n)).astype(float)
+    others = rng.integers(-3, 4, (k, n)).astype(float)
+    assert_allclose(products(columns, others), columns @ others.T)
+    assert_allclose(grams(columns), columns @ columns.swapaxes(1, 2))
+
+
+@pytest.mark.parametrize("across", [False, True])
+@pytest.mark.parametrize("n_regions", [1, 3])
+def test_sums_over_switches_equal_products_with_the_whitened_lags(across, n_regions):
+    rng = np.random.default_rng(0)
+    X = make_schedule(
+        21, 12, n_regions, design="jittered", switch_length=4, random_state=0
+    )
+    X["rain"] = rng.random(21)[X["day"]]
+    weekly = rng.normal(size=(7, 12))[X["day"] % 7, X["interval"]]
+    y = 50 + 3 * weekly + rng.normal(size=len(X))
+    kept = rng.random(len(X)) > 0.03
+    model = lagged(
+        horizon="auto",
+        across_days=across,
+        region="region",
+        covariates=["rain"],
+        neighbors=[(0, 1)] if n_regions > 1 else None,
+    )
+    whitened = model.solve(model.read(X[kept], y[kept]), "mean")[0].work.mean.whitened
+    assert len(whitened.filter.weekly)
+    problem = whitened.problem
+    series = problem.timeline.series(rng.integers(2, size=(2, 21 * 12, n_regions)))
+    others = rng.normal(size=(5, len(X)))
+    found = Overlap.prepare(whitened, others).products(series)
+    for lags, part in zip(
+        problem.timeline.columns(whitened.spans, series), found, strict=True
+    ):
+        white = whitened.filter.apply(problem.fixed_effects.remove(lags))
+        assert_allclose(part, white @ others.T, atol=1e-9)

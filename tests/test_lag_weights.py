@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import kinds, lagged, market, run, unwarned
+from helpers import kinds, lagged, market, may_warn, run
 from skcqte import Metric, QuantileEffectTest, Scorecard
 from skcqte.datasets import load_flights
 from skcqte.design import make_schedule
@@ -37,6 +37,7 @@ def test_harm_on_a_tenth_of_real_days_counts_in_full(erratic):
     "other",
     [{"design": "coin_flip", "share": 0.1}, {"share": 0.15}, {"switch_length": 10}],
 )
+@may_warn("spillover")
 def test_a_region_that_seldom_switches_counts_by_its_size(level, other):
     busy, y = market(0, days=200, m=24, response=[5])
     seldom, z = market(1, days=200, m=24, response=[0], **other)
@@ -53,6 +54,7 @@ def test_hours_that_are_seldom_treated_count_by_their_size():
     assert mean(horizon=0).fit(X, y).total_effect_ == pytest.approx(30, rel=0.06)
 
 
+@may_warn("spillover")
 def test_a_region_or_hours_with_one_arm_are_named():
     X, y = market(0, m=24)
     both = pd.concat([X.assign(city="north"), X.assign(city="south", treatment=0)])
@@ -63,12 +65,12 @@ def test_a_region_or_hours_with_one_arm_are_named():
         mean().fit(X.assign(treatment=X["treatment"] * (X["interval"] > 3)), y)
 
 
-@unwarned
 @pytest.mark.parametrize(
     "late",
     ["day % 7 == 5", "day % 7 != 6", "day % 5 == 1"],
     ids=["Saturdays", "not Sundays", "no weekday"],
 )
+@may_warn("closed hours", "horizon")
 def test_hours_that_only_some_days_have(late):
     X, _ = market(0, days=70, m=16)
     X = X.query(f"interval < 9 or {late}")
@@ -84,7 +86,6 @@ def test_hours_that_only_some_days_have(late):
     assert "closed hours" in kinds(card)
 
 
-@unwarned
 def test_lost_rows_do_not_shrink_a_day():
     X, y = market(0, days=56, m=24, response=[5], noise=0.1)
     kept = np.random.default_rng(0).random(len(X)) > 0.1

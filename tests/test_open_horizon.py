@@ -10,17 +10,16 @@ from scipy.stats import multivariate_normal
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from helpers import kinds, lagged, market, run, unwarned
+from helpers import kinds, lagged, market, may_warn, run
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep, Scorecard
-from skcqte._lag import prior
-from skcqte._lag.estimate import Estimator
-from skcqte._lag.problem import Problem
+from skcqte._models.lag import prior
+from skcqte._models.lag.estimate import Estimator
+from skcqte._models.lag.problem import Problem
 from skcqte.datasets import load_flights
 from skcqte.design import make_schedule, recommend_schedule
 from skcqte.model_selection import DayKFold
 from skcqte.simulation import Response, SwitchbackSimulator
 
-pytestmark = unwarned
 BORROWED = (3, -1.5, -0.75, -0.75)
 
 
@@ -99,6 +98,7 @@ def test_no_noise_and_no_outcome_break_nothing():
     assert not run(auto(), X, 0 * y).summary()["estimate"].any()
 
 
+@may_warn("absent rows")
 def test_arms_regions_absent_rows_ratios_and_permutations():
     rng = np.random.default_rng(0)
     X = make_schedule(
@@ -153,6 +153,7 @@ def test_a_plain_series_must_give_its_reach():
     assert_allclose(auto(interval=None, reach=4).fit(X, y).total_effect_, 3, atol=0.4)
 
 
+@may_warn("hidden lags")
 def test_a_schedule_that_hides_the_later_lags_gets_a_wide_range():
     poor, good = (
         run(auto(reach=8, across_days=False), *market(0, m=24, across=False, **design))
@@ -165,12 +166,14 @@ def test_a_schedule_that_hides_the_later_lags_gets_a_wide_range():
     assert wide > narrow
 
 
+@may_warn("reach")
 def test_an_effect_past_the_reach_is_distrusted():
     X, y = market(0, response=(0,) * 6 + (4,), switch_length=4)
     assert "reach" in kinds(run(auto(), X, y))
     assert run(auto(reach=8), X, y).trusted_
 
 
+@may_warn("horizon")
 def test_a_fixed_horizon_states_its_assumption_beside_the_open_range():
     X, y = market(0, 56, response=BORROWED, noise=0.3, switch_length=4)
     fixed, free = (
@@ -207,6 +210,7 @@ def test_a_response_by_lag_is_that_filter():
         Response(half_life=1, by_lag=[1])
 
 
+@may_warn("input")
 def test_plans_say_what_each_response_would_give():
     X, y = market(0, 70, response=(0,))
     options = {"across_days": True, "n_runs": 10, "random_state": 0}
@@ -224,6 +228,7 @@ def test_plans_say_what_each_response_would_give():
 @pytest.mark.parametrize(
     "response", [(0.0,), (0.1, 0.05, 0.03, 0.02), (0.3, -0.1, -0.1, -0.1)]
 )
+@may_warn("reach")
 def test_coverage_on_real_days(response):
     days, covered = load_flights().target.to_numpy().reshape(-1, 14), []
     for rng in map(np.random.default_rng, range(150)):

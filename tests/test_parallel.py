@@ -13,9 +13,9 @@ from sklearn.base import clone
 
 from helpers import temporal
 from skcqte import QuantileEffectTest, QuantileSweep
-from skcqte._engine import resampling
-from skcqte._engine.parallel import run_tasks
-from skcqte._vcdp import model, replicates
+from skcqte._models.vcdp import fit, replicates
+from skcqte._resampling import replicates as resampling
+from skcqte._resampling.parallel import run_tasks
 from skcqte.datasets import make_switchback
 from skcqte.design import recommend_schedule
 from skcqte.exceptions import DesignWarning
@@ -103,7 +103,7 @@ def test_batching_changes_nothing(table, monkeypatch):
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_abandons_the_remaining_work(table, monkeypatch, n_jobs):
-    calls, estimate, once = [], model.estimate_effects, threading.Lock()
+    calls, estimate, once = [], fit.estimate_effects, threading.Lock()
 
     def interrupt_once(*arguments):
         calls.append(None)
@@ -111,7 +111,7 @@ def test_ctrl_c_abandons_the_remaining_work(table, monkeypatch, n_jobs):
             _thread.interrupt_main()
         return estimate(*arguments)
 
-    monkeypatch.setattr(model, "estimate_effects", interrupt_once)
+    monkeypatch.setattr(fit, "estimate_effects", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         QuantileEffectTest(temporal(), n_resamples=10**6, n_jobs=n_jobs).fit(*table)
     assert len(calls) < 100  # of 367

@@ -8,13 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import lagged, temporal, unwarned
+from helpers import lagged, temporal
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule, recommend_schedule
 from skcqte.preprocessing import SeasonalForecast
 from skcqte.simulation import Response, SwitchbackSimulator, power_analysis
-
-pytestmark = unwarned
 
 
 def history(days=140, m=12, seed=0, regions=1):

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import lagged, spatial, temporal
+from helpers import lagged, spatial, temporal, warnings_of
 from skcqte import QuantileEffectTest, QuantileSweep, plot
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule
@@ -133,7 +133,7 @@ def nasty_sweep():
         neighbors=[tuple(places)],
         coordinates=places,
     )
-    with pytest.warns(UserWarning, match="Left out"):
+    with warnings_of("redundant column", "spillover"):
         return fit_sweep(model, X, city.target.rename(NASTY))
 
 

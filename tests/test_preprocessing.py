@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import effects, temporal, unwarned
+from helpers import effects, may_warn, temporal
 from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
 from skcqte.preprocessing import make_panel
@@ -166,7 +166,7 @@ def test_burn_in_drops_the_minutes_after_a_switch():
     assert_array_equal(made["treatment"], made["interval"] // 2 % 2)
 
 
-@unwarned
+@may_warn("input")
 def test_burn_in_warns_when_it_shortens_sums_on_some_days_only():
     with pytest.warns(DesignWarning, match=r"only some days.* 06:00\. Their sums"):
         convert(logs()[2], aggregate=RULES, burn_in="5min")
@@ -266,8 +266,8 @@ def test_stamps_that_end_their_hour(form):
     pd.testing.assert_frame_equal(made, make_panel(windows))
 
 
-@unwarned
 @pytest.mark.parametrize("form", ["%Y%m%dT%H%M%S%z", "%Y%m%d %H%M%z"])
+@may_warn("input")
 def test_basic_offsets_across_a_clock_change(form):
     _, windows, _ = logs("2024-03-25 06:00", zone="Europe/Berlin")
     text = windows.assign(timestamp=windows["timestamp"].dt.strftime(form))
@@ -276,7 +276,6 @@ def test_basic_offsets_across_a_clock_change(form):
     )
 
 
-@unwarned
 @pytest.mark.parametrize(
     ("design", "least"),
     [
@@ -287,6 +286,7 @@ def test_basic_offsets_across_a_clock_change(form):
         ({"design": "coin_flip"}, 0),
     ],
 )
+@may_warn("input")
 def test_zeros_never_invent_an_arm(design, least):
     for seed in range(10):
         plan = make_schedule(28, random_state=seed, **design)[["treatment"]]
@@ -306,8 +306,8 @@ def test_zeros_never_invent_an_arm(design, least):
         )
 
 
-@unwarned
 @pytest.mark.parametrize("seed", range(12))
+@may_warn("input")
 def test_rows_in_are_rows_used_plus_rows_reported(seed):
     rng = np.random.default_rng(seed)
     _, windows, events = logs("2024-10-21 06:00", zone="Europe/Berlin", minutes=30)

@@ -11,13 +11,11 @@ from scipy import stats
 
 import skcqte
 from events import QUICK, hours, schedule_of, total, trips
-from helpers import lagged, market, unwarned
+from helpers import lagged, market, may_warn
 from skcqte import QuantileEffectTest, Scorecard
-from skcqte._scorecard.looks import Progress
+from skcqte._results.looks import Progress
 from skcqte.plot import LooksDisplay, SegmentDisplay
 from skcqte.preprocessing import make_panel
-
-pytestmark = unwarned
 
 
 def analyze(rows, **settings):
@@ -71,7 +69,7 @@ def test_a_column_with_such_a_name_wins():
     [
         ({"outcome": "sales:p100"}, "between 0 and 100"),
         ({"outcome": "sales:p90"}, "evenly spaced totals"),
-        ({"by": "id"}, "672 levels, and the limit is 50"),
+        ({"by": "id"}, "672 distinct values, and the limit is 50"),
         ({"by": "arm"}, "the policy itself decides"),
         ({"by": "week", "horizon": None}, "only with a horizon"),
         ({"planned_days": 0}, "planned_days must be a whole number of at least 1"),
@@ -82,6 +80,7 @@ def test_mistakes(settings, message):
         analyze(hours().assign(id=range(672)), **{"outcome": "sales", **settings})
 
 
+@may_warn("absent rows", "few events", "input", "ties")
 def test_ties_and_few_events_are_findings():
     rows = waits(4)[0].eval("late = wait * (wait > 12)")
     result = analyze(rows, outcome=["late:p50", "wait:p99"])
@@ -154,6 +153,7 @@ def test_both_ends_of_a_range_widen_although_the_errors_lie_to_one_side():
     assert_allclose(found[["low", "high"]].astype(float), expected)
 
 
+@may_warn("input")
 def test_a_schedule_tells_how_far_the_experiment_has_come():
     table = hours()
     options = {"outcome": "sales", "schedule": schedule_of(table)}
@@ -172,6 +172,7 @@ def test_a_schedule_tells_how_far_the_experiment_has_come():
 
 @pytest.mark.parametrize("horizon", [2, "auto", None])
 @pytest.mark.parametrize("n_hours", [5, 24, 48, 72, 100])
+@may_warn("few rows", "input", "one arm", "reach")
 def test_too_few_days_are_open_and_no_error(n_hours, horizon):
     result = analyze(
         hours()[:n_hours], outcome="sales", planned_days=28, horizon=horizon
@@ -184,6 +185,7 @@ def test_too_few_days_are_open_and_no_error(n_hours, horizon):
 
 
 @pytest.mark.rates
+@may_warn("horizon")
 def test_equal_segments_seldom_differ():
     found = []
     for seed in range(200):

@@ -11,13 +11,12 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from helpers import lagged, temporal, unwarned
+from helpers import lagged, may_warn, temporal
 from skcqte import Metric, QuantileEffectTest, QuantileSweep, Scorecard
 from skcqte.design import make_schedule
 from skcqte.model_selection import DayKFold
 from skcqte.report import html_report
 
-pytestmark = unwarned
 METRICS = ["done", Metric("wait", average=True, lower_is_better=True), "done/requests"]
 
 
@@ -43,6 +42,7 @@ def make_test(seed=0, n_resamples=79, **settings):
 
 
 @pytest.mark.parametrize("method", ["bootstrap", "permutation"])
+@may_warn("leak")
 def test_one_metric_equals_the_plain_test(table, method):
     X, y = table
     test = QuantileEffectTest(temporal(), method=method, n_resamples=39, random_state=0)
@@ -57,6 +57,7 @@ def test_one_metric_equals_the_plain_test(table, method):
 
 
 @pytest.mark.rates
+@may_warn("horizon")
 def test_each_kind_is_covered_when_the_policy_moves_the_denominator():
     covered, errors = [], []
     for seed in range(100):
@@ -136,6 +137,7 @@ def test_a_denominator_with_some_zeros_is_ordinary():
     assert row["estimate"] == pytest.approx(0.03, abs=0.01)
 
 
+@may_warn("horizon", "impossible range")
 def test_the_page_opens_with_each_verdict_and_records_the_search():
     X, outcomes, _ = market(0, more=-0.62)
     X["treatment"] = X["treatment"].map({0: "old", 1: "new"})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import effects, spatial, temporal, unwarned
+from helpers import effects, may_warn, spatial, temporal
 from skcqte import QuantileEffectTest, TemporalVCDP
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.simulation import (
@@ -103,14 +103,14 @@ def test_history_as_an_array():
 def test_mistakes(table):
     with pytest.raises(ValueError, match="already has a column 'treatment'"):
         SwitchbackSimulator(temporal()).fit(*table)
-    with pytest.raises(ValueError, match="60 days, too few for a run of 61"):
+    with pytest.raises(ValueError, match="60 days, too few for an experiment of 61"):
         simulator("consecutive").sample(61)
     with pytest.raises(ValueError, match="fewer days than coefficients"):
         power_analysis(simulator(), n_days=3)
 
 
-@unwarned
 @pytest.mark.rates
+@may_warn("state timing")
 def test_power_rises_and_agrees_with_separate_experiments():
     fitted, settings = simulator(), {"n_resamples": 39}
     table = power_analysis(

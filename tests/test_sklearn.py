@@ -26,7 +26,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from helpers import effects, lagged, spatial, temporal, unwarned
+from helpers import effects, lagged, may_warn, spatial, temporal
 from skcqte import (
     DistributedLagRegressor,
     QuantileEffectTest,
@@ -41,12 +41,13 @@ from skcqte.model_selection import DayKFold
 from skcqte.simulation import SwitchbackSimulator
 
 
-@pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")
 @parametrize_with_checks(
     [
         TemporalVCDP(),
         SpatioTemporalVCDP(),
         DistributedLagRegressor(),
+        DistributedLagRegressor(horizon="auto"),
+        QuantileEffectTest(DistributedLagRegressor("mean", horizon="auto")),
         Scorecard(QuantileEffectTest(TemporalVCDP())),
         QuantileEffectTest(TemporalVCDP()),
         QuantileSweep(TemporalVCDP(), (0.25, 0.75)),
@@ -72,6 +73,7 @@ def summary(estimator, X, y, **params):
     return test.fit(X, y, **params).summary()
 
 
+@may_warn("spillover")
 def test_scaling_pipeline_changes_nothing(table, city):
     assert_allclose(summary(scaled(temporal()), *table), summary(temporal(), *table))
     data = city.data, city.target
@@ -87,6 +89,7 @@ def test_search_smooths_when_the_coefficients_are_constant():
     assert_array_equal(summary(search, X, y), summary(temporal(bandwidth=0.2), X, y))
 
 
+@may_warn("spillover")
 def test_search_over_both_bandwidths_inside_a_sweep(city):
     grid = {"bandwidth": [0, 0.3], "spatial_bandwidth": [0, 1.5]}
     search = GridSearchCV(spatial(city), grid, cv=GroupKFold(3))
@@ -129,6 +132,7 @@ def test_day_folds_keep_days_whole(table):
     assert not any(set(days[train]) & set(days[test]) for train, test in folds)
 
 
+@may_warn("spillover")
 def test_clone_and_pickle(city):
     test = QuantileEffectTest(spatial(city), n_resamples=49, random_state=0)
     sweep = QuantileSweep(test, (0.3, 0.7)).fit(city.data, city.target)
@@ -173,10 +177,10 @@ def test_tables_of_other_libraries(table, convert):
     )
 
 
-@unwarned
 @pytest.mark.filterwarnings(
     "ignore::UserWarning", "ignore::sklearn.exceptions.FitFailedWarning"
 )
+@may_warn("spillover")
 def test_tools_that_cannot_work_say_why(table, city):
     halving = HalvingGridSearchCV(
         temporal(),

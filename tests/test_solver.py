@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from helpers import effects, spatial, temporal
+from helpers import effects, may_warn, spatial, temporal
 from reference import highs
 from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._solver.cells import fit_cells
@@ -180,7 +180,7 @@ def test_sparse_counts_equal_highs_at_any_level_and_size():
         assert_allclose(solve(X, y * 1e-160, tau) * 1e160, coef, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::skcqte.exceptions.DesignWarning")
+@may_warn("few rows", "influential day", "redundant column", "ties")
 def test_a_constant_added_to_a_sparse_market_changes_no_effect_or_replicate():
     rng = np.random.default_rng(0)
     for mean in np.geomspace(0.01, 1, 12):

@@ -18,10 +18,10 @@ from numpy.testing import assert_allclose
 
 import skcqte
 from events import QUICK, hours, schedule_of, total, trips
-from helpers import unwarned
+from helpers import may_warn, warnings_of
 from skcqte._sources import scan, streams
+from skcqte.exceptions import DesignWarning
 
-pytestmark = unwarned
 ZONE, FARE = "Europe/Berlin", 'fare."; DROP TABLE t; --'
 NUMBERS = ["baseline", "estimate", "low", "high"]
 
@@ -30,18 +30,19 @@ NUMBERS = ["baseline", "estimate", "low", "high"]
 def planned():
     """Return a plan, and its trips in UTC across the end of summer time."""
     past = trips(hours(42, "2025-09-01").assign(arm=0)).rename(columns={"fare": FARE})
-    plan = skcqte.plan(
-        past,
-        timestamp="time",
-        timezone=ZONE,
-        outcome=[FARE, "trips", f"{FARE}/trips", f"{FARE}:p90"],
-        aggregate=["sum", "trips=count"],
-        horizon="1h",
-        days=14,
-        start="2025-10-20",
-        runs=2,
-        seed=0,
-    )
+    with pytest.warns(DesignWarning, match="The history has room for"):
+        plan = skcqte.plan(
+            past,
+            timestamp="time",
+            timezone=ZONE,
+            outcome=[FARE, "trips", f"{FARE}/trips", f"{FARE}:p90"],
+            aggregate=["sum", "trips=count"],
+            horizon="1h",
+            days=14,
+            start="2025-10-20",
+            runs=2,
+            seed=0,
+        )
     rows = trips(plan.schedule.set_axis(["time", "arm"], axis=1), seed=1)
     rows = rows.assign(time=rows["time"].dt.tz_convert("UTC").dt.as_unit("us"))
     return plan, rows.drop(columns="arm").rename(columns={"fare": FARE})
@@ -49,7 +50,8 @@ def planned():
 
 def answer(source, folder="plan"):
     options = {"quantiles": "mean", "resamples": 19, "by": "area"}
-    result = skcqte.analyze(source, settings=f"{folder}/plan.toml", **options)
+    with warnings_of("overridden", "input", "absent rows"):
+        result = skcqte.analyze(source, settings=f"{folder}/plan.toml", **options)
     assert [text for text in result.warnings if "slower" in text] == []
     return pd.concat([result.decisions()[NUMBERS], result.segments()[NUMBERS]])
 
@@ -167,6 +169,7 @@ def test_a_bad_cell_names_its_file_and_row():
     "settings",
     [{"burn_in": "10min"}, {"between": ["07:00", "19:00"]}, {"freq": "20min"}],
 )
+@may_warn("absent rows", "input")
 def test_grouping_keeps_the_rules_of_the_clock(settings):
     rows = trips(hours(14), 40)[20:]
     rows.loc[rows.index[::7], "fare"] = np.nan
@@ -184,6 +187,7 @@ def test_grouping_keeps_the_rules_of_the_clock(settings):
     assert_allclose(total(grouped), total(whole))
 
 
+@may_warn("absent rows", "input")
 def test_missing_windows_are_seen_in_a_lazy_source():
     rows = (
         hours(14)

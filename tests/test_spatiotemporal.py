@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from helpers import KEYS, effects, spatial, temporal
+from helpers import KEYS, effects, may_warn, spatial, temporal
 from reference import paper_effects
 from skcqte import QuantileEffectTest, SpatioTemporalVCDP
 from skcqte.datasets import make_switchback
@@ -114,6 +114,7 @@ def test_make_switchback_truth_with_coupled_regions():
     assert_allclose(effects(model), city.true_effects.loc[0.5], rtol=0.05)
 
 
+@may_warn("spillover")
 def test_names_order_and_units_of_regions_change_nothing(city):
     def summary(model, X, y):
         model.set_params(spatial_bandwidth=0.8, neighbor_states=True)

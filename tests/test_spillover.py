@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import lagged, run, spatial, unwarned
-from skcqte._lag.randomisation import choose_shuffle
+from helpers import lagged, may_warn, run, spatial
+from skcqte._models.lag.randomisation import choose_shuffle
 from skcqte.design import make_schedule, recommend_schedule
 from skcqte.plot import SpilloverDisplay
 
-pytestmark = unwarned
 SIZES = np.array([20.0, 40, 60, 80, 100, 200])
 
 
@@ -60,6 +59,7 @@ def test_the_city_term_finds_where_a_gain_came_from(horizon, level):
     assert SpilloverDisplay.from_estimator(test).ax_.shape == (2,)
 
 
+@may_warn("spillover")
 def test_the_verdict_says_what_it_speaks_for(city):
     apart, together = run(model(), *moved(0)), run(model(), *moved(1))
     local = run(model(spillover="local"), *moved(0))
@@ -72,6 +72,7 @@ def test_the_verdict_says_what_it_speaks_for(city):
     assert warned(run(spatial(city), city.data, city.target))
 
 
+@may_warn("joint switching")
 def test_a_total_that_cannot_be_split():
     test, plain = run(model(spillover="city"), *moved(1)), run(model(), *moved(1))
     assert_allclose(test.summary(), plain.summary(), atol=1e-6)
@@ -105,6 +106,7 @@ def test_common_days_and_the_draws_of_release_0_2_0():
 
 
 @pytest.mark.parametrize("length", [3, 9, 30])
+@may_warn("spillover")
 def test_moved_schedules_keep_how_far_regions_agree(length):
     fit = model().fit(*moved(0.7, length=length)).fit_
     timeline = fit.setup.timeline(fit.panel)
@@ -120,6 +122,7 @@ def test_moved_schedules_keep_how_far_regions_agree(length):
     ("spillover", "shares"),
     [("unknown", (1, 1)), ("local", (0, 0)), ("city", (0.3, 0.85))],
 )
+@may_warn("input")
 def test_plans_switch_regions_as_the_analysis_needs(spillover, shares):
     X, _ = moved(0, days=35)
     y = np.tile(SIZES, 35 * 12) * np.random.default_rng(0).normal(1, 0.02, len(X))

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
-from helpers import spatial, temporal, unwarned
+from helpers import may_warn, spatial, temporal
 from skcqte import QuantileEffectTest, QuantileSweep
 from skcqte._cli import main
 from skcqte.diagnostics import check_design
@@ -74,6 +74,29 @@ def test_pickles_of_0_3_0():
     assert stored["response"].by_lag == (1, -1)
 
 
+@pytest.mark.parametrize("again", [False, True])
+def test_results_and_a_plan_of_0_3_0(again):
+    stored = pickle.loads((STORED / "0.3.0" / "calls.pkl").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored)) if again else stored
+    result = stored["result"]
+    regions = stored["regions"]
+    plan = stored["plan"]
+    now = {
+        "decisions": result.decisions().iloc[:, 1:8],
+        "segments": result.segments().iloc[:, 1:8],
+        "looks": result.scorecard.looks(),
+        "sources": regions.sources().iloc[:, 1:8],
+        "residuals": regions.scorecard.central_model().residuals_,
+        "alternatives": plan.alternatives[["detectable"]],
+    }
+    for name, expected in stored["expected"].items():
+        assert_allclose(np.asarray(now[name], float), expected, rtol=1e-6, atol=1e-9)
+    assert result.warnings == stored["warnings"]
+    assert str(result.decision) in str(result)
+    assert "7 days find" in plan.report()
+    assert {p.name: p.read_text() for p in plan.save("plan.toml")} == stored["files"]
+
+
 def held(fitted, X):
     """Return every result that a fitted object offers, as plain arrays."""
     found = {}
@@ -99,8 +122,8 @@ RESULTS = [
 ]
 
 
-@unwarned
 @pytest.mark.parametrize("again", [False, True])
+@may_warn("absent rows", "spillover")
 def test_every_kind_of_object_of_0_2_0(again):
     stored = pickle.loads((STORED / "0.2.0" / "every_kind.pkl").read_bytes())
     stored = pickle.loads(pickle.dumps(stored)) if again else stored
@@ -179,6 +202,7 @@ def test_spatial_test_search_and_simulator_of_format_1(again):
     assert stored["unfitted"].estimator.estimator.quantile == 0.3
 
 
+@may_warn("spillover")
 def test_a_pickle_names_only_public_classes(city):
     class Listing(pickle.Unpickler):
         def find_class(self, module, name):

@@ -14,11 +14,10 @@ from numpy.testing import assert_allclose
 
 import skcqte
 from events import QUICK, hours, schedule_of, total, trips
-from helpers import unwarned
+from helpers import may_warn
 from skcqte._cli.arguments import make_parser
 from skcqte.preprocessing import make_panel
 
-pytestmark = unwarned
 PLAN = {
     "timestamp": "time",
     "outcome": "sales",
@@ -109,6 +108,7 @@ def test_bad_settings(text, message):
         skcqte.analyze(hours(), settings="a.toml")
 
 
+@may_warn("overridden")
 def test_names_never_become_toml():
     name = 'a" ]\\ = #\x7f é'
     plan = skcqte.plan(
@@ -160,6 +160,7 @@ def test_zones_must_be_settled():
         make_panel(utc[["time", "sales"]], "time", schedule=schedule_of(table))
 
 
+@may_warn("input")
 def test_every_form_of_a_schedule():
     table = hours()
     right, first = (
@@ -232,6 +233,7 @@ def test_rows_before_the_schedule_feed_the_forecast():
     assert says(joined, "672 intervals come before the schedule, and feed the forecast")
 
 
+@may_warn("spillover")
 def test_a_region_that_the_history_lacks():
     table, before = (
         pd.concat([make(seed).assign(city=city) for seed, city in enumerate(cities)])
@@ -253,6 +255,7 @@ def test_intervals_are_as_long_as_the_rows():
     assert_allclose(total(analyze(table, treatment="arm")), 60, rtol=0.1)
 
 
+@may_warn("input")
 def test_an_open_hour_with_no_event_is_zero_and_a_closed_one_is_not():
     table, rng = (
         hours(140).query("time.dt.hour >= 8 and time.dt.day_of_week < 6"),
@@ -267,6 +270,7 @@ def test_an_open_hour_with_no_event_is_zero_and_a_closed_one_is_not():
     assert result.scorecard.central_model().fit_.panel.present.shape == (16, 1, 120)
 
 
+@may_warn("absent rows", "input")
 def test_means_leave_out_empty_values_and_ratios_use_sums():
     rows = trips(hours(), 3)
     options = {"treatment": "arm", "aggregate": ["sum", "n=count"], "average": "fare"}
@@ -282,6 +286,7 @@ def test_means_leave_out_empty_values_and_ratios_use_sums():
 
 
 @pytest.mark.parametrize(("name", "scale"), [("done", 0.005), ("cancel_rate", 1)])
+@may_warn("summed rate")
 def test_a_summed_rate_is_noticed(name, scale):
     table = hours().eval(f"{name} = sales * {scale}")
     assert says(analyze(table, treatment="arm", outcome=name), "looks like a rate")
@@ -302,6 +307,7 @@ def test_a_plan_fits_the_calendar():
         assert (times.diff()[1:] == pd.Timedelta("1h")).all()
 
 
+@may_warn("horizon", "overridden")
 def test_slots_and_postcodes_come_back_as_they_were_written():
     rows = pd.concat(past()[::2].assign(zip=code) for code in ("02110", "10001"))
     rows = rows.assign(date=rows["time"].dt.date, slot=rows["time"].dt.hour // 2 + 1)

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import skcqte
-from skcqte._workflow.settings import ABOUT, default_of, flag, names_for
+from skcqte._messages import flag
+from skcqte._settings.declared import ABOUT, Command, default_of, names_for
 
-_COMMANDS = {
+_COMMANDS: dict[Command, str] = {
     "plan": "Choose a schedule and a length, from past days.",
     "analyze": "Take an experiment's export to a decision.",
     "demo": "Lay a known effect over real flight delays, and estimate it.",
@@ -31,12 +32,19 @@ def quantile(text: str) -> float | str:
     return "mean" if text.casefold() == "mean" else float(text)
 
 
-_TYPES = {"count": int, "number": float, "percent": percent, "level": quantile}
-_REPEATED = ("average", "lower_is_better", "exclude_days")
+_TYPES = {"count": int, "number": float, "percent": percent, "quantile": quantile}
+# What a second use of a flag does, where it does not replace the first.
+_REPEATED = {
+    "outcome": "append",
+    "average": "extend",
+    "lower_is_better": "extend",
+    "exclude_days": "extend",
+}
 
 
-def _options(name: str, command: str) -> dict[str, Any]:
-    about, default = ABOUT[name], default_of(name, command)
+def _options(name: str, command: Command) -> dict[str, Any]:
+    about = ABOUT[name]
+    default = default_of(name, command)
     shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
     stated = "" if shown in (None, "") or shown is False else f" (default: {shown})"
     options: dict[str, Any] = {
@@ -52,13 +60,7 @@ def _options(name: str, command: str) -> dict[str, Any]:
     options |= {"type": _TYPES.get(about.kind, str), "metavar": about.kind.upper()}
     if about.many:
         options["nargs"] = {"between": 2, "states": "*"}.get(name, "+")
-        options["action"] = (
-            "append"
-            if name == "outcome"
-            else "extend"
-            if name in _REPEATED
-            else "store"
-        )
+        options["action"] = _REPEATED.get(name, "store")
     return options
 
 

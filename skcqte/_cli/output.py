@@ -5,9 +5,6 @@ import sys
 import textwrap
 from typing import Any
 
-from skcqte._workflow.planning import Plan
-from skcqte._workflow.views import Printable
-
 
 def prepare_streams(format: str | None) -> None:
     """Let a terminal show "?" for what it cannot, and keep every letter in a CSV."""
@@ -22,7 +19,7 @@ def say(text: str) -> None:
     print(text, file=sys.stderr)
 
 
-def show(result: Printable, flags: dict[str, Any]) -> None:
+def show(result: Any, flags: dict[str, Any]) -> None:
     """Print a plan or a result, and what goes with it."""
     format = result.settings["format"]
     if format != "text" and (about := getattr(result, "about", None)):
@@ -38,7 +35,7 @@ def show(result: Printable, flags: dict[str, Any]) -> None:
     if result.is_seed_drawn:
         say(f"Repeat this result with --seed {result.seed}.")
     print(result.to_string(flags=flags), flush=True)
-    if format != "text" and isinstance(result, Plan):
+    if format != "text" and result.command == "plan":
         print(
             "",
             result.explain(),

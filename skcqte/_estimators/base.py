@@ -1,49 +1,74 @@
-"""The interface of a model of effects.
+"""What the three regressors share: a table in, and a `Fitted` kept under labels."""
 
-Tests, sweeps, power analyses, checks, displays, the report and the command line ask a
-model only for what `EffectModel` declares, and for its documented attributes.
-"""
-
+import math
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcqte._engine.fit import Fit
-from skcqte._engine.inference import Inference
-from skcqte._engine.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL
-from skcqte._estimators.assumptions import in_space
-from skcqte._estimators.labels import effect_table
+from skcqte._estimators.stored import StoredEstimator
 from skcqte._findings import Finding, FindingsMixin
-from skcqte._panel import support
-from skcqte._panel.arrays import Terms
-from skcqte._panel.build import Experiment, build_panel, place_rows
-from skcqte._panel.columns import as_frame, read_outcome
-from skcqte._panel.layout import Layout
-from skcqte._panel.regions import read_neighbors
-from skcqte._storage import StoredEstimator
-from skcqte._typing import Floats, Labels, Level
-from skcqte._validation import check_level, emit
-from skcqte.exceptions import NoEffectError
+from skcqte._messages import Message, text_of
+from skcqte._models.base import Fitted, Model, SharedPanel
+from skcqte._models.fit import Fit
+from skcqte._models.labels import effect_table
+from skcqte._models.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL
+from skcqte._panel.build import Experiment
+from skcqte._resampling.inference import Inference
+from skcqte._results.effects import NO_EFFECT, diagnose
+from skcqte._sources.columns import as_frame, find_column, read_outcome
+from skcqte._table.variables import Variables
+from skcqte._typing import Floats, Labels, Quantile
+from skcqte._validation import check_quantile, emit
+from skcqte.exceptions import InputError, NoEffectError
 
-NO_EFFECT = (
-    "The model has no treatment, so it is a baseline and has no effect to report. "
-    "Set treatment to the column that says which policy ran."
-)
-_ROLES = ("day", "interval", "region", "treatment", "control", "states", "covariates")
+
+def read_target(y: Any, frame: pd.DataFrame) -> tuple[Floats, str]:
+    """Return the outcome of a `fit`, and its name."""
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    return read_outcome(y, frame), str(getattr(y, "name", None) or "outcome")
+
+
+def _share_of_rows(frame: pd.DataFrame, variables: Variables) -> float:
+    """Return how many of the combinations of its keys a table has."""
+    try:
+        columns = [find_column(frame, key, "") for key in variables.keys.values()]
+        sizes = [frame.iloc[:, i].nunique() for i in columns]
+    except (TypeError, ValueError):
+        return 1.0
+    return len(frame) / max(math.prod(sizes), 1) if len(sizes) > 1 else 1.0
+
+
+@contextmanager
+def noting_sampled_rows(panel: SharedPanel) -> Iterator[None]:
+    """Say so if a table that cannot be fitted looks like rows drawn at random."""
+    try:
+        yield
+    except ValueError as error:
+        share = _share_of_rows(panel.frame, panel.variables)
+        if share > 0.5:
+            raise
+        hint = (
+            f" The table has only {share:.0%} of the rows of its days. A tool that "
+            "samples rows, as HalvingGridSearchCV does, breaks up the days that the "
+            "model needs whole: use GridSearchCV with DayKFold."
+        )
+        raise InputError(Message(text_of(error), hint)) from None
 
 
 class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCMeta):
     """A regression on a switchback's table that estimates the three effects.
 
-    A model has the settings `quantile` and those that give columns their roles, and
-    implements `solve` and `predict`.
+    A subclass has the arguments `quantile` and those of `Variables`, and implements
+    `_model` and `predict`.
 
     Attributes
     ----------
@@ -62,48 +87,58 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
     many_arms = False
     _quiet = False
 
-    def read(self, X: Any, y: ArrayLike | None = None) -> Experiment:
-        """Read a table by the model's settings. With no `y`, the outcome is 0."""
-        frame, settings = as_frame(X), self.get_params(deep=False)
-        layout = Layout.learn(
-            frame,
-            **{role: settings.get(role) for role in _ROLES},
-            many_arms=self.many_arms,
-        )
-        if layout.region is None and settings.get("neighbors") is not None:
-            raise ValueError("With neighbors, also name the region column in region.")
-        neighbors = read_neighbors(settings.get("neighbors"), layout.regions)
-        terms = Terms(
-            0 if layout.treatment is None else 1 + bool(neighbors.any()),
-            len(layout.states),
-            len(layout.covariates),
-            bool(settings.get("neighbor_states") and neighbors.any()),
-        )
-        rows = layout.read(frame)
-        outcome = np.zeros(len(frame)) if y is None else read_outcome(y, frame)
-        places, days = place_rows(layout, frame, rows)
-        panel = build_panel(layout, terms, neighbors, rows, places, outcome)
-        return Experiment(layout, panel, places, days)
-
     @abstractmethod
-    def solve(self, experiment: Experiment, level: Level) -> tuple[Fit, list[Finding]]:
-        """Fit an experiment, store nothing, and return the fit and its warnings."""
+    def _model(self) -> Model:
+        """Return the arguments that are not about columns, as the core takes them."""
 
     @abstractmethod
     def predict(self, X: Any) -> Floats:
         """Predict each row's conditional quantile of the outcome."""
 
+    def _variables(self) -> Variables:
+        return Variables(*(getattr(self, one.name, None) for one in fields(Variables)))
+
+    def _as_fitted(self) -> Fitted:
+        check_is_fitted(self)
+        parts = self.experiment_, self.fit_, self.findings_, self.outcome_name_
+        return Fitted(self._model(), *parts)
+
+    def _adopt(self, fitted: Fitted, frame: pd.DataFrame) -> Self:
+        """Become the estimator of a fit to `frame`."""
+        validate_data(self, frame, skip_check_array=True)
+        self.experiment_ = fitted.experiment
+        self.fit_ = fitted.fit.without_work()
+        self.days_ = fitted.experiment.days
+        self.findings_ = list(fitted.findings)
+        self.outcome_name_ = fitted.name
+        return self
+
+    def read(self, X: Any, y: ArrayLike | None = None) -> Experiment:
+        """Read a table by the model's settings. With no `y`, the outcome is 0."""
+        frame = as_frame(X)
+        experiment = self._model().read(frame, self._variables())
+        return (
+            experiment if y is None else experiment.with_outcome(read_outcome(y, frame))
+        )
+
+    def solve(
+        self, experiment: Experiment, level: Quantile
+    ) -> tuple[Fit, list[Finding]]:
+        """Fit an experiment, store nothing, and return the fit and its warnings."""
+        fitted = self._model().solve(experiment, level)
+        return fitted.fit, fitted.findings
+
     def problems(self, experiment: Experiment) -> list[str]:
         """Say what stops a test of an experiment, besides what `solve` raises."""
-        return []
+        return self._model().problems(experiment)
 
     def design_notes(self, fit: Any) -> list[Finding]:
         """Say what a schedule leaves open although the three effects are known."""
-        return []
+        return self._model().design_notes(fit)
 
     def diagnose(self, result: Inference) -> list[Finding]:
         """Say why the total effect cannot be believed, given this fit's test."""
-        return []
+        return diagnose(self._as_fitted(), result)
 
     def doubts(self, result: Inference) -> list[Finding]:
         """Do as `diagnose`, whose name this was in release 0.2.0."""
@@ -111,7 +146,8 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
 
     def assumptions(self) -> list[str]:
         """Return the clauses that a verdict on the total must be given with."""
-        return list(filter(None, [in_space(self.treated_fit().panel, None)]))
+        self.treated_fit()
+        return self._as_fitted().assumptions()
 
     def lighter_days(self) -> list[Any]:
         """Return the days that count less, as some do in a fit of release 0.2.0."""
@@ -130,13 +166,7 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
     @property
     def open_total(self) -> str | None:
         """The name of the statistic that is a total with no horizon, if any is."""
-        return None
-
-    def _solve_whole(
-        self, experiment: Experiment, level: Level
-    ) -> tuple[Any, list[Finding]]:
-        """Solve, and add what a fitted model needs and a simulation does not."""
-        return self.solve(experiment, level)
+        return self.fit_.open_total_name
 
     def hold_warnings(self, hold: bool) -> None:
         """Have this model and its clones keep warnings in `warnings_` alone."""
@@ -165,27 +195,16 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         self : object
             The fitted model.
         """
-        level, frame = check_level(self.quantile), as_frame(X)
-        if y is None:
-            raise ValueError("fit requires y to be passed, but the target y is None.")
-        try:
-            experiment = self.read(frame, y)
-            with experiment.layout.naming_failures():
-                fit, notes = self._solve_whole(experiment, level)
-        except ValueError as error:
-            if hint := support.note_sampled_rows(frame, self.get_params(deep=False)):
-                raise ValueError(f"{error} {hint}") from None
-            raise
-        notes += support.note_leaks(experiment.layout, experiment.panel)
+        quantile = check_quantile(self.quantile)
+        frame = as_frame(X)
+        outcome, name = read_target(y, frame)
+        panel = SharedPanel(self._model(), frame, self._variables())
+        with noting_sampled_rows(panel):
+            (fitted,) = panel.fit(outcome, name, [quantile])
         if not self._quiet:
-            emit(notes)
-
+            emit(fitted.findings)
         # Nothing is stored until here, so a failed fit leaves an earlier one whole.
-        validate_data(self, frame, skip_check_array=True)
-        self.experiment_, self.fit_ = experiment, fit
-        self.days_, self.findings_ = experiment.days, notes
-        self.outcome_name_ = str(getattr(y, "name", None) or "outcome")
-        return self
+        return self._adopt(fitted, frame)
 
     def _new_frame(self, X: Any) -> pd.DataFrame:
         """Return new data as a frame, which must have the columns seen in `fit`."""
@@ -216,13 +235,14 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
             1 for a perfect fit, and 0 for one no better than a constant.
         """
         frame = self._new_frame(X)
-        predicted, level = self.predict(frame), self.fit_.level
+        predicted = self.predict(frame)
+        quantile = self.fit_.quantile
         observed = read_outcome(y, frame)
-        if level == "mean":
+        if quantile == "mean":
             return float(r2_score(observed, predicted, sample_weight=sample_weight))
         return float(
             d2_pinball_score(
-                observed, predicted, sample_weight=sample_weight, alpha=level
+                observed, predicted, sample_weight=sample_weight, alpha=quantile
             )
         )
 
@@ -243,10 +263,8 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         return pd.concat(tables, keys=arms, names=["arm"])
 
     def _effect(self, column: int) -> Any:
-        values, arms = (
-            self.treated_fit().effects()[:, column],
-            self.experiment_.layout.arms,
-        )
+        values = self.treated_fit().effects()[:, column]
+        arms = self.experiment_.layout.arms
         if len(values) == 1:
             return float(values[0])
         return pd.Series(values, pd.Index(arms[1:], name="arm"), name=EFFECTS[column])

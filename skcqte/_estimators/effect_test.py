@@ -1,6 +1,5 @@
 """Intervals and p-values for the effects at one quantile."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,48 +8,39 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine import inference
-from skcqte._engine.fit import outcome_size
-from skcqte._engine.procedure import Evidence, Procedure
-from skcqte._engine.statistics import MAIN, SOURCES
-from skcqte._estimators.base import NO_EFFECT, EffectModel
-from skcqte._estimators.data_checks import check_placeholders, check_ties
-from skcqte._estimators.labels import effect_index
-from skcqte._estimators.probe import probe
+from skcqte._estimators.base import EffectModel
+from skcqte._estimators.fitting import fitter_for
 from skcqte._estimators.wrappers import (
     Analysis,
-    fit_quietly,
     fitted_model,
     unfitted_model,
 )
 from skcqte._findings import Finding
-from skcqte._panel.columns import collected
-from skcqte._panel.strata import read_strata
+from skcqte._models.fit import outcome_size
+from skcqte._models.labels import effect_index
+from skcqte._models.statistics import MAIN, SOURCES
+from skcqte._resampling import inference
+from skcqte._resampling.procedure import Evidence, Procedure
+from skcqte._results.effects import EffectTest, Resampling
+from skcqte._sources.columns import collected
 from skcqte._storage import public
-from skcqte._typing import Floats, Level, Seed
+from skcqte._typing import Floats, Seed
 from skcqte._validation import emit, resolve_seed
-from skcqte.exceptions import NoEffectError
 
 _COLUMNS = ("estimate", "std_error", "ci_low", "ci_high")
 
 
 def estimate_table(model: EffectModel) -> pd.DataFrame:
     """Return the summary's columns that need no resampling."""
-    estimate, baseline = model.treated_fit().effects()[:, MAIN].ravel(), model.baseline_
+    estimate = model.treated_fit().effects()[:, MAIN].ravel()
+    baseline = model.baseline_
     return pd.DataFrame(
         {"estimate": estimate, "relative": estimate / (abs(baseline) or np.nan)},
         index=effect_index(model.experiment_.layout),
     )
 
 
-def most_central(levels: Sequence[Level]) -> int:
-    """Return the position of the quantile closest to the median, or else the mean's."""
-    return int(np.argmin([1.0 if q == "mean" else abs(q - 0.5) for q in levels]))
-
-
-def procedure_of(test: "QuantileEffectTest") -> Procedure:
-    """Check the settings of a test."""
-    unfitted_model(test.estimator)
+def _procedure_of(test: "QuantileEffectTest") -> Procedure:
     return Procedure.checked(
         test.method,
         test.strata,
@@ -60,45 +50,28 @@ def procedure_of(test: "QuantileEffectTest") -> Procedure:
     )
 
 
-def gather_evidence(
-    test: "QuantileEffectTest",
-    estimators: Sequence[Any],
-    X: Any,
-    seed: int,
-    n_jobs: int | None,
-) -> tuple[Evidence | None, list[Finding]]:
-    """Resample fitted estimators with shared draws, by the settings of a test."""
-    models = [fitted_model(estimator)[0] for estimator in estimators]
-    experiment, procedure = models[0].experiment_, procedure_of(test)
-    if not experiment.panel.terms.n_treatments:
-        return None, []
-    for model in models:
-        if problems := model.problems(model.experiment_):
-            raise ValueError(problems[0])
-    central = most_central([model.fit_.level for model in models])
-    found = probe(estimators[central], X)
-    with experiment.layout.naming_failures():
-        evidence, notes = procedure.run(
-            [model.fit_ for model in models],
-            seed,
-            read_strata(X, test.strata, experiment.places.day, experiment.days),
-            n_jobs=n_jobs,
-            verbose=test.verbose,
-        )
-    part = evidence.split(len(models))[central]
-    # A placeholder would swamp the model's own checks.
-    checks = check_placeholders(experiment) or models[central].diagnose(part.inference)
-    return evidence, found + checks + notes
+def resampling_of(test: "QuantileEffectTest", n_jobs: int | None = None) -> Resampling:
+    """Check the settings of a test, and draw its seed. `n_jobs` overrides its own."""
+    unfitted_model(test.estimator)
+    return Resampling(
+        _procedure_of(test),
+        resolve_seed(test.random_state),
+        test.strata,
+        test.n_jobs if n_jobs is None else n_jobs,
+        test.verbose,
+    )
 
 
 @public("skcqte")
 class QuantileEffectTest(RegressorMixin, Analysis):
     """Test the total, direct and indirect effect of a policy at one quantile.
 
-    For a :class:`DistributedLagRegressor`, the bootstrap takes the fitted response
-    out, moves the schedule and refits, so days need not be independent. For a VCDP
-    model it resamples whole days of residuals, with one draw for the outcome, every
-    state and every region, and rolls the states forward.
+    For a :class:`DistributedLagRegressor`, each replicate takes the fitted response
+    out, re-randomises the schedule and refits, so days need not be independent. With
+    ``horizon="auto"`` it also draws from the posterior, and the intervals are credible
+    intervals. For a VCDP model, the bootstrap resamples whole days of residuals, with
+    one draw for the outcome, every state and every region, and rolls the states
+    forward.
 
     Parameters
     ----------
@@ -110,12 +83,12 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     method : {"bootstrap", "normal", "permutation"}, default="bootstrap"
         How p-values are made. "bootstrap" and "normal", which uses the bootstrap's
         standard error, test that the effect in question is zero. "permutation"
-        moves the schedule among the days and refits. Its null is that
+        re-randomises the days' schedules and refits. Its null is that
         the policy changes nothing at all, neither outcomes nor states, and it is
         exact for a VCDP model if the days are exchangeable, and nearly so for a lag
         model. A small p-value for one effect can therefore come from another.
     strata : str or int, default=None
-        For "permutation": move schedules only among days with the same value of
+        For "permutation": shuffle schedules only among days with the same value of
         this column of X, or with "weekday", the same day of the week.
     n_resamples : int, default=999
         The number of bootstrap replicates, and of permutations.
@@ -220,33 +193,42 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         self : object
             The fitted test.
         """
-        emit(self.analyse(X, y, **params).warnings_)
+        emit(self.analyse(X, y, **params).findings_)
         return self
 
     def analyse(self, X: Any, y: Any, **params: Any) -> Self:
         """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
-        procedure_of(self)
-        X, seed = collected(X), resolve_seed(self.random_state)
-        estimator = fit_quietly(self.estimator, X, y, self._routed(params))
-        self.adopt(
-            estimator, seed, *gather_evidence(self, [estimator], X, seed, self.n_jobs)
-        )
+        resampling = resampling_of(self)
+        X = collected(X)
+        fitter = fitter_for(self.estimator, X, self._routed(params))
+        (test,) = resampling.sweep(fitter.fit_target(y, None), X, is_grid=False).tests
+        return self._adopt(fitter.estimator_of(test.fitted), test)
+
+    def _adopt(self, estimator: Any, test: EffectTest) -> Self:
+        """Become the test of a fitted estimator."""
+        self.estimator_ = estimator
+        self.model_ = fitted_model(estimator)[0]
+        self.procedure_ = test.resampling.procedure
+        self.seed_ = test.resampling.seed
+        self.evidence_ = test.evidence
+        self.findings_ = test.findings
+        self._note_columns(estimator)
         return self
+
+    def _as_test(self) -> EffectTest:
+        check_is_fitted(self)
+        resampling = Resampling(self.procedure_, self.seed_, self.strata, self.n_jobs)
+        return EffectTest(
+            self.model_._as_fitted(), resampling, self.evidence_, self.findings_
+        )
 
     def adopt(
         self, estimator: Any, seed: int, evidence: Evidence | None, notes: list[Finding]
     ) -> Self:
-        """Become the test of an estimator that a sweep has fitted and resampled."""
-        self.estimator_, self.model_ = estimator, fitted_model(estimator)[0]
-        self.procedure_, self.evidence_, self.seed_ = procedure_of(self), evidence, seed
-        ties = (
-            check_ties(self.model_.fit_.panel, self.model_.fit_.level)
-            if evidence
-            else []
-        )
-        self.findings_ = self.model_.findings_ + notes + ties
-        self._note_columns(estimator)
-        return self
+        """Become the test of an estimator that was fitted and resampled elsewhere."""
+        resampling = Resampling(_procedure_of(self), seed)
+        fitted = fitted_model(estimator)[0]._as_fitted()
+        return self._adopt(estimator, resampling.as_test(fitted, evidence, notes))
 
     def central_model(self) -> EffectModel:
         """Return `model_`."""
@@ -254,10 +236,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
 
     def result(self) -> Evidence:
         """Return the estimates and replicates as arrays, for a scorecard."""
-        check_is_fitted(self)
-        if self.evidence_ is None:
-            raise NoEffectError(NO_EFFECT)
-        return self.evidence_
+        return self._as_test().result()
 
     def summary(self) -> pd.DataFrame:
         """Return the three effects with their intervals and p-values.
@@ -290,7 +269,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
             `std_error`, `ci_low` and `ci_high` are as in :meth:`summary`, and
             `band_low` and `band_high` hold at all the lags at once.
         """
-        evidence, model = self.result(), self.model_
+        evidence = self.result()
+        model = self.model_
         if (sums := model.running_sums) is None:
             raise ValueError("Effects by lag need a DistributedLagRegressor.")
         estimate = evidence.inference.estimate[:, sums].T
@@ -312,7 +292,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
 
     def _table(self, statistics: dict[str, str], name: str) -> pd.DataFrame:
         """Tabulate statistics, given by their labels."""
-        result, model = self.result().inference, self.model_
+        result = self.result().inference
+        model = self.model_
         places = [model.fit_.names.index(one) for one in statistics.values()]
         table = pd.DataFrame(
             {key: getattr(result, key)[:, places].ravel() for key in _COLUMNS},
@@ -353,7 +334,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         self.result()
         if SOURCES[0] not in self.model_.fit_.names:
             raise ValueError(
-                "Own and spillover effects with ranges need a DistributedLagRegressor "
+                "Own and spillover effects with intervals need a "
+                "DistributedLagRegressor "
                 'with neighbors, or with spillover="city".'
             )
         table = self._table(dict(zip(SOURCES, SOURCES, strict=True)), "source")
@@ -368,7 +350,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     @property
     def growth_p_value_(self) -> float:
         """The p-value of the null that a longer horizon gives the same total."""
-        result, column = self.result().inference, self.model_.growth
+        result = self.result().inference
+        column = self.model_.growth
         if column is None or not result.std_error[:, column].any():
             return np.nan
         adjusted = self.result().baseline_errors is not None  # not so in release 0.2.0

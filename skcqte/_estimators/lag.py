@@ -8,22 +8,16 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.inference import Inference
-from skcqte._engine.statistics import Statistics
-from skcqte._estimators import lag_checks
-from skcqte._estimators.assumptions import in_space, in_time
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.data_checks import check_calendar
-from skcqte._estimators.labels import effect_table
-from skcqte._estimators.lag_settings import follows, read_setup
-from skcqte._findings import Finding
-from skcqte._lag.effects import summarise
-from skcqte._lag.fit import LagFit, fit_lags, with_open_total
-from skcqte._lag.prediction import Predictor
-from skcqte._lag.problem import Problem
+from skcqte._models.labels import effect_table
+from skcqte._models.lag.effects import summarise
+from skcqte._models.lag.fit import LagFit
+from skcqte._models.lag.model import LagModel, follows
+from skcqte._models.lag.problem import Problem
+from skcqte._models.statistics import Statistics
 from skcqte._panel.build import Experiment
 from skcqte._storage import public
-from skcqte._typing import Bools, Floats, Labels, Level
+from skcqte._typing import Bools, Floats, Labels, Quantile
 
 
 @public("skcqte")
@@ -44,7 +38,7 @@ class DistributedLagRegressor(EffectModel):
     Parameters
     ----------
     quantile : float or "mean", default=0.5
-        The level τ, strictly between 0 and 1, or the mean.
+        The quantile τ, strictly between 0 and 1, or the mean.
     horizon : int or "auto", default=2
         How many later intervals an interval's arm can reach. Runs of exactly k
         intervals identify k - 1, and runs of varying length more. "auto" averages
@@ -101,9 +95,9 @@ class DistributedLagRegressor(EffectModel):
         The outcome minus its prediction, in the order of the training rows.
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
         The labels, in order.
-    odd_days_ : ndarray of shape (n_odd_days,)
+    outlier_days_ : ndarray of shape (n_outlier_days,)
         The days so unlike the usual that they got a level and a daily profile of their
-        own. Their effects count in full.
+        own. Their effects count in full. `odd_days_` is the same.
     day_weights_ : Series of shape (n_days,)
         All 1: no day counts less for its outcome. A fit of release 0.2.0 keeps its own.
     outcome_name_ : str
@@ -170,74 +164,23 @@ class DistributedLagRegressor(EffectModel):
         self.neighbors = neighbors
         self.spillover = spillover
 
-    def prepare(self, experiment: Experiment, level: Level) -> Problem:
+    def _model(self) -> LagModel:
+        return LagModel(self.horizon, self.reach, self.across_days, self.spillover)
+
+    def prepare(self, experiment: Experiment, level: Quantile) -> Problem:
         """Check the settings, and make an experiment ready for the regressions."""
-        panel = experiment.panel
-        too_large = np.abs(panel.outcome[panel.present]) > 1e150
-        if too_large.any():
-            raise ValueError(
-                f"The outcome on {experiment.name_row(int(too_large.argmax()))} is "
-                "beyond 1e150, too large to square. Correct or drop such rows."
-            )
-        setup = read_setup(
-            experiment, self.horizon, self.reach, self.across_days, self.spillover
-        )
-        return Problem.prepare(panel, setup, level != "mean")
+        return self._model().prepare(experiment, robust=level != "mean")
 
-    def solve(
-        self, experiment: Experiment, level: Level
-    ) -> tuple[LagFit, list[Finding]]:
-        """Estimate the effects, and return them with their warnings."""
-        return _solve(experiment, self.prepare(experiment, level), level)
-
-    def _solve_whole(
-        self, experiment: Experiment, level: Level
-    ) -> tuple[LagFit, list[Finding]]:
-        problem = self.prepare(experiment, level)
-        fit, notes = _solve(experiment, problem, level)
-        predictor = Predictor.learn(problem, level)
-        return replace(with_open_total(fit, problem), predictor=predictor), notes
-
-    def refitted(self, outcome: Floats, rows: Bools, level: Level) -> Self:
+    def refitted(self, outcome: Floats, rows: Bools, level: Quantile) -> Self:
         """Return the effects on another outcome, in some of the training rows.
 
         The other rows still lend their arms to the lags. The result cannot predict.
         """
-        experiment, model = self.experiment_, copy(self)
-        values, focus = (
-            np.zeros(experiment.panel.present.shape, t) for t in (float, bool)
-        )
-        values[experiment.places], focus[experiment.places] = outcome, rows
-        panel = replace(experiment.panel, outcome=values, focus=focus)
-        model.experiment_, setup = replace(experiment, panel=panel), self.fit_.setup
-        problem = Problem.prepare(panel, setup, level != "mean")
-        if (fit := fit_lags(problem, level)) is None:
-            raise ValueError("These rows identify no effect.")
-        model.fit_ = with_open_total(fit, problem)
+        fitted = self._model().refit(self._as_fitted(), outcome, rows, level)
+        model = copy(self)
+        model.experiment_ = fitted.experiment
+        model.fit_ = fitted.fit.without_work()
         return model
-
-    def design_notes(self, fit: LagFit) -> list[Finding]:
-        """Say if the schedule hides the spillover, or what follows the horizon."""
-        return lag_checks.note_limits(fit)
-
-    def diagnose(self, result: Inference) -> list[Finding]:
-        """Say if the effect still grows past the horizon, or the schedule misleads."""
-        notes = lag_checks.check_total(self.fit_, result)
-        # Long runs give days unequal shares by design, and the replicates allow for
-        # that.
-        if self.fit_.setup.timeline(self.fit_.panel).has_short_runs:
-            notes += check_calendar(self.experiment_)
-        return notes
-
-    def assumptions(self) -> list[str]:
-        """Return the clauses that a verdict on the total must be given with."""
-        self.treated_fit()
-        setup, layout = self.fit_.setup, self.experiment_.layout
-        clauses = [
-            in_time(setup.horizon, setup.is_open, layout, setup.follows is not None),
-            in_space(self.fit_.panel, setup.spillover),
-        ]
-        return list(filter(None, clauses))
 
     def lighter_days(self) -> list[Any]:
         """Return the days that count less, as some do in a fit of release 0.2.0."""
@@ -258,7 +201,8 @@ class DistributedLagRegressor(EffectModel):
             The predictions, in the order of the rows.
         """
         frame = self._new_frame(X)
-        layout, setup = self.experiment_.layout, self.fit_.setup
+        layout = self.experiment_.layout
+        setup = self.fit_.setup
         new = self.experiment_.lay_out(frame, layout.read(frame))
         unseen = new.panel.present.any(axis=2) & ~self.fit_.panel.present.any(axis=2)
         if unseen.any():
@@ -268,14 +212,8 @@ class DistributedLagRegressor(EffectModel):
             )
         if setup.follows is not None:
             setup = replace(setup, follows=follows(layout, new.days))
-        return self.fit_.predictor.predict(setup.timeline(new.panel))[new.places]
-
-    @property
-    def open_total(self) -> str | None:
-        """The name of the statistic that is a total with no horizon, if any is."""
-        if self.fit_.setup.is_open:
-            return "total"
-        return None if self.fit_.open_total is None else "open total"
+        predicted = self.fit_.predictor.predict(new.panel, setup.timeline(new.panel))
+        return predicted[new.places]
 
     @property
     def lag_effects_(self) -> pd.Series:
@@ -295,9 +233,14 @@ class DistributedLagRegressor(EffectModel):
 
     @property
     def odd_days_(self) -> Labels:
+        """The same as `outlier_days_`, under its earlier name."""
+        return self.outlier_days_
+
+    @property
+    def outlier_days_(self) -> Labels:
         """The days that got a level of their own."""
         check_is_fitted(self)
-        return self.days_[self.fit_.odd_days]
+        return self.days_[self.fit_.outlier_days]
 
     @property
     def day_weights_(self) -> pd.Series:
@@ -310,14 +253,6 @@ class DistributedLagRegressor(EffectModel):
         return weights.rename_axis("day")
 
 
-def _solve(
-    experiment: Experiment, problem: Problem, level: Level
-) -> tuple[LagFit, list[Finding]]:
-    if (fit := fit_lags(problem, level)) is None:
-        raise ValueError(lag_checks.explain_unidentified(experiment, problem.setup))
-    return fit, lag_checks.review(experiment, problem, fit)
-
-
 def _by_lag(fit: LagFit) -> pd.Series:
     return pd.Series(fit.daily_response().sum(axis=(1, 2)), name="effect").rename_axis(
         "lag"
@@ -328,7 +263,8 @@ def _by_region(fit: LagFit) -> pd.DataFrame:
     by_cell = fit.daily_response().sum(axis=0)
     by_source = by_cell.reshape(len(by_cell), *fit.panel.present.shape[:2]).sum(axis=1)
     known = 1.0 if fit.sources_apart else np.nan
-    own, others = known * by_source[0], known * by_source[1:].sum(axis=0)
+    own = known * by_source[0]
+    others = known * by_source[1:].sum(axis=0)
     return pd.DataFrame({"total": by_source.sum(0), "own": own, "spillover": others})
 
 

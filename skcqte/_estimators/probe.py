@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._engine.statistics import TOTAL
 from skcqte._estimators.wrappers import fitted_model
 from skcqte._findings import Finding, distrust
-from skcqte._panel.columns import as_frame
+from skcqte._models.statistics import TOTAL
+from skcqte._sources.columns import as_frame
 from skcqte._text import amount, show, show_all
 
 _OLD = {
@@ -53,7 +53,8 @@ def probe(estimator: Any, X: Any) -> list[Finding]:
     layout = model.experiment_.layout
     if seen is X or layout.treatment is None:
         return []
-    frame, seen = as_frame(X), as_frame(seen)
+    frame = as_frame(X)
+    seen = as_frame(seen)
     arm = seen.iloc[:, layout.treatment]
     if not (sources := _sources(frame, arm)):
         return []
@@ -62,7 +63,8 @@ def probe(estimator: Any, X: Any) -> list[Finding]:
 
     is_control = (arm == layout.arms[0]).to_numpy()
     given = frame.iloc[:, (named or sources)[0]]
-    old, new = given[is_control].iloc[0], given[~is_control].iloc[0]
+    old = given[is_control].iloc[0]
+    new = given[~is_control].iloc[0]
     words = [str(label).casefold() for label in (old, new)]
     looks_right = words[0] in _OLD or words[1] in _NEW
     looks_swapped = words[0] in _NEW or words[1] in _OLD

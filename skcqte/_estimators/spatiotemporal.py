@@ -5,15 +5,14 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from skcqte._estimators.labels import cell_index, effect_table
 from skcqte._estimators.vcdp import BaseVCDP
-from skcqte._panel.layout import Layout
-from skcqte._panel.regions import neighbor_mapping, read_coordinates
+from skcqte._models.labels import cell_index, effect_table
+from skcqte._models.vcdp.fit import VCDPFit
+from skcqte._models.vcdp.model import VCDPModel
+from skcqte._models.vcdp.smoothing import Kernel
+from skcqte._panel.regions import neighbor_mapping
 from skcqte._storage import public
-from skcqte._typing import Floats, Labels
-from skcqte._validation import check_number, check_option
-from skcqte._vcdp.model import VCDPFit
-from skcqte._vcdp.smoothing import Kernel, space_weights
+from skcqte._typing import Labels
 
 
 @public("skcqte")
@@ -28,7 +27,7 @@ class SpatioTemporalVCDP(BaseVCDP):
     Parameters
     ----------
     quantile : float or "mean", default=0.5
-        The level τ.
+        The quantile τ.
     day, interval, treatment, control, states, covariates : default=None
         The roles of the columns, as in :class:`TemporalVCDP`.
     bandwidth, state_bandwidth, kernel : default=0.1, 0.0, "epanechnikov"
@@ -132,17 +131,15 @@ class SpatioTemporalVCDP(BaseVCDP):
         self.spatial_bandwidth = spatial_bandwidth
         self.neighbor_states = neighbor_states
 
-    def _space_weights(self, layout: Layout) -> Floats:
-        bandwidth = check_number(self.spatial_bandwidth, "spatial_bandwidth", 0)
-        check_option(self.neighbor_states, "neighbor_states", [False, True])
-        if layout.region is None and self.coordinates is not None:
-            raise ValueError("With coordinates, also name the region column in region.")
-        if self.neighbor_states and self.neighbors is None:
-            raise ValueError("With neighbor_states=True, also give neighbors.")
-        places = read_coordinates(self.coordinates, layout.regions)
-        if places is None:
-            return np.eye(len(layout.regions))
-        return space_weights(self.kernel, bandwidth, places)
+    def _model(self) -> VCDPModel:
+        return VCDPModel(
+            self.bandwidth,
+            self.state_bandwidth,
+            self.kernel,
+            self.spatial_bandwidth,
+            self.neighbor_states,
+            self.coordinates,
+        )
 
     @property
     def regions_(self) -> Labels:

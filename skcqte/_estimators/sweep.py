@@ -7,69 +7,51 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.statistics import MAIN
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import (
     QuantileEffectTest,
     estimate_table,
-    gather_evidence,
+    resampling_of,
+)
+from skcqte._estimators.fitting import Fitter, fitter_for
+from skcqte._estimators.wrappers import Analysis, fitted_model, unfitted_model
+from skcqte._findings import Finding
+from skcqte._models.base import Fitted
+from skcqte._models.statistics import MAIN
+from skcqte._resampling.inference import Inference
+from skcqte._resampling.procedure import Procedure
+from skcqte._results.effects import (
+    EffectTest,
+    Resampling,
+    Sweep,
+    merge_findings,
     most_central,
-    procedure_of,
 )
-from skcqte._estimators.wrappers import (
-    Analysis,
-    fit_quietly,
-    fitted_model,
-    unfitted_model,
-)
-from skcqte._findings import Finding, labelled
-from skcqte._panel.columns import collected
+from skcqte._settings.choices import DECILES
+from skcqte._sources.columns import collected
 from skcqte._storage import public
-from skcqte._typing import Floats, Level
-from skcqte._validation import check_grid, check_level, emit, resolve_seed
-
-DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+from skcqte._typing import Floats
+from skcqte._validation import check_quantiles, emit
 
 
-def _fit_at(estimator: Any, quantile: Level, X: Any, y: Any, params: Any) -> Any:
-    estimator = fit_quietly(estimator, X, y, params, quantile=quantile)
-    if fitted_model(estimator)[0].quantile != quantile:
-        raise ValueError(
-            "The search replaced the quantile that the sweep had set. Take quantile, "
-            "and the choice of the final model, out of its grid."
-        )
-    return estimator
-
-
-def _check_estimates(estimator: Any, X: Any) -> list[Finding]:
+def _check_estimates(fitted: Fitted) -> list[Finding]:
     """Make a test's checks, with a few replicates for the scale of the noise."""
-    model = fitted_model(estimator)[0]
-    if model.problems(model.experiment_):
+    if not fitted.has_effects or fitted.model.problems(fitted.experiment):
         return []
-    test = QuantileEffectTest(estimator, n_resamples=49)
-    return gather_evidence(test, [estimator], X, 0, None)[1]
+    quick = Resampling(Procedure("bootstrap", 49, "greater", 0.95), seed=0)
+    return quick.checked([fitted], None)[1]
 
 
-def _merge_findings(estimators: list[Any]) -> list[Finding]:
-    """List the findings, and give one that differs only by quantile once."""
-    groups: dict[str, dict[Any, Finding]] = {}
-    for estimator in estimators:
-        for one in estimator.findings_:
-            key = one if one.quantile is None else one.kind
-            groups.setdefault(key, {})[one.quantile] = one
-    merged = []
-    for group in groups.values():
-        worst = max(
-            group, key=lambda q: 0.0 if q in (None, "mean") else round(abs(q - 0.5), 9)
-        )
-        others = ", ".join(str(q) for q in group if q != worst)
-        merged.append(
-            labelled(group[worst], after=others and f" The like holds at {others}.")
-        )
-    return merged
+def fitted_test(
+    template: QuantileEffectTest, test: EffectTest, fitter: Fitter
+) -> QuantileEffectTest:
+    """Return one of the core's tests as the fitted estimator that users get."""
+    estimator = fitter.estimator_of(test.fitted)
+    return (
+        clone(template).set_params(estimator=clone(estimator))._adopt(estimator, test)
+    )
 
 
 @public("skcqte")
@@ -85,7 +67,7 @@ class QuantileSweep(Analysis):
         A :class:`QuantileEffectTest`, or anything that one accepts. The `quantile`
         of its final model is replaced, and a search is run at each quantile.
     quantiles : sequence of float or "mean", default=(0.1, 0.2, ..., 0.9)
-        Distinct levels strictly between 0 and 1. Results keep their order.
+        Distinct quantiles strictly between 0 and 1. Results keep their order.
     n_jobs : int, default=None
         The number of joblib workers. If None, a test's own `n_jobs` is used for
         resampling. The results do not depend on it.
@@ -162,48 +144,41 @@ class QuantileSweep(Analysis):
         self : object
             The fitted sweep.
         """
-        emit(self.analyse(X, y, **params).warnings_)
+        emit(self.analyse(X, y, **params).findings_)
         return self
 
     def analyse(self, X: Any, y: Any, **params: Any) -> Self:
         """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
-        grid = check_grid(self.quantiles, "quantiles")
-        quantiles = [check_level(q, "Each of the quantiles") for q in grid]
-        X, params = collected(X), self._routed(params)
-        test = (
-            self.estimator if isinstance(self.estimator, QuantileEffectTest) else None
-        )
-        inner = self.estimator if test is None else test.estimator
-        unfitted_model(inner)
-        if test is not None:
-            procedure_of(test)
-            seed = resolve_seed(test.random_state)
+        quantiles = check_quantiles(self.quantiles)
+        X = collected(X)
+        params = self._routed(params)
+        if isinstance(self.estimator, QuantileEffectTest):
+            resampling = resampling_of(self.estimator, self.n_jobs)
+            fitter = fitter_for(self.estimator.estimator, X, params, self.n_jobs)
+            sweep = resampling.sweep(fitter.fit_target(y, quantiles), X, is_grid=True)
+            return self._adopt(sweep, fitter)
+        unfitted_model(self.estimator)
+        fitter = fitter_for(self.estimator, X, params, self.n_jobs)
+        fits = fitter.fit_target(y, quantiles)
+        findings = merge_findings([one.findings for one in fits])
+        findings += _check_estimates(fits[most_central(quantiles)])
+        return self._keep(list(map(fitter.estimator_of, fits)), None, findings)
 
-        fitted = Parallel(self.n_jobs, prefer="threads")(
-            delayed(_fit_at)(inner, quantile, X, y, params) for quantile in quantiles
-        )
-        models = [fitted_model(estimator)[0] for estimator in fitted]
-        joint = None
-        if test is not None:
-            n_jobs = test.n_jobs if self.n_jobs is None else self.n_jobs
-            joint, notes = gather_evidence(test, fitted, X, seed, n_jobs)
-            parts = joint.split(len(fitted)) if joint else [None] * len(fitted)
-            fitted = [
-                clone(test)
-                .set_params(estimator=clone(one))
-                .adopt(one, seed, part, notes)
-                for one, part in zip(fitted, parts, strict=True)
-            ]
-            notes = _merge_findings(fitted)
-        else:
-            notes = _merge_findings(models)
-            notes += _check_estimates(fitted[most_central(quantiles)], X)
+    def _adopt(self, sweep: Sweep, fitter: Fitter) -> Self:
+        """Become the sweep of the core's tests."""
+        tests = [fitted_test(self.estimator, test, fitter) for test in sweep.tests]
+        return self._keep(tests, sweep.joint, sweep.findings)
 
-        self.estimators_, self.models_ = fitted, models
-        self._inference = joint.inference if joint else None
+    def _keep(
+        self, estimators: list[Any], joint: Inference | None, findings: list[Finding]
+    ) -> Self:
+        self.estimators_ = estimators
+        self.models_ = [fitted_model(one)[0] for one in estimators]
+        self._inference = joint
+        quantiles = [model.fit_.quantile for model in self.models_]
         self.quantiles_ = np.array(quantiles, object if "mean" in quantiles else float)
-        self.findings_ = notes
-        self._note_columns(fitted[0])
+        self.findings_ = findings
+        self._note_columns(estimators[0])
         return self
 
     def central(self) -> Any:
@@ -242,9 +217,9 @@ class QuantileSweep(Analysis):
 
     def _rising(self) -> list[int]:
         """Return the positions of the quantiles from the lowest up, and no mean."""
-        levels = self.quantiles_
+        quantiles = self.quantiles_
         return sorted(
-            np.flatnonzero([q != "mean" for q in levels]), key=levels.__getitem__
+            np.flatnonzero([q != "mean" for q in quantiles]), key=quantiles.__getitem__
         )
 
     @property

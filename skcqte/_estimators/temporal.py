@@ -23,7 +23,7 @@ class TemporalVCDP(BaseVCDP):
     Parameters
     ----------
     quantile : float or "mean", default=0.5
-        The level τ, strictly between 0 and 1. With "mean" the outcome model is
+        The quantile τ, strictly between 0 and 1. With "mean" the outcome model is
         least squares, and all else stays the same.
     day, interval : str or int, default=None
         The key columns of X, by name or position. Intervals are evenly spaced

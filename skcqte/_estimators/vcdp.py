@@ -3,25 +3,18 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 from sklearn.metrics import r2_score
 
-from skcqte._engine.inference import Inference
-from skcqte._estimators import identification
-from skcqte._estimators.assumptions import note_spillover
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.data_checks import check_calendar
-from skcqte._estimators.results import CoefficientsMixin
-from skcqte._estimators.vcdp_checks import check_total
-from skcqte._findings import Finding
-from skcqte._panel import support
-from skcqte._panel.build import Experiment, place_rows, row_design
-from skcqte._panel.layout import Layout, Rows
-from skcqte._typing import Floats, Level
-from skcqte._validation import check_number, check_option
-from skcqte._vcdp.dynamics import evaluate
-from skcqte._vcdp.model import VCDPFit, fit_panel
-from skcqte._vcdp.smoothing import KERNELS, Kernel, Smoother, time_weights
+from skcqte._estimators.coefficients import CoefficientsMixin
+from skcqte._models.base import Fitted
+from skcqte._models.vcdp.dynamics import evaluate
+from skcqte._models.vcdp.model import VCDPModel
+from skcqte._models.vcdp.smoothing import Kernel
+from skcqte._panel.build import place_rows, row_design
+from skcqte._panel.layout import Rows
+from skcqte._typing import Floats
 
 
 class BaseVCDP(CoefficientsMixin, EffectModel):
@@ -52,74 +45,19 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         self.state_bandwidth = state_bandwidth
         self.kernel = kernel
 
-    def _space_weights(self, layout: Layout) -> Floats:
-        """Return the kernel's weights over the regions."""
-        return np.ones((1, 1))
+    def _model(self) -> VCDPModel:
+        return VCDPModel(self.bandwidth, self.state_bandwidth, self.kernel)
 
-    def _smoother(self, layout: Layout) -> Smoother:
-        bandwidth = check_number(self.bandwidth, "bandwidth", 0)
-        state_bandwidth = check_number(self.state_bandwidth, "state_bandwidth", 0)
-        if not callable(self.kernel):
-            check_option(self.kernel, "kernel (if not a callable)", list(KERNELS))
-        m = layout.shape[0]
-        return Smoother(
-            time_weights(self.kernel, bandwidth, m, m),
-            time_weights(self.kernel, state_bandwidth, m, m - 1),
-            self._space_weights(layout),
-        )
-
-    def solve(
-        self, experiment: Experiment, level: Level
-    ) -> tuple[VCDPFit, list[Finding]]:
-        """Fit the outcome model and the state model, and return their warnings."""
-        layout, panel = experiment.layout, experiment.panel
-        smoother = self._smoother(layout)
-        if problems := support.cell_problems(layout, panel):
-            raise ValueError(problems[0])
-        fit = fit_panel(panel, smoother, level)
-        counts = support.count_arms(panel, panel.present)
-        notes = support.note_few_days(layout, counts, level)
-        notes += support.note_one_arm(layout, panel)
-        return fit, notes + identification.review(layout, fit)
-
-    def problems(self, experiment: Experiment) -> list[str]:
-        """Name the cells that have too few days for a test."""
-        data = experiment.layout, experiment.panel
-        return support.cell_problems(*data) or support.residual_problems(*data)
-
-    def diagnose(self, result: Inference) -> list[Finding]:
-        """Check the assumptions that the total rests on."""
-        notes = check_total(self.experiment_, self.fit_, result)
-        notes += check_calendar(self.experiment_)
-        return notes + note_spillover(self.fit_.panel, "")
-
-    def design_notes(self, fit: VCDPFit) -> list[Finding]:
-        """Say if own and spillover effects are identified only as their sum."""
-        return identification.note_joint_switching(fit)
-
-    def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Fit the outcome model and the state model.
-
-        Parameters
-        ----------
-        X : data frame or array of shape (n_rows, n_columns)
-            One row per day, interval and region, in any order. Rows may be absent.
-        y : array-like of shape (n_rows,)
-            Each row's outcome.
-
-        Returns
-        -------
-        self : object
-            The fitted model.
-        """
-        super().fit(X, y)
+    def _adopt(self, fitted: Fitted, frame: pd.DataFrame) -> Self:
+        super()._adopt(fitted, frame)
         self._smoothing = (self.kernel, self.bandwidth, self.state_bandwidth)
         return self
 
     def _design(self, X: Any) -> tuple[Any, Rows, Floats]:
         """Return new data as a frame, as rows and as a design (n_rows, n_terms)."""
         frame = self._new_frame(X)
-        layout, fitted = self.experiment_.layout, self.fit_.panel
+        layout = self.experiment_.layout
+        fitted = self.fit_.panel
         rows = layout.read(frame)
         if not fitted.terms.from_neighbors.any():
             return frame, rows, row_design(fitted.terms, rows)

@@ -14,9 +14,9 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import EffectModel
+from skcqte._estimators.stored import StoredEstimator
 from skcqte._findings import FindingsMixin, distrusting
-from skcqte._panel.columns import check_aligned
-from skcqte._storage import StoredEstimator
+from skcqte._sources.columns import check_aligned
 
 
 class Wrapper(MetaEstimatorMixin, StoredEstimator):

@@ -1,22 +1,26 @@
-"""The arrays on which the engine works.
+"""The arrays on which the models work.
 
 Axes always come in the order (replicate, interval, region, term or target, day).
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from skcqte._storage import record
+from skcqte._panel.exposures import Exposure
+from skcqte._storage import NOT_STORED, record
 from skcqte._typing import Bools, Floats
 
-OWN, SHARE = 1, 2  # the terms for a region's own arm and its neighbours' treated share
+OWN = 1  # the term for a region's own arm
+SHARE = 2  # and that for its neighbours' treated share
 
 
-@record("terms")
 @dataclass(frozen=True)
 class Terms:
-    """Where each regressor sits on the term axis.
+    """Where each regressor sits on the term axis of `Panel.design`.
 
     The order is intercept, own arm, neighbours' share, states, neighbours' states,
     covariates. Of two terms that are redundant, the later one is left out.
@@ -71,12 +75,55 @@ class Terms:
 class Panel:
     """An experiment as dense arrays. An absent row holds a finite stand-in."""
 
-    design: Floats  # (n_intervals, n_regions, n_terms, n_days)
     outcome: Floats  # (n_intervals, n_regions, n_days)
     present: Bools  # (n_intervals, n_regions, n_days)
+    arms: Floats  # the same shape: 0 for control, as in a table with no treatment
+    exposures: Mapping[str, Exposure]  # "own" first; none with no treatment
+    states: Floats  # (n_intervals, n_regions, n_states, n_days)
+    covariates: Floats  # (n_intervals, n_regions, n_covariates, n_days)
     neighbors: Floats  # (n_regions, n_regions), rows that sum to 1 or are all 0
-    terms: Terms
+    has_neighbor_states: bool = False
     focus: Bools | None = None  # a segment: other rows only lend their arms to the lags
+    # What a model has derived from the schedule alone, for other outcomes to use too.
+    shared: dict[Any, Any] = field(
+        default_factory=dict, init=False, metadata=NOT_STORED
+    )
+
+    def with_outcome(self, outcome: Floats, focus: Bools | None = None) -> "Panel":
+        """Return the same experiment with another outcome, maybe in a segment."""
+        panel = replace(self, outcome=outcome, focus=focus)
+        object.__setattr__(panel, "shared", self.shared)
+        return panel
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The columns of `design`."""
+        n_treatments = len(self.exposures.keys() & {"own", "neighbors"})
+        sizes = self.states.shape[2], self.covariates.shape[2]
+        return Terms(n_treatments, *sizes, self.has_neighbor_states)
+
+    @property
+    def design(self) -> Floats:
+        """Each cell's regressors: (n_intervals, n_regions, n_terms, n_days)."""
+        if "design" not in self.shared:
+            self.shared["design"] = self._design()
+        return self.shared["design"]
+
+    def _design(self) -> Floats:
+        terms = self.terms
+        arms = self.arms[:, :, None]
+        design = np.ones((*self.present.shape[:2], terms.size, self.present.shape[2]))
+        if terms.n_treatments:
+            design[:, :, [OWN]] = arms
+        if terms.n_treatments == 2:
+            design[:, :, [SHARE]] = neighbor_mean(arms, self.neighbors)
+        design[:, :, terms.states] = self.states
+        if terms.has_neighbor_states:
+            design[:, :, terms.neighbor_states] = neighbor_mean(
+                self.states, self.neighbors
+            )
+        design[:, :, terms.covariates] = self.covariates
+        return design
 
     @property
     def rows(self) -> Bools:
@@ -94,15 +141,18 @@ class Panel:
         return self.terms.applicable(self.neighbors)
 
 
-def apartness(panel: Panel) -> float:
+def apartness(arms: Any, present: Bools) -> float:
     """Return how far regions switch apart: 0 if together, and near 1 if independently.
 
     It is the chance that two regions differ at one time, over that at any two times.
+    Both arrays have the regions on their second axis.
     """
-    arms, present = panel.design[:, :, OWN], panel.present
-    counts = np.array([((arms == a) & present).sum(axis=1) for a in np.unique(arms)])
-    n, shares = counts.sum(axis=0), counts.sum(axis=(1, 2)) / counts.sum()
-    differing, pairs = (n**2 - (counts**2).sum(axis=0)).sum(), (n * (n - 1)).sum()
+    codes = np.unique(arms[present])
+    counts = np.array([((arms == a) & present).sum(axis=1).ravel() for a in codes])
+    n = counts.sum(axis=0)
+    shares = counts.sum(axis=1) / counts.sum()
+    differing = (n**2 - (counts**2).sum(axis=0)).sum()
+    pairs = (n * (n - 1)).sum()
     return float(differing and differing / pairs / (1 - shares @ shares))
 
 

@@ -1,17 +1,21 @@
-"""Rows into panel arrays."""
+"""A table's rows into panel arrays, with the labels that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skcqte._panel.arrays import OWN, SHARE, Panel, Terms, neighbor_mean
+from skcqte._panel.absent import complete_schedule
+from skcqte._panel.arrays import OWN, Panel, Terms
+from skcqte._panel.exposures import usual_exposures
 from skcqte._panel.layout import Layout, Rows
-from skcqte._panel.schedule import complete_schedule
+from skcqte._panel.regions import read_neighbors
 from skcqte._storage import record
+from skcqte._table.variables import Variables
 from skcqte._text import show
-from skcqte._typing import Floats, Ints, Labels
+from skcqte._typing import Bools, Floats, Ints, Labels
+from skcqte.exceptions import InputError
 
 MAX_VALUES = 250_000_000  # 2 GB of design
 
@@ -40,14 +44,22 @@ class Experiment:
         interval, region, day = np.argwhere(self.panel.present)[row]
         return f"day {show(self.days[day])}, {self.layout.name_cell(interval, region)}"
 
+    def with_outcome(self, values: Floats, focus: Bools | None = None) -> "Experiment":
+        """Give the table's rows an outcome, which counts only in any `focus`."""
+        shape = self.panel.present.shape
+        outcome = np.zeros(shape)
+        outcome[self.places] = values
+        rows = None
+        if focus is not None:
+            rows = np.zeros(shape, dtype=bool)
+            rows[self.places] = focus
+        return replace(self, panel=self.panel.with_outcome(outcome, rows))
+
     def lay_out(self, frame: pd.DataFrame, rows: Rows) -> "Experiment":
         """Place new rows as these were placed, with an outcome of 0."""
-        layout, fitted, unknown = self.layout, self.panel, np.zeros(len(frame))
-        places, days = place_rows(layout, frame, rows, is_new=True)
-        panel = build_panel(
-            layout, fitted.terms, fitted.neighbors, rows, places, unknown, fitted
-        )
-        return Experiment(layout, panel, places, days)
+        places, days = place_rows(self.layout, frame, rows, is_new=True)
+        panel = _scatter(self.panel, rows, places)
+        return Experiment(self.layout, panel, places, days)
 
 
 def place_rows(
@@ -79,64 +91,84 @@ def row_design(terms: Terms, rows: Rows) -> Floats:
     """Return the terms that a row holds itself, of shape (n_rows, n_terms)."""
     design = np.zeros((len(rows.interval), terms.size))
     design[:, 0] = 1.0
-    design[:, OWN : OWN + rows.treated.shape[1]] = rows.treated
+    if terms.n_treatments:
+        design[:, OWN] = rows.arms
     design[:, terms.states] = rows.states
     design[:, terms.covariates] = rows.covariates
     return design
 
 
-def build_panel(
-    layout: Layout,
-    terms: Terms,
-    neighbors: Floats,
-    rows: Rows,
-    places: Places,
-    y: Floats,
-    fitted: Panel | None = None,
-) -> Panel:
-    """Scatter rows into a panel, and add the averages over neighbours.
-
-    An absent neighbour counts with its cell's mean state, and with the arm that
-    the schedule implies. For new data, both draw on the `fitted` panel.
-    """
-    shape = (*layout.shape, int(places.day.max()) + 1)
-    if np.prod(shape, dtype=float) * terms.size > MAX_VALUES:
-        raise ValueError(
-            f"{shape[2]:,} days by {shape[0]:,} intervals by {shape[1]:,} regions by "
-            f"{terms.size} coefficients is over the limit of {MAX_VALUES:,} values. "
-            "Check that day holds dates and not timestamps, or use longer intervals."
-        )
-    present, outcome = np.zeros(shape, dtype=bool), np.zeros(shape)
-    present[places], outcome[places] = True, y
-    design = np.zeros((*shape[:2], terms.size, shape[2]))
-    design[places.interval, places.region, :, places.day] = row_design(terms, rows)
-
-    if not present.all():
-        source, seen = (
-            (design, present) if fitted is None else (fitted.design, fitted.present)
-        )
-        seen = seen[:, :, None]
-        means = source.sum(axis=3, where=seen, keepdims=True)
-        means /= np.maximum(seen.sum(axis=3, keepdims=True), 1)
-        np.copyto(design, means, where=~present[:, :, None])
-    panel = Panel(design, outcome, present, neighbors, terms)
-    if terms.n_treatments == 2:
-        reference = None if fitted is None else observed_schedule(fitted)
-        design[:, :, OWN] = complete_schedule(observed_schedule(panel), reference)
-    add_neighbor_terms(panel)
-    return panel
-
-
-def add_neighbor_terms(panel: Panel) -> None:
-    """Fill in the terms that average the neighbours' arms and states."""
-    design, terms = panel.design, panel.terms
-    if terms.n_treatments == 2:
-        design[:, :, [SHARE]] = neighbor_mean(design[:, :, [OWN]], panel.neighbors)
-    if terms.has_neighbor_states:
-        states = design[:, :, terms.states]
-        design[:, :, terms.neighbor_states] = neighbor_mean(states, panel.neighbors)
-
-
 def observed_schedule(panel: Panel) -> Floats:
     """Return each row's arm, with NaN where the row is absent."""
-    return np.where(panel.present, panel.design[:, :, OWN], np.nan)
+    return np.where(panel.present, panel.arms, np.nan)
+
+
+def _cell_means(values: Floats, present: Bools) -> Floats:
+    seen = present[:, :, None]
+    sums = values.sum(axis=3, where=seen, keepdims=True)
+    return sums / np.maximum(seen.sum(axis=3, keepdims=True), 1)
+
+
+def _scatter(model: Panel, rows: Rows, places: Places) -> Panel:
+    """Return a panel like `model` that holds the rows, and an outcome of 0.
+
+    An absent row stands in with its cell's means, and for its neighbours with the arm
+    that the schedule implies. Both draw on the days of `model`, if it has any.
+    """
+    m, r, n_known = model.present.shape
+    shape = m, r, int(places.day.max()) + 1
+    if np.prod(shape, dtype=float) * model.terms.size > MAX_VALUES:
+        raise ValueError(
+            f"{shape[2]:,} days by {m:,} intervals by {r:,} regions by "
+            f"{model.terms.size} coefficients is over the limit of {MAX_VALUES:,} "
+            "values. Check that day holds dates and not timestamps, or use longer "
+            "intervals."
+        )
+    present = np.zeros(shape, dtype=bool)
+    present[places] = True
+
+    def spread(columns: Floats, known: Floats) -> Floats:
+        values = np.zeros((m, r, columns.shape[1], shape[2]))
+        values[places.interval, places.region, :, places.day] = columns
+        if not present.all():
+            source = (known, model.present) if n_known else (values, present)
+            np.copyto(values, _cell_means(*source), where=~present[:, :, None])
+        return values
+
+    arms = spread(rows.arms[:, None], model.arms[:, :, None])[:, :, 0]
+    if "neighbors" in model.exposures:
+        reference = observed_schedule(model) if n_known else None
+        arms = complete_schedule(np.where(present, arms, np.nan), reference)
+    return replace(
+        model,
+        outcome=np.zeros(shape),
+        present=present,
+        arms=arms,
+        states=spread(rows.states, model.states),
+        covariates=spread(rows.covariates, model.covariates),
+        focus=None,
+    )
+
+
+def read_experiment(
+    frame: pd.DataFrame, variables: Variables, many_arms: bool, neighbor_states: bool
+) -> Experiment:
+    """Read a table into a panel, whose outcome is 0 until `with_outcome` sets it."""
+    layout = Layout.learn(frame, variables, many_arms)
+    if layout.region is None and variables.neighbors is not None:
+        raise InputError("With {@neighbors}, also name the region column in {@region}.")
+    neighbors = read_neighbors(variables.neighbors, layout.regions)
+    rows = layout.read(frame)
+    places, days = place_rows(layout, frame, rows)
+    no_days = np.zeros((*layout.shape, 0))
+    blank = Panel(
+        outcome=no_days,
+        present=no_days.astype(bool),
+        arms=no_days,
+        exposures={} if layout.treatment is None else usual_exposures(neighbors),
+        states=np.zeros((*layout.shape, len(layout.states), 0)),
+        covariates=np.zeros((*layout.shape, len(layout.covariates), 0)),
+        neighbors=neighbors,
+        has_neighbor_states=bool(neighbor_states and neighbors.any()),
+    )
+    return Experiment(layout, _scatter(blank, rows, places), places, days)

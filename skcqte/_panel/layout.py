@@ -1,6 +1,6 @@
 """Which column plays which role, and what its labels mean."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcqte._panel.columns import find_column, match_labels, read_labels, read_numbers
-from skcqte._panel.intervals import Intervals
+from skcqte._messages import message, setting
+from skcqte._sources.columns import find_column, match_labels, read_labels, read_numbers
 from skcqte._storage import record
+from skcqte._table.intervals import Intervals
+from skcqte._table.variables import MAX_ARMS, Variables, learn_regions, needs_no_control
 from skcqte._text import first_few, show, show_all
 from skcqte._typing import Floats, Ints, Labels
-from skcqte.exceptions import SolverError
+from skcqte.exceptions import InputError, SolverError
 
-MAX_REGIONS, MAX_ARMS = 2000, 10
 _FEWEST_ROWS = 5
 
 
@@ -24,7 +25,7 @@ class Rows(NamedTuple):
 
     interval: Ints  # (n_rows,)
     region: Ints  # (n_rows,)
-    treated: Floats  # (n_rows, 1), or (n_rows, 0) with no treatment
+    arms: Floats  # (n_rows,) all 0 with no treatment
     states: Floats  # (n_rows, n_states)
     covariates: Floats  # (n_rows, n_covariates)
 
@@ -47,27 +48,20 @@ class Layout:
 
     @classmethod
     def learn(
-        cls,
-        frame: pd.DataFrame,
-        *,
-        day: Any,
-        interval: Any,
-        region: Any,
-        treatment: Any,
-        control: Any,
-        states: Any,
-        covariates: Any,
-        many_arms: bool = False,
+        cls, frame: pd.DataFrame, variables: Variables, many_arms: bool = False
     ) -> "Layout":
         """Find the columns of each role, and the labels in them."""
         roles: dict[int, str] = {}
 
         def claim(key: Any, role: str) -> int:
-            position = find_column(frame, key, role)
+            position = find_column(frame, key, setting(role))
             if position in roles:
-                raise ValueError(
-                    f"Column {show(frame.columns[position])} is given twice, in "
-                    f"{roles[position]} and in {role}. Give each column one role."
+                raise InputError(
+                    "Column {name} is given twice, in {first} and in {second}. Give "
+                    "each column one role.",
+                    name=show(frame.columns[position]),
+                    first=setting(roles[position]),
+                    second=setting(role),
                 )
             roles[position] = role
             return position
@@ -76,22 +70,27 @@ class Layout:
             keys = [] if keys is None else [keys] if np.isscalar(keys) else keys
             return tuple(claim(key, role) for key in keys)
 
-        given = {"day": day, "interval": interval, "region": region}
-        day, interval, region, treatment = (
-            None if key is None else claim(key, role)
-            for role, key in {**given, "treatment": treatment}.items()
-        )
+        def claim_one(role: str) -> int | None:
+            key = getattr(variables, role)
+            return None if key is None else claim(key, role)
+
+        day = claim_one("day")
+        interval = claim_one("interval")
+        region = claim_one("region")
+        treatment = claim_one("treatment")
         if day is None and (interval is not None or region is not None):
-            raise ValueError(
-                "With interval or region, also name the day column in day."
+            raise InputError(
+                "With {@interval} or {@region}, also name the day column in {@day}."
             )
-        if treatment is None and control is not None:
-            raise ValueError("With control, also name the arm's column in treatment.")
-        covariates = claim_all(covariates, "covariates")
-        if states is None:
+        if treatment is None and variables.control is not None:
+            raise InputError(
+                "With {@control}, also name the arm's column in {@treatment}."
+            )
+        covariates = claim_all(variables.covariates, "covariates")
+        if variables.states is None:
             states = tuple(i for i in range(frame.shape[1]) if i not in roles)
         else:
-            states = claim_all(states, "states")
+            states = claim_all(variables.states, "states")
 
         only = np.zeros(1, dtype=np.int64)
         return cls(
@@ -108,7 +107,7 @@ class Layout:
             only if region is None else learn_regions(frame.iloc[:, region])[1],
             only[:0]
             if treatment is None
-            else learn_arms(frame.iloc[:, treatment], control, many_arms),
+            else learn_arms(frame.iloc[:, treatment], variables.control, many_arms),
         )
 
     @property
@@ -118,7 +117,8 @@ class Layout:
 
     def with_arm(self, covariates: Sequence[str] = ()) -> "Layout":
         """Return a history's layout, with further covariates and arms of 0 and 1."""
-        start, arm = len(self.names), len(self.names) + len(covariates)
+        start = len(self.names)
+        arm = len(self.names) + len(covariates)
         return replace(
             self,
             names=(*self.names, *covariates, "treatment"),
@@ -141,21 +141,21 @@ class Layout:
         if tuple(frame.columns) != self.names and set(frame.columns) == set(self.names):
             frame = frame[list(self.names)]
         interval = region = np.zeros(len(frame), dtype=np.intp)
-        treated = np.empty((len(frame), 0))
+        arms = np.zeros(len(frame))
         if self.interval is not None:
             interval = self.intervals.encode(frame.iloc[:, self.interval])
         if self.region is not None:
             region = match_labels(frame.iloc[:, self.region], self.regions, "region")
         if self.treatment is not None:
             arm = match_labels(frame.iloc[:, self.treatment], self.arms, "arm")
-            treated = arm.astype(np.float64)[:, None]
+            arms = arm.astype(np.float64)
         states, covariates = (
             np.reshape(
                 [read_numbers(frame.iloc[:, i]) for i in part], (-1, len(frame))
             ).T
             for part in (self.states, self.covariates)
         )
-        return Rows(interval, region, treated, states, covariates)
+        return Rows(interval, region, arms, states, covariates)
 
     def read_days(self, frame: pd.DataFrame) -> tuple[Ints, Labels]:
         """Return each row's day, counted from 0, and the days' labels."""
@@ -190,22 +190,28 @@ class Layout:
 
 def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
     """Return the label of the control arm, then those of the new ones."""
-    what, (codes, labels) = f"Column {show(column.name)}", read_labels(column)
+    what = f"Column {show(column.name)}"
+    codes, labels = read_labels(column)
     if len(labels) == 1:
-        raise ValueError(
-            f"{what} needs two arms but has one arm: {show_all(labels)}. Add rows of "
-            "the other arm, or set treatment=None for a baseline."
+        raise InputError(
+            "{what} needs two arms but has one arm: {labels}. Add rows of the other "
+            "arm, or leave {@treatment} out for a baseline.",
+            what=what,
+            labels=show_all(labels),
         )
     if len(labels) > (MAX_ARMS if many else 2):
         limit = f"can have up to {MAX_ARMS}" if many else "needs two"
-        other = (
-            ""
-            if many
-            else ", or use DistributedLagRegressor (--horizon), which takes more"
+        other = message(
+            ", or use DistributedLagRegressor ({@horizon}), which takes more"
         )
-        raise ValueError(
-            f"{what} {limit} arms but has {len(labels)} arms: {show_all(labels)}. Keep "
-            f"the rows of fewer arms, merge labels that mean the same{other}."
+        raise InputError(
+            "{what} {limit} arms but has {count} arms: {labels}. Keep the rows of "
+            "fewer arms, merge labels that mean the same{other}.",
+            what=what,
+            limit=limit,
+            count=len(labels),
+            labels=show_all(labels),
+            other="" if many else other,
         )
     if len(labels) > 2 and (counts := np.bincount(codes)).min() < _FEWEST_ROWS:
         raise ValueError(
@@ -215,32 +221,20 @@ def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
     listed = f"{show_all(labels[:-1])} and {show(labels[-1])}"
     if control is None:
         if not needs_no_control(labels.tolist()):
-            raise ValueError(
-                f"{what} has the arms {listed}. Set control to the label of the old "
+            raise InputError(
+                "{what} has the arms {listed}. Set {@control} to the label of the old "
                 "policy, or code the arms 0/1. In a pipeline, pass this column through "
-                "unscaled."
+                "unscaled.",
+                what=what,
+                listed=listed,
             )
         return labels
     if not np.isscalar(control) or control not in labels.tolist():
-        raise ValueError(
-            f"control is {show(control)}, but column {show(column.name)} has the arms "
-            f"{listed}. Set it to one of them."
+        raise InputError(
+            "{@control} is {control}, but column {name} has the arms {listed}. Set it "
+            "to one of them.",
+            control=show(control),
+            name=show(column.name),
+            listed=listed,
         )
     return labels[np.argsort([label != control for label in labels], kind="stable")]
-
-
-def needs_no_control(labels: Collection[Any]) -> bool:
-    """Say whether arms are coded -1/1 or 0, 1, 2, ..., with the old policy lowest."""
-    return set(labels) in ({-1, 1}, set(range(len(labels))))
-
-
-def learn_regions(column: pd.Series) -> tuple[Ints, Labels]:
-    """Return each row's region and the regions' labels."""
-    codes, labels = read_labels(column)
-    if len(labels) > MAX_REGIONS:
-        raise ValueError(
-            f"Column {show(column.name)} has {len(labels):,} distinct values, and the "
-            f"limit is {MAX_REGIONS:,} regions. If these identify users or trips, "
-            "aggregate them to regions first."
-        )
-    return codes, labels

@@ -7,25 +7,34 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcqte._panel.columns import as_frame
+from skcqte._messages import setting
+from skcqte._sources.columns import as_frame
 from skcqte._text import show, show_all
 from skcqte._typing import Floats, Labels
+from skcqte.exceptions import InputError
 
 
 def _check_regions(
     given: Iterable[Any], regions: Labels, name: str, complete: bool
 ) -> None:
-    given, known = dict.fromkeys(given), dict.fromkeys(regions.tolist())
+    given = dict.fromkeys(given)
+    known = dict.fromkeys(regions.tolist())
     if unknown := [region for region in given if region not in known]:
-        raise ValueError(
-            f"{name} has regions that are not in the data: {show_all(unknown)}. The "
-            f"data has {show_all(known)}. Remove them, or write the labels alike "
-            "(the number 1 is not the text '1')."
+        raise InputError(
+            "{name} has regions that are not in the data: {unknown}. The data has "
+            "{known}. Remove them, or write the labels alike (the number 1 is not the "
+            "text '1').",
+            name=setting(name),
+            unknown=show_all(unknown),
+            known=show_all(known),
         )
     if complete and (missing := [region for region in known if region not in given]):
         hint = ", with an empty list if they have none" if name == "neighbors" else ""
-        raise ValueError(
-            f"{name} lacks the regions {show_all(missing)}. Add them{hint}."
+        raise InputError(
+            "{name} lacks the regions {missing}. Add them{hint}.",
+            name=setting(name),
+            missing=show_all(missing),
+            hint=hint,
         )
 
 
@@ -83,9 +92,10 @@ def read_neighbors(neighbors: Any, regions: Labels) -> Floats:
     pairs = [] if neighbors is None else _pairs(neighbors, regions)
     _check_regions((r for pair in pairs for r in pair), regions, "neighbors", False)
     if selfish := dict.fromkeys(a for a, b in pairs if a == b):
-        raise ValueError(
-            f"A region cannot be its own neighbour, as {show_all(selfish)} is in "
-            "neighbors. Remove those entries, or set the diagonal to 0."
+        raise InputError(
+            "A region cannot be its own neighbour, as {regions} is in {@neighbors}. "
+            "Remove those entries, or set the diagonal to 0.",
+            regions=show_all(selfish),
         )
     position = {region: i for i, region in enumerate(regions.tolist())}
     weights = np.zeros((len(regions), len(regions)))
@@ -123,8 +133,9 @@ def coordinate_mapping(coordinates: Any) -> dict[Any, Floats]:
                 "numbers, such as longitude and latitude."
             )
         if (result.setdefault(region, point) != point).any():
-            raise ValueError(
-                f"coordinates has two places for region {show(region)}. Keep one."
+            raise InputError(
+                "{@coordinates} has two places for region {region}. Keep one.",
+                region=show(region),
             )
     return result
 

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from skcqte._panel.calendar import day_numbers
-from skcqte._panel.columns import as_frame, find_column, read_labels
+from skcqte._sources.columns import as_frame, find_column, read_labels
+from skcqte._table.calendar import day_numbers
 from skcqte._text import show
 from skcqte._typing import Ints, Labels
+from skcqte.exceptions import InputError
 
 
 def read_strata(X: Any, strata: Any, day: Ints, days: Labels) -> Ints:
@@ -18,10 +19,11 @@ def read_strata(X: Any, strata: Any, day: Ints, days: Labels) -> Ints:
     if isinstance(strata, str) and strata == "weekday" and strata not in frame.columns:
         numbers = day_numbers(days)
         if numbers is None:
-            raise ValueError(
-                "strata='weekday' needs days that are dates, text such as "
-                f"'2024-04-23' or day numbers, but the first is {show(days[0])}. "
-                "Convert them, or give strata a column that holds the weekday."
+            raise InputError(
+                "{@strata=weekday} needs days that are dates, text such as "
+                "'2024-04-23' or day numbers, but the first is {first}. Convert them, "
+                "or give {@strata} a column that holds the weekday.",
+                first=show(days[0]),
             )
         return numbers % 7
     column = frame.iloc[:, find_column(frame, strata, "strata")]
@@ -29,8 +31,10 @@ def read_strata(X: Any, strata: Any, day: Ints, days: Labels) -> Ints:
     result = np.empty(len(days), dtype=np.intp)
     result[day] = codes
     if len(mixed := day[result[day] != codes]):
-        raise ValueError(
-            f"Column {show(column.name)} changes within day {show(days[mixed[0]])}. "
-            "Give strata a column that is constant within each day."
+        raise InputError(
+            "Column {name} changes within day {day}. Give {@strata} a column that is "
+            "constant within each day.",
+            name=show(column.name),
+            day=show(days[mixed[0]]),
         )
     return result

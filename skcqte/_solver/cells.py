@@ -15,7 +15,7 @@ from skcqte._solver.least_squares import (
 from skcqte._solver.simd import row_of
 from skcqte._solver.simplex import solve
 from skcqte._solver.workspace import allocate, lay_out
-from skcqte._typing import Bools, Floats, Ints, Level
+from skcqte._typing import Bools, Floats, Ints, Quantile
 from skcqte.exceptions import SolverError
 
 # Outcomes that differ by less than 1e-80 would come near the simplex's nudges.
@@ -31,7 +31,7 @@ def fit_cells(
     design: Floats,
     targets: Floats,
     rows: Bools,
-    levels: Sequence[Level],
+    quantiles: Sequence[Quantile],
     use: Bools | None = None,
     from_zero: bool = False,
 ) -> Floats:
@@ -46,7 +46,7 @@ def fit_cells(
         The responses.
     rows : ndarray of shape (n_intervals, n_regions, n_days)
         The days that each cell uses.
-    levels : sequence of length n_targets
+    quantiles : sequence of length n_targets
         Each target's quantile, or "mean" for least squares.
     use : ndarray of shape (n_intervals, n_regions, n_terms), optional
         The terms that each cell may use.
@@ -64,7 +64,10 @@ def fit_cells(
     use = np.broadcast_to(True if use is None else use, (*rows.shape[:2], n_terms))
     failed = _fit_cells(
         *map(plain, (design, targets, rows, use)),
-        np.array([np.nan if level == "mean" else level for level in levels], float),
+        np.array(
+            [np.nan if quantile == "mean" else quantile for quantile in quantiles],
+            float,
+        ),
         from_zero,
         coef,
         *allocate(n_terms, n_days),
@@ -74,14 +77,14 @@ def fit_cells(
     return coef
 
 
-def fit_location(values: Floats, rows: Bools, level: Level) -> Floats:
+def fit_location(values: Floats, rows: Bools, quantile: Quantile) -> Floats:
     """Return each cell's quantile or mean, by the same rule as the regressions.
 
     `values` has shape (n_intervals, n_regions, n_targets, n_days), and the result
     lacks the last axis.
     """
     ones = np.ones((1, *rows.shape[:2], 1, rows.shape[2]))
-    return fit_cells(ones, values[None], rows, [level] * values.shape[2])[0, ..., 0]
+    return fit_cells(ones, values[None], rows, [quantile] * values.shape[2])[0, ..., 0]
 
 
 @jit
@@ -90,7 +93,7 @@ def _fit_cells(
     targets: Floats,
     rows: Bools,
     use: Bools,
-    levels: Floats,
+    quantiles: Floats,
     from_zero: bool,
     coef: Floats,
     q: Floats,
@@ -100,23 +103,29 @@ def _fit_cells(
 ) -> int:
     """Fill in `coef`. Return the flat position of a cell that fails, or -1."""
     s = lay_out(per_point, per_term, indices)
-    days, fit = s.days, s.fit
+    days = s.days
+    fit = s.fit
     for t in range(targets.shape[1]):
         for r in range(targets.shape[2]):
-            n, cell = np.intp(0), t * targets.shape[2] + r
+            n = np.intp(0)
+            cell = t * targets.shape[2] + r
             for day in range(rows.shape[2]):
                 days[n] = day
                 n += rows[t, r, day]
             for b in range(len(targets) if n else 0):
-                terms, usable = design[b, t, r], use[t, r]
+                terms = design[b, t, r]
+                usable = use[t, r]
                 k = factorize(
                     terms, days, n, usable, q, s.loadings, s.kept, s.noise, fit
                 )
                 if k < 0:
                     return cell
-                for j in range(len(levels)):
-                    y, out = row_of(targets[b, t, r], j), row_of(coef[b, t, r], j)
-                    tau, unit, varies = levels[j], 1.0, True
+                for j in range(len(quantiles)):
+                    y = row_of(targets[b, t, r], j)
+                    out = row_of(coef[b, t, r], j)
+                    tau = quantiles[j]
+                    unit = 1.0
+                    varies = True
                     gather(y, days, n, y[days[0]], s.residual)
                     if (
                         s.residual[n - 1] ** 2 < n * _TINY_SQUARE  # a quick way out
@@ -127,7 +136,8 @@ def _fit_cells(
                             varies |= s.residual[i] != 0.0
                             s.magnified[days[i]] = y[days[i]] * _MAGNIFIER
                         if varies:
-                            y, unit = s.magnified, 1.0 / _MAGNIFIER
+                            y = s.magnified
+                            unit = 1.0 / _MAGNIFIER
                             gather(y, days, n, y[days[0]], s.residual)
                     project(q, k, n, s.residual, fit)
                     if from_zero and varies and not np.isnan(tau):

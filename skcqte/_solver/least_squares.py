@@ -78,7 +78,8 @@ def factorize(
     for term in range(1, design.shape[0]):
         if not use[term]:
             continue
-        origin, row = row_of(design, term)[rows[0]], row_of(q, k)
+        origin = row_of(design, term)[rows[0]]
+        row = row_of(q, k)
         gather(row_of(design, term), rows, n, origin, row)
         loading = row_of(loadings, k)
         for j in range(k):

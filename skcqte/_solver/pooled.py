@@ -14,7 +14,7 @@ import numpy as np
 from skcqte._solver.cells import fit_cells
 from skcqte._solver.jit import jit, plain
 from skcqte._solver.products import products
-from skcqte._typing import Bools, Floats, Ints, Level
+from skcqte._typing import Bools, Floats, Ints, Quantile
 
 # The plane moves by about sqrt(p / n) of the spread, past about sqrt(n p) rows. Three
 # times as many leave few solutions to repeat, with twice as many again.
@@ -24,7 +24,7 @@ _FAR = 1e3  # times the residuals near the plane: where the made-up row lies
 
 
 def fit_pooled(
-    design: Floats, target: Floats, level: Level, from_zero: bool = False
+    design: Floats, target: Floats, quantile: Quantile, from_zero: bool = False
 ) -> Floats:
     """Regress on an intercept and each of `design` (count, n_terms, n).
 
@@ -36,7 +36,7 @@ def fit_pooled(
     terms[:, 0, 0, 1:] = design
     targets = np.broadcast_to(target, (count, n)).reshape(count, 1, 1, 1, n)
     rows = np.ones((1, 1, n), dtype=bool)
-    coef = fit_cells(terms, targets, rows, [level], from_zero=from_zero)
+    coef = fit_cells(terms, targets, rows, [quantile], from_zero=from_zero)
     return np.nan_to_num(coef[:, 0, 0, 0])
 
 
@@ -71,7 +71,7 @@ class _Reduced(NamedTuple):
     """The rows near the plane, then the made-up row that stands for all others."""
 
     near: Ints
-    level: float  # which gives the intercept its slope in the whole loss
+    quantile: float  # which gives the intercept its slope in the whole loss
     pull: Floats  # (1, n) the weights by which a column sums to its made-up value
     fixed: Floats  # (n_terms, n_near + 1)
     target: Floats  # (n_near + 1,)
@@ -85,35 +85,35 @@ class Screened:
     fixed: Floats  # (n_terms, n)
     residuals: Floats
     order: Ints  # of the rows, from the plane outwards
-    level: float
+    quantile: float
     _reduced: dict[int, _Reduced | None] = field(default_factory=dict)  # by size
 
     @classmethod
     def prepare(
-        cls, fixed: Floats, target: Floats, unit: Floats, level: float
+        cls, fixed: Floats, target: Floats, unit: Floats, quantile: float
     ) -> "Screened":
         """Fit the fixed columns. The others move a row in proportion to its `unit`."""
-        coef = fit_pooled(fixed[None], target, level)[0]
+        coef = fit_pooled(fixed[None], target, quantile)[0]
         residuals = target - coef[0] - coef[1:] @ fixed
-        return cls(fixed, residuals, np.argsort(np.abs(residuals) / unit), level)
+        return cls(fixed, residuals, np.argsort(np.abs(residuals) / unit), quantile)
 
     def _reduce(self, size: int) -> _Reduced | None:
         """Keep the `size` nearest rows, or return None if that saves nothing."""
         near = np.sort(self.order[:size])
-        pull = self.level - (self.residuals < 0)
-        pull[near] = self.level
-        level = pull.sum() / (size + 1)
-        if 2 * size > len(pull) or not 1 < level * size < size - 1:
+        pull = self.quantile - (self.residuals < 0)
+        pull[near] = self.quantile
+        quantile = pull.sum() / (size + 1)
+        if 2 * size > len(pull) or not 1 < quantile * size < size - 1:
             return None
-        pull[near] -= level
-        pull = pull[None] / level
+        pull[near] -= quantile
+        pull = pull[None] / quantile
         made_up = products(self.fixed[None], pull)[0]
         fixed = np.hstack([self.fixed[:, near], made_up])
         target = self.residuals[near]
         target = np.append(target, _FAR * np.abs(target).max())
         sides = np.sign(self.residuals)
         sides[near] = 0.0
-        return _Reduced(near, level, pull, fixed, target, sides)
+        return _Reduced(near, quantile, pull, fixed, target, sides)
 
     def solve(self, columns: Floats, size: int | None = None) -> Floats:
         """Return the coefficients (count, p) of added `columns` (count, p, n)."""
@@ -125,13 +125,13 @@ class Screened:
         if (reduced := self._reduced[size]) is None:
             fixed = np.broadcast_to(self.fixed, (count, k, n))
             design = np.concatenate([columns, fixed], axis=1)
-            return fit_pooled(design, self.residuals, self.level)[:, 1 : 1 + p]
+            return fit_pooled(design, self.residuals, self.quantile)[:, 1 : 1 + p]
 
         design = np.empty((count, p + k, size + 1))
         design[:, :p, :-1] = columns.take(reduced.near, axis=2)
         design[:, :p, -1:] = products(columns, reduced.pull)
         design[:, p:] = reduced.fixed
-        coef = fit_pooled(design, reduced.target, reduced.level, from_zero=True)
+        coef = fit_pooled(design, reduced.target, reduced.quantile, from_zero=True)
 
         made_up = coef[:, 0] + (coef[:, 1:] * design[..., -1]).sum(axis=1)
         wrong = made_up >= reduced.target[-1] / 2

@@ -72,9 +72,11 @@ class _Lanes(types.Type):
         super().__init__(f"skcqte_lanes{bits}")
 
 
-_FLOATS, _TRUTHS = _Lanes(64), _Lanes(1)
+_FLOATS = _Lanes(64)
+_TRUTHS = _Lanes(1)
 _BLOCK, _INTS = (ir.VectorType(t, LANES) for t in (ir.DoubleType(), ir.IntType(64)))
-_ROW, _INT = types.CPointer(types.float64), types.intp
+_ROW = types.CPointer(types.float64)
+_INT = types.intp
 
 
 @register_model(_Lanes)
@@ -161,7 +163,8 @@ def _reduce(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _absolute(builder: Any, block: Any) -> Any:
-    kind, name = ir.FunctionType(_BLOCK, [_BLOCK]), f"llvm.fabs.v{LANES}f64"
+    kind = ir.FunctionType(_BLOCK, [_BLOCK])
+    name = f"llvm.fabs.v{LANES}f64"
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, name), [block]
     )

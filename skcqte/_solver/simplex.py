@@ -45,9 +45,11 @@ def _descend(s: Workspace, k: int, n: int, tau: float) -> tuple[int, float]:
 
     Returns the number of steps, -1 on failure, and the longest edge on the way.
     """
-    limit, longest = 50 * (k + 2), 0.0
+    limit = 50 * (k + 2)
+    longest = 0.0
     for n_steps in range(limit):
-        slot, steepest = int(np.intp(-1)), FLAT * n
+        slot = int(np.intp(-1))
+        steepest = FLAT * n
         for j in range(k):
             longest = max(longest, s.length[j])
             if s.basis[j] < 0:
@@ -55,7 +57,8 @@ def _descend(s: Workspace, k: int, n: int, tau: float) -> tuple[int, float]:
                 break
             rate = (abs(_pull(s, n, tau, j)) - 0.5) / s.length[j]
             if rate > steepest:
-                slot, steepest = j, rate
+                slot = j
+                steepest = rate
         if slot < 0:
             return n_steps, longest
         pull = _pull(s, n, tau, slot)
@@ -72,14 +75,16 @@ def _walk_to_corner(s: Workspace, k: int, n: int, tau: float, route: int) -> int
     Bit f of `route` chooses at the f-th coefficient that can move. Returns the
     number of such forks, 0 for a unique optimum and -1 on failure.
     """
-    side, n_flat = s.flat, 0
+    side = s.flat
+    n_flat = 0
     for j in range(k):
         pull = _pull(s, n, tau, j)
         flat = 0.5 - abs(pull) <= FLAT * n * s.length[j]
         side[j] = (1.0 if pull > 0.0 else -1.0) * flat
         n_flat += flat
 
-    forks, steps_left = 0, 50 * (k + 2) + n
+    forks = 0
+    steps_left = 50 * (k + 2) + n
     for column in range(n, n + k if n_flat else n):
         towards = 1.0 if (route >> min(forks, _MAX_FORKS)) & 1 else -1.0
         slot = np.intp(0)
@@ -91,13 +96,15 @@ def _walk_to_corner(s: Workspace, k: int, n: int, tau: float, route: int) -> int
                 side[slot] = -step(s, k, n, slot, side[slot], 0.0)
                 if side[slot] == 0.0 or steps_left == 0:
                     return -1
-                slot, steps_left = np.intp(0), steps_left - 1
+                slot = np.intp(0)
+                steps_left = steps_left - 1
             else:
                 slot += 1
         can_move = False
         for j in range(k):  # later coefficients may not undo this one
             if abs(side[j] * row_of(s.rows, j)[column]) > PARALLEL * s.length[j]:
-                side[j], can_move = 0.0, True
+                side[j] = 0.0
+                can_move = True
         forks += can_move
     return min(forks, _MAX_FORKS)
 
@@ -130,7 +137,8 @@ def solve(
     # Where rounding may have decided a sign, a basis is accepted only if it is
     # optimal straight after `rebuild`. Points a rounding error from the plane can
     # be ties for one basis and not for the next, so later rounds count more ties.
-    tie, clear = _TIE, False
+    tie = _TIE
+    clear = False
     for attempt in range(_MAX_ROUNDS + 1):
         n_steps, longest = _descend(s, k, n, tau)
         if n_steps < 0 or (n_steps > 0 and attempt == _MAX_ROUNDS):
@@ -145,7 +153,8 @@ def solve(
         if attempt >= 3:
             tie *= 3.0
         for j in range(k):
-            s.saved[j], coef[j] = s.basis[j], 0.0
+            s.saved[j] = s.basis[j]
+            coef[j] = 0.0
         rebuild(s, q, y, days, k, n, tie)
 
     # Coefficient 0 is the mean fitted value, so the optima where it is least and

@@ -54,7 +54,8 @@ def eliminate(s: Workspace, k: int, n: int, slot: int, point: int) -> None:
 
     With ``point=-1`` the edges are only measured.
     """
-    pivot, sign = row_of(s.rows, slot), s.sign
+    pivot = row_of(s.rows, slot)
+    sign = s.sign
     scale = 1.0 / pivot[point] if point >= 0 else 1.0
     for later in range(slot + 1, slot + k + 1):  # the pivot's own row comes last
         j = later - k * (later >= k)
@@ -62,12 +63,14 @@ def eliminate(s: Workspace, k: int, n: int, slot: int, point: int) -> None:
         lift = row[point] * scale if point >= 0 else 0.0
         keep = 1.0
         if later == slot + k:
-            keep, lift = scale, 0.0
+            keep = scale
+            lift = 0.0
         pull = square = fill(0.0)
         for i in range(0, n + k, LANES):
             value = keep * load(row, i) - lift * load(pivot, i)
             store(row, i, value)
-            pull, square = pull + load(sign, i) * value, square + value * value
+            pull = pull + load(sign, i) * value
+            square = square + value * value
         s.pull[j] = 0.5 * total(pull)
         s.length[j] = np.sqrt(total(square) * (1.0 / (n + 1)))
     if point >= 0:
@@ -94,7 +97,8 @@ def _skip_ahead(
             passed = passed + where(between, abs(load(row, i)), 0.0)
             count = count + where(between, 1.0, 0.0)
         if total(passed) < needed:
-            upper, needed = middle, needed - total(passed)
+            upper = middle
+            needed = needed - total(passed)
         elif total(count) > _SCAN // 4:
             lower = middle
         else:
@@ -105,13 +109,15 @@ def _skip_ahead(
 @jit_inline
 def _line_search(s: Workspace, n: int, slot: int, sense: float, needed: float) -> int:
     """Return the point by which the plane has crossed `needed` lift, or -1."""
-    row, keys = row_of(s.rows, slot), s.keys
+    row = row_of(s.rows, slot)
+    keys = s.keys
     # A key is the rate at which a residual closes, with the point's number in its
     # last bits. The largest comes first.
     mask = 63
     while mask < n:
         mask = 2 * mask + 1
-    least, first = PARALLEL * s.length[slot], fill(-1.0)
+    least = PARALLEL * s.length[slot]
+    first = fill(-1.0)
     for i in range(0, n, LANES):
         lift = sense * load(row, i)
         rate = lift / load(s.residual, i)
@@ -148,20 +154,25 @@ def step(
     takes its lift off that rate. The point that ends the descent, a weighted
     median, enters the basis. Returns the sign that it had, or 0 if there is none.
     """
-    row, residual, sign = row_of(s.rows, slot), s.residual, s.sign
+    row = row_of(s.rows, slot)
+    residual = s.residual
+    sign = s.sign
     point = _line_search(s, n, slot, sense, descent - FLAT * n * s.length[slot])
     if point < 0:
         return 0.0
-    move, entering_sign = residual[point] / row[point], sign[point]
+    move = residual[point] / row[point]
+    entering_sign = sign[point]
     crossed = -1.0 if descent > 0.0 else 1.0  # a flat step crosses no point
     for i in range(0, n + k, LANES):
-        left, side = load(residual, i) - move * load(row, i), load(sign, i)
+        left = load(residual, i) - move * load(row, i)
+        side = load(sign, i)
         side = where(left * side < 0.0, crossed * side, side)
         nudged = side * _NUDGE * load(s.nudge, i)
         store(residual, i, where((left * side > 0.0) | (side == 0.0), left, nudged))
         store(sign, i, side)
     if s.basis[slot] >= 0:
-        residual[s.basis[slot]], sign[s.basis[slot]] = -move, -sense
+        residual[s.basis[slot]] = -move
+        sign[s.basis[slot]] = -sense
     sign[point] = 0.0
     eliminate(s, k, n, slot, point)
     return float(entering_sign)
@@ -170,10 +181,12 @@ def step(
 @jit_helper
 def set_signs(s: Workspace, q: Floats, k: int, n: int, tie: float) -> None:
     """Give every point outside the basis a side, nudging those within `tie`."""
-    residual, sign = s.residual, s.sign
+    residual = s.residual
+    sign = s.sign
     for i in range(0, n + k, LANES):
         is_point = load(row_of(q, 0), i) if i < n else fill(0.0)
-        value, nudge = load(residual, i), load(s.nudge, i)
+        value = load(residual, i)
+        nudge = load(s.nudge, i)
         for j in range(k):
             if s.basis[j] >= 0:
                 nudge = nudge - s.nudge[s.basis[j]] * load(row_of(s.rows, j), i)
@@ -197,13 +210,17 @@ def rebuild(
     residual = s.residual
     reset(s, q, k, n)
     for entry in range(k):
-        point, slot, highest = s.saved[entry], int(np.intp(0)), -1.0
+        point = s.saved[entry]
+        slot = int(np.intp(0))
+        highest = -1.0
         for j in range(k):
             if s.basis[j] < 0 and abs(row_of(s.rows, j)[point]) > highest:
-                slot, highest = j, abs(row_of(s.rows, j)[point])
+                slot = j
+                highest = abs(row_of(s.rows, j)[point])
         eliminate(s, k, n, slot, point)
     # Measured from a basis point, neither an offset nor an outlier costs digits.
-    origin, size = y[days[s.saved[0]]], 0.0
+    origin = y[days[s.saved[0]]]
+    size = 0.0
     gather(y, days, n, origin, residual)
     clear_coefficients(s, k, n)
     for j in range(k):

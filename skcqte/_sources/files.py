@@ -16,6 +16,7 @@ from skcqte._sources.sheet import SAMPLE_ROWS, TAIL_ROWS, Sheet, name_key, tidy
 from skcqte._sources.streams import ZIP, check_limit, first_bytes, opened
 from skcqte._sources.text import read_text
 from skcqte._sources.workbook import read_workbook
+from skcqte.exceptions import InputError
 
 Also = Callable[[pd.Series], bool]
 _SPACES = " \t\xa0\ufeff\x1a"
@@ -37,8 +38,8 @@ def read_file(
         with opened(path, notes) as stream:
             return _read(stream, wanted, encoding, sheet, also, notes)
     except UnicodeError as error:
-        raise ValueError(
-            f"The file is not valid text: {error}. Set --encoding."
+        raise InputError(
+            "The file is not valid text: {error}. Set {@encoding}.", error=error
         ) from None
 
 
@@ -67,7 +68,8 @@ def _read(
     also: Also,
     notes: list[str],
 ) -> Sheet:
-    choose, delimiter = partial(choose_columns, wanted, also), None
+    choose = partial(choose_columns, wanted, also)
+    delimiter = None
     if first_bytes(stream) == b"PAR1":
         cells, sample = read_parquet(stream, choose)
         return Sheet(cells, sample, cells.tail(TAIL_ROWS), None, notes)
@@ -101,7 +103,9 @@ def _gather(
     sample = first.head(SAMPLE_ROWS)
     sample = sample.mask(sample.map(_is_blank)).set_axis(header, axis=1)
     columns = {i: _Column(first[i], is_text) for i in choose(sample)}
-    lines, n_cells, tail = [], 0, first[:0]
+    lines = []
+    n_cells = 0
+    tail = first[:0]
     for rows in itertools.chain([first], data):
         check_limit(n_cells := n_cells + len(rows) * len(columns), "cells in use")
         lines.append(rows.index.to_numpy(np.int32))
@@ -131,8 +135,10 @@ def _data_rows(
     suspect |= pd.Series(cells[:, 0]).isin({header[0], written}).to_numpy()
     kept = np.ones(len(rows), dtype=bool)
     for i in np.flatnonzero(suspect):
-        row, start = cells[i], str(cells[i, 0]).strip(_SPACES)
-        alone, why = all(map(_is_blank, row[1:])), None
+        row = cells[i]
+        start = str(cells[i, 0]).strip(_SPACES)
+        alone = all(map(_is_blank, row[1:]))
+        why = None
         if alone and not start:
             why = "empty"
         elif start == header[0] and all(
@@ -159,7 +165,8 @@ class _Column:
             first.nunique() < len(first) / 4 or not find_spec("pyarrow")
         )
         self._codes: dict[str, int] | None = {} if repeats else None
-        self._is_text, self._parts = is_text, list[Any]()
+        self._is_text = is_text
+        self._parts = list[Any]()
 
     def add(self, cells: pd.Series) -> None:
         """Take the next rows, with blank cells as missing."""

@@ -34,10 +34,12 @@ def read_parquet(
 
     Lists and other nested values can have no role, so those columns are not seen.
     """
-    arrow, parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
+    arrow = require("pyarrow", "files")
+    parquet = require("pyarrow.parquet", "files")
     try:
         file = parquet.ParquetFile(stream)
-        about, schema = file.metadata, file.schema_arrow
+        about = file.metadata
+        schema = file.schema_arrow
         check_limit(about.num_rows, "rows")
         check_limit(len(schema), "columns")
         names = [

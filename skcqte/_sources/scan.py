@@ -13,9 +13,9 @@ import pandas as pd
 
 from skcqte._optional import require
 from skcqte._sources.sheet import SAMPLE_ROWS, tidy
-from skcqte._sources.source import check_alike, find_files, naming
+from skcqte._sources.source import check_alike, find_files
 from skcqte._text import show
-from skcqte.preprocessing._thresholds import fetch
+from skcqte._validation import naming
 
 # Smaller files go to the text reader, which forgives more and names rows in its errors.
 LARGE_BYTES = 16_000_000
@@ -52,10 +52,17 @@ def running(name: str | None) -> Iterator[None]:
         ) from error
 
 
+def fetch(query: Any) -> pd.DataFrame:
+    """Run a query whose result is small."""
+    found = query.collect() if isinstance(query, nw.LazyFrame) else query
+    return found.to_pandas()
+
+
 def _of_duckdb(relation: Any, name: str | None, types: dict[int, str]) -> Part:
     """Name the columns by position. Zoned times become UTC, which is far faster."""
     schema = nw.from_native(relation).collect_schema()
-    columns, zones = [], {}
+    columns = []
+    zones = {}
     for i, dtype in enumerate(schema.dtypes()):
         column = f"CAST(#{i + 1} AS {types[i]})" if i in types else f"#{i + 1}"
         zone = (
@@ -64,14 +71,16 @@ def _of_duckdb(relation: Any, name: str | None, types: dict[int, str]) -> Part:
             else getattr(dtype, "time_zone", None)
         )
         if zone:
-            column, zones[i] = f"make_timestamp(epoch_us({column}))", zone
+            column = f"make_timestamp(epoch_us({column}))"
+            zones[i] = zone
         columns.append(f"{column} AS c{i}")
     frame = nw.from_native(relation.project(", ".join(columns)))
     return Part(name, frame, list(map(tidy, schema.names())), zones)
 
 
 def _of_frame(frame: Any) -> Part:
-    native, schema = frame.to_native(), frame.collect_schema()
+    native = frame.to_native()
+    schema = frame.collect_schema()
     if frame.implementation.is_duckdb():
         return _of_duckdb(native, None, {})
     safe = [f"c{i}" for i in range(len(schema))]
@@ -101,7 +110,8 @@ def _text_types(sample: pd.DataFrame, has_timezone: bool) -> dict[int, str]:
 
 
 def _of_file(database: Any, path: Path, has_timezone: bool) -> Part:
-    name, literal = show(str(path)), glob.escape(str(path.absolute()))
+    name = show(str(path))
+    literal = glob.escape(str(path.absolute()))
     with running(name):
         with path.open("rb") as file:
             is_parquet = file.read(4) == b"PAR1"

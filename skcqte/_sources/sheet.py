@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._sources.columns import no_column
 from skcqte._text import show, suggest
 
 HEADER_LINES = 50  # searched for the header
-SAMPLE_ROWS, TAIL_ROWS = 1000, 6
+SAMPLE_ROWS = 1000
+TAIL_ROWS = 6
 
 
 def tidy(text: Any) -> str:
@@ -38,16 +40,33 @@ class Sheet:
     delimiter: str | None
     notes: list[str]
     has_footer: bool = True  # whether it can, as no frame does
+    # If several files were joined, the index counts on through them: their names, and
+    # the numbers of their own rows.
+    origins: Sequence[tuple[str, pd.Index]] = ()
 
-    def find(self, name: str, flag: str) -> str:
+    def name_row(self, row: int) -> str:
+        """Name a row of the index as the user would look for it."""
+        for name, rows in self.origins:
+            if row < len(rows):
+                return f"row {rows[row]} of {name}"
+            row -= len(rows)
+        return f"row {row}"
+
+    def refuse_empty(self, column: pd.Series) -> None:
+        """Raise if a cell has no value. A row may be absent, but not empty."""
+        if len(rows := column.index[column.isna()]):
+            raise ValueError(
+                f"Column {show(column.name)} is empty in {self.name_row(rows[0])} "
+                f"({len(rows)} rows in all). Fill in the values, or delete those rows."
+            )
+
+    def find(self, name: str, role: str) -> str:
         """Return the column that the user means by a name."""
         names = list(self.sample.columns)
         found = [one for one in names if one == tidy(name)]
         found = found or [one for one in names if name_key(one) == name_key(name)]
         if not found:
-            raise ValueError(
-                f"There is no column {show(name)} for {flag}. {suggest(name, names)}"
-            )
+            raise no_column(name, role, suggest(name, names))
         if len(found) > 1:
             raise ValueError(f"Two columns are named {show(name)}. Rename or drop one.")
         return found[0]

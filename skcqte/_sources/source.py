@@ -3,8 +3,7 @@
 import glob
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,20 @@ import narwhals.stable.v2 as nw
 import pandas as pd
 from tqdm import tqdm
 
-from skcqte._panel.columns import as_frame
+from skcqte._findings import labelled
+from skcqte._sources.columns import as_frame
 from skcqte._sources.files import Also, choose_columns, read_file
-from skcqte._sources.sheet import SAMPLE_ROWS, TAIL_ROWS, Sheet, name_key, tidy
-from skcqte._sources.streams import LIMITS, TABLES, LimitError, check_limit
+from skcqte._sources.sheet import (
+    SAMPLE_ROWS,
+    TAIL_ROWS,
+    Sheet,
+    name_key,
+    tidy,
+    without_footer,
+)
+from skcqte._sources.streams import LIMITS, TABLES, check_limit
 from skcqte._text import show, show_all
+from skcqte._validation import naming
 
 
 def is_path(source: Any) -> bool:
@@ -67,18 +75,6 @@ def progress(items: Sequence[Any]) -> Iterable[Any]:
     return tqdm(items, disable=None if len(items) > 1 else True, **options)
 
 
-@contextmanager
-def naming(name: Any) -> Iterator[None]:
-    """Say in which file, or in which setting's table, an error arose."""
-    try:
-        yield
-    except ValueError as error:
-        if name is None:
-            raise
-        kind = LimitError if isinstance(error, LimitError) else ValueError
-        raise kind(f"In {name}: {error}") from None
-
-
 def check_alike(first: Path, names: Iterable[Any], others: Iterable[Any]) -> None:
     """Refuse a file whose columns are not those of the first."""
     ours, theirs = ({name_key(n): n for n in one} for one in (names, others))
@@ -116,13 +112,13 @@ def _collect(query: Any, wanted: Sequence[str], also: Also) -> Sheet:
     return replace(frame_sheet(rows.to_native(), wanted, also), sample=sample)
 
 
-def read_sheets(
+def _each_sheet(
     source: Any,
     wanted: Sequence[str],
     notes: list[str],
-    encoding: str | None = None,
-    sheet: str | None = None,
-    also: Also = lambda _: False,
+    encoding: str | None,
+    sheet: str | None,
+    also: Also,
 ) -> Iterator[tuple[str | None, Sheet]]:
     """Yield each of a source's tables whole, with a name if there are several."""
     files = find_files(source, notes)
@@ -138,7 +134,8 @@ def read_sheets(
                 f"data frame, got {type(source).__name__}."
             )
         return
-    names, n_rows = None, 0
+    names = None
+    n_rows = 0
     for path in progress(files):
         with naming(name := show(str(path)) if len(files) > 1 else None):
             found = read_file(path, wanted, encoding, sheet, also)
@@ -148,9 +145,39 @@ def read_sheets(
         yield name, found
 
 
-def read_sheet(source: Any, wanted: Sequence[str], **options: Any) -> Sheet:
-    """Read a side table, which is one file or one frame."""
-    (_, sheet), *others = read_sheets(source, wanted, [], **options)
+def read_source(
+    source: Any,
+    wanted: Sequence[str],
+    keys: Callable[[Sheet], list[str]],
+    encoding: str | None,
+    sheet: str | None,
+    also: Also,
+) -> Sheet:
+    """Read all of a source's files as one sheet. A footer lacks the `keys`."""
+    notes: list[str] = []
+    parts: list[Sheet] = []
+    origins = []
+    for name, part in _each_sheet(source, wanted, notes, encoding, sheet, also):
+        with naming(name):
+            part = without_footer(part, keys(part))
+            first = parts[0].cells if parts else []
+            names = {part.find(n, "the files"): n for n in first if part.has(n)}
+        label = "" if name is None else f"In {name}: "
+        notes += [labelled(note, label) for note in part.notes]
+        parts.append(replace(part, cells=part.cells.rename(columns=names), notes=notes))
+        origins.append((str(name), part.cells.index))
+    if len(parts) == 1:
+        return parts[0]
+    cells = pd.concat([part.cells for part in parts], ignore_index=True)
+    return replace(parts[0], cells=cells, origins=origins)
+
+
+def read_side_table(
+    source: Any, wanted: Sequence[str], encoding: str | None = None
+) -> Sheet:
+    """Read every column of one file or one frame, such as a schedule."""
+    sheets = _each_sheet(source, wanted, [], encoding, None, lambda _: True)
+    (_, sheet), *others = sheets
     if others:
         raise ValueError("It names several files. Give one.")
     return sheet

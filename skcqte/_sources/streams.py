@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from skcqte._text import show, show_all
+from skcqte.exceptions import InputError
 
 LIMITS = {
     "unpacked bytes": 3_000_000_000,
@@ -27,7 +28,7 @@ ZIP = b"PK\x03\x04"
 TABLES = {".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".gz"}
 
 
-class LimitError(ValueError):
+class LimitError(InputError):
     """There is too much to hold in memory."""
 
 
@@ -35,9 +36,11 @@ def check_limit(count: int, what: str) -> None:
     """Refuse a file as soon as it is known to be too large."""
     if count > LIMITS[what]:
         raise LimitError(
-            f"The file is over the limit of {LIMITS[what]:,} {what}. Export only the "
-            "rows and columns of the experiment, or have its events summed where "
-            "they are, with --timestamp and --aggregate."
+            "The file is over the limit of {limit:,} {what}. Export only the rows and "
+            "columns of the experiment, or have its events summed where they are, with "
+            "{@timestamp} and {@aggregate}.",
+            limit=LIMITS[what],
+            what=what,
         )
 
 

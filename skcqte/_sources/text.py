@@ -10,10 +10,12 @@ from typing import IO
 
 import pandas as pd
 
+from skcqte._messages import message
 from skcqte._optional import require
 from skcqte._sources.sheet import HEADER_LINES, header_score
 from skcqte._sources.streams import BLOCK, blocks, check_limit, first_bytes
 from skcqte._text import show
+from skcqte.exceptions import InputError
 
 _DELIMITERS = ",;\t|"
 _SPARE_FIELDS = 4  # empty ones that a row may have past the header's
@@ -40,16 +42,19 @@ _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
 
 def _survey(stream: IO[bytes]) -> bytes | None:
     """Check the limits, and return some lines that are not UTF-8, if any."""
-    decoder, foreign = codecs.getincrementaldecoder("utf-8")(), None
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    foreign = None
     n_feeds = n_returns = 0
     for block in blocks(stream):
-        feeds, returns = block.count(b"\n"), block.count(b"\r") if b"\r" in block else 0
+        feeds = block.count(b"\n")
+        returns = block.count(b"\r") if b"\r" in block else 0
         if len(block) == BLOCK and not feeds + returns:
             raise ValueError(
                 f"The file has a line over the limit of {BLOCK:,} bytes, so it is not "
                 "a table."
             )
-        n_feeds, n_returns = n_feeds + feeds, n_returns + returns
+        n_feeds = n_feeds + feeds
+        n_returns = n_returns + returns
         check_limit(max(n_feeds, n_returns) - HEADER_LINES, "rows")
         try:
             if foreign is None and not block.isascii():
@@ -68,8 +73,8 @@ def _encoding(
         try:
             "a".encode(given)
         except LookupError:
-            raise ValueError(
-                f"--encoding is {show(given)}, which is not known."
+            raise InputError(
+                "{@encoding} is {given}, which is not known.", given=show(given)
             ) from None
         return given
     if marked := next(
@@ -86,8 +91,11 @@ def _encoding(
         return "utf-8"
     name = _code_page(head, foreign.rpartition(b"\n")[0] or foreign, wanted)
     notes.append(
-        f"The file is not UTF-8, and was read as {name}. If names look wrong, set "
-        "--encoding."
+        message(
+            "The file is not UTF-8, and was read as {name}. If names look wrong, "
+            "set {@encoding}.",
+            name=name,
+        )
     )
     return name
 
@@ -111,17 +119,20 @@ def _code_page(head: bytes, sample: bytes, wanted: Sequence[str]) -> str:
         with suppress(UnicodeDecodeError):
             sample.decode(name)
             return name
-    raise ValueError("The file is not text in any usual encoding. Set --encoding.")
+    raise InputError("The file is not text in any usual encoding. Set {@encoding}.")
 
 
 class _Body(io.TextIOBase):
     """Text for the parser, which would cut a value short at a NUL character."""
 
     def __init__(self, start: str, rest: IO[str], line: int) -> None:
-        self._start, self._rest, self._line = start, rest, line
+        self._start = start
+        self._rest = rest
+        self._line = line
 
     def read(self, size: int | None = -1) -> str:
-        text, self._start = self._start + self._rest.read(size or -1), ""
+        text = self._start + self._rest.read(size or -1)
+        self._start = ""
         text, nul, after = text.partition("\0")
         self._line += text.count("\n")
         rest = itertools.chain([after], iter(lambda: self._rest.read(BLOCK), ""))
@@ -186,7 +197,7 @@ def _chunks(
         ) as reader:
             for rows in reader:
                 # pandas makes an index of what a first row has too much.
-                spilled = [0] * (not isinstance(rows.index, pd.RangeIndex))
+                spilled = [] if isinstance(rows.index, pd.RangeIndex) else [0]
                 for column in range(width, size):
                     filled = rows[column].to_numpy().nonzero()[0]
                     spilled += [i for i in filled if rows[column].iloc[i].strip()][:1]
@@ -196,9 +207,8 @@ def _chunks(
                         f"{width}. Put quotes around values that contain "
                         f"{show(delimiter)}."
                     )
-                yield rows.iloc[:, :width].set_axis(
-                    range(line, line := line + len(rows))
-                )
+                yield rows.iloc[:, :width].set_axis(range(line, line + len(rows)))
+                line += len(rows)
     except pd.errors.ParserError as error:
         raise ValueError(
             f"The file is not a table: {error}".strip()

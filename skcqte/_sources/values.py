@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._messages import message
 from skcqte._sources.sheet import Sheet, tidy
 from skcqte._text import first_few, show
 from skcqte._typing import Floats
+from skcqte.exceptions import InputError
 
 _TRUTH = {
     **dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], 1),
@@ -20,17 +22,9 @@ _NARROW = {0xFF01 + i: 0x21 + i for i in range(94)}  # from full-width character
 _SYMBOLS = r"^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$|[$€£¥₹]"
 
 
-def refuse_empty(column: pd.Series) -> None:
-    """Raise if a cell has no value. Absent rows are allowed, empty cells are not."""
-    if len(rows := column.index[column.isna()]):
-        raise ValueError(
-            f"Column {show(column.name)} is empty in row {rows[0]} ({len(rows)} "
-            "rows in all). Fill in the values, or delete those rows."
-        )
-
-
 def _number_pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
+    point = re.escape(decimal)
+    group = "[ '" + ("," if decimal == "." else ".") + "]"
     whole = (
         rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
     )
@@ -84,7 +78,8 @@ def _readings(column: pd.Series) -> dict[str, pd.Series]:
     text = _bare(cells[written].astype(str))
     scale = np.where(text.str.endswith("%"), 0.01, 1.0)
     text = text.str.rstrip("% ")
-    words, readings = text.str.casefold().map(_TRUTH).astype(float), {}
+    words = text.str.casefold().map(_TRUTH).astype(float)
+    readings = {}
     for decimal in ".,":
         digits = text[text.str.fullmatch(_number_pattern(decimal))]
         digits = digits.str.replace(rf"[^\deE+{decimal}-]", "", regex=True).str.replace(
@@ -151,7 +146,7 @@ def read_number_columns(
         column = sheet.cells[name]
         if name in optional:
             column = _filled(column)
-        refuse_empty(column)
+        sheet.refuse_empty(column)
         readings = {k: v for k, v in _readings(column).items() if decimal in (None, k)}
         readings = readings or {str(decimal): pd.Series(np.nan, column.index)}
         sheet.notes.extend(_note_percentages(column))
@@ -165,8 +160,9 @@ def read_number_columns(
             if tidy(column[row]).casefold() in _MISSING:
                 remedy = "Fill in the value, or delete the row."
             raise ValueError(
-                f"Column {show(name)} has {show(column[row])} in row {row}, which is "
-                f"not a number like the others. {remedy}"
+                f"Column {show(name)} has {show(column[row])} in "
+                f"{sheet.name_row(row)}, which is not a number like the others. "
+                f"{remedy}"
             )
 
     shown = {
@@ -179,10 +175,14 @@ def read_number_columns(
             marks = shown or _marks_elsewhere(sheet, names)
             if len(marks) != 1:
                 row = first.index[first != other[0]][0]
-                raise ValueError(
-                    f"Column {show(name)} is ambiguous: {show(sheet.cells[name][row])} "
-                    f"in row {row} can be {first[row]:g} or {other[0][row]:g}. Set "
-                    "--decimal to '.' or ','."
+                raise InputError(
+                    "Column {name} is ambiguous: {cell} in {row} can be {first:g} or "
+                    "{other:g}. Set {@decimal} to '.' or ','.",
+                    name=show(name),
+                    cell=show(sheet.cells[name][row]),
+                    row=sheet.name_row(row),
+                    first=first[row],
+                    other=other[0][row],
                 )
             first = readings[next(iter(marks))]
         result[name] = first.reindex(sheet.cells.index)
@@ -196,8 +196,12 @@ def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
         fits = [k for k, v in _readings(column.dropna()).items() if v.notna().all()]
         if len(fits) == 1 and not marks and sheet.delimiter != ",":
             sheet.notes.append(
-                f"The decimal mark was taken to be {show(fits[0])}, as in column "
-                f"{show(column.name)}. If that is wrong, set --decimal."
+                message(
+                    "The decimal mark was taken to be {mark}, as in column {name}. "
+                    "If that is wrong, set {@decimal}.",
+                    mark=show(fits[0]),
+                    name=show(column.name),
+                )
             )
         marks |= set(fits) if len(fits) == 1 else set()
     if not marks and sheet.delimiter == ",":
@@ -221,15 +225,16 @@ def label_key(label: Any) -> int | str:
 
 
 def read_label_column(
-    column: pd.Series, notes: list[str], codes_as_text: bool = False
+    sheet: Sheet, column: pd.Series, codes_as_text: bool = False
 ) -> tuple[pd.Series, dict[Any, Any]]:
-    """Give each label one spelling. Also return that spelling by `label_key`.
+    """Give each of a sheet's labels one spelling. Also return that by `label_key`.
 
     With `codes_as_text`, digits stay as they were written if any start with a zero.
     """
-    refuse_empty(column)
+    sheet.refuse_empty(column)
     codes, cells = pd.factorize(column)
-    counts, keys = np.bincount(codes), [label_key(cell) for cell in cells]
+    counts = np.bincount(codes)
+    keys = [label_key(cell) for cell in cells]
     numbers = all(isinstance(key, int) for key in keys)
     if codes_as_text and any(re.match(r"0\d", tidy(cell)) for cell in cells):
         numbers = False
@@ -243,7 +248,7 @@ def read_label_column(
         pairs = first_few(
             f"{show(cells[i])} as {show(spelling[keys[i]])}" for i in merged
         )
-        notes.append(
+        sheet.notes.append(
             f"Column {show(column.name)} has another spelling in "
             f"{counts[merged].sum():,} rows, and was read {pairs}."
         )

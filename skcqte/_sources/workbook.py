@@ -13,6 +13,7 @@ from skcqte._optional import require
 from skcqte._sources.sheet import HEADER_LINES, header_score
 from skcqte._sources.streams import LIMITS, ZIP, check_limit, first_bytes
 from skcqte._text import show, show_all, suggest
+from skcqte.exceptions import InputError
 
 Rows = Callable[[], Iterator[Sequence[Any]]]
 _CHUNK_CELLS = 1_000_000
@@ -62,8 +63,9 @@ def _choose(sheets: dict[str, Rows], wanted: Sequence[str]) -> tuple[str, int]:
         name for (name, _), score in scores.items() if score[0] == scores[best][0] > 0
     }
     if len(alike) > 1:
-        raise ValueError(
-            f"The sheets {show_all(sorted(alike))} all have these columns. Set --sheet."
+        raise InputError(
+            "The sheets {names} all have these columns. Set {@sheet}.",
+            names=show_all(sorted(alike)),
         )
     return best
 

@@ -1,7 +1,8 @@
-"""From a source and some settings to a plan, or to a result.
+"""`plan` and `analyze`: each a list of the steps, from the settings to the views.
 
-`settings` declares each setting once, for keywords, flags and `settings_file`. `table`
-reads a source into a panel, through `rows`, `roles`, `keys`, `states`, `geography` and
-`schedule`, and `history` adds the forecast. `model` chooses the estimator. `analysis`
-and `planning` are the two public functions, and `calendar` dates a plan's schedule.
+`analysis` and `planning` are the two functions, and `demo` a third. `model` turns the
+settings into a model, and `scoring` has it test a table. `result` and `plan_result` are
+what they return, both `printable`. `calendar` dates a plan's schedule, `plan_files`
+writes it with its settings, `outputs` guards files, and `keywords` documents the
+functions.
 """

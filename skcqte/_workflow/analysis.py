@@ -1,237 +1,81 @@
 """From an export to a decision."""
 
-import os
-import sys
-from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
-from skcqte._estimators.base import EffectModel
-from skcqte._estimators.effect_test import QuantileEffectTest
-from skcqte._estimators.sweep import QuantileSweep
-from skcqte._findings import serious, without_repeats, worded
-from skcqte._formatting import format_summary, settings_of
-from skcqte._scorecard.decision import Decision
-from skcqte._scorecard.metric import Metric
-from skcqte._scorecard.scorecard import Scorecard
-from skcqte._storage import public
-from skcqte._validation import check_count, emit
-from skcqte._workflow.history import with_forecast
-from skcqte._workflow.model import choose_model, note_rates, without_gaps
+from skcqte._findings import serious, without_repeats
+from skcqte._messages import Spelling, setting
+from skcqte._models.base import SharedPanel
+from skcqte._panel.forecast import with_forecast
+from skcqte._results.scores import score
+from skcqte._settings.declared import FilePath, Settings, Source
+from skcqte._settings.resolution import resolve
+from skcqte._table.table import Table, read_table
+from skcqte._validation import check_count, emit, errors_spelled
+from skcqte._workflow.keywords import with_keywords
+from skcqte._workflow.model import choose_model, note_rates
 from skcqte._workflow.outputs import check_outputs
-from skcqte._workflow.settings import (
-    Settings,
-    as_keywords,
-    errors_worded,
-    with_keywords,
-)
-from skcqte._workflow.settings_file import resolve
-from skcqte._workflow.table import read_table
-from skcqte._workflow.views import Printable, records
-from skcqte.diagnostics import check_fit
-from skcqte.report._brief import Brief
-from skcqte.report._page import page
-from skcqte.report._terminal import as_html, as_lines
+from skcqte._workflow.result import Result
+from skcqte._workflow.scoring import all_findings, as_scorecard, make_tester
+from skcqte.exceptions import InputError
 
 
-@public("skcqte")
-class Result(Printable):
-    """What :func:`analyze` found. It prints as the decision, and a line per metric.
-
-    Attributes
-    ----------
-    decision : Decision
-        Ship, do not ship, keep running or no clear change, with the reason.
-    scorecard : Scorecard
-        The fitted estimators, for figures and for any further number.
-    findings : list of Finding
-        All that was dropped, filled, assumed or doubted, with its kind and severity.
-    warnings : list of str
-        Their texts.
-    settings : dict
-        Every setting, as it was used.
-    seed : int
-        The seed that repeats it.
-
-    Examples
-    --------
-    >>> import skcqte
-    >>> table = skcqte.datasets.make_switchback(
-    ...     28, design="jittered", switch_length=8, direct_effect=0.2, random_state=0
-    ... ).frame
-    >>> result = skcqte.analyze(
-    ...     table, day="day", interval="interval", treatment="treatment",
-    ...     outcome="income", horizon="auto", quantiles="mean", seed=0,
-    ... )
-    >>> result.decision.action, result.decisions().shape
-    ('ship', (1, 15))
-    """
-
-    command = "analyze"
-    scorecard: Scorecard
-    arm_names: Mapping[Any, Any] = {}
-    about: str | None = None  # of a demo, as is the next
-    truth: pd.DataFrame | None = None  # by metric: the three effects, and "relative"
-
-    @property
-    def decision(self) -> Decision:
-        """What to do, and why."""
-        return self.scorecard.decision_
-
-    def decisions(self) -> pd.DataFrame:
-        """Return each metric's verdict, as :meth:`Scorecard.decisions` does."""
-        return self.scorecard.decisions()
-
-    def summary(self) -> pd.DataFrame:
-        """Return every effect at every quantile, as :meth:`Scorecard.summary` does."""
-        return self.scorecard.summary()
-
-    def segments(self) -> pd.DataFrame:
-        """Return the verdicts by segment, as :meth:`Scorecard.segments` does."""
-        return self.scorecard.segments()
-
-    def sources(self) -> pd.DataFrame:
-        """Return own and spillover effects, as :meth:`Scorecard.sources` does."""
-        return self.scorecard.sources()
-
-    def report(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Return the report as one page of HTML, and write it if there is a `path`."""
-        with errors_worded(self._reword):
-            check_outputs({"--report": path}, [])
-        recorded = dict(self.recorded)
-        if days := self.settings["exclude_days"]:
-            recorded["excluded days"] = ", ".join(days)
-        return page(
-            self._brief(), path, "Switchback experiment", recorded, self._reword
+def _check(settings: Settings, source: Source, path: FilePath | None) -> None:
+    tables = [settings.history, settings.neighbors, settings.schedule]
+    inputs = [source, path, *tables, *(settings.coordinates or ())]
+    check_outputs([("report", settings.report)], inputs)
+    if settings.treatment is None and settings.schedule is None:
+        raise InputError(
+            "Say which policy ran: give {@treatment}, {@schedule} or {@settings}."
         )
 
-    def _brief(self) -> Brief:
-        planted = {} if self.truth is None else self.truth["relative"].to_dict()
-        return Brief(self.scorecard, self.findings, self.arm_names, self.about, planted)
 
-    def _text(self) -> str:
-        return as_lines(self._brief())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._brief())
-
-    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        if not self.scorecard.estimators_:
-            table = self.decisions().reset_index()[["outcome", "verdict"]]
-            return table, table
-        table = self.summary().reset_index()
-        if self.truth is not None:
-            keys = zip(table["outcome"], table["effect"], strict=True)
-            table.insert(3, "truth", [self.truth.loc[key] for key in keys])
-        metrics = table.groupby("outcome", sort=False, group_keys=False)[list(table)]
-        unused = ["outcome"] * (len(self.scorecard.metrics_) == 1)
-        return table.drop(columns=unused), metrics.apply(format_summary).drop(
-            columns=unused
-        )
-
-    def _keys(self) -> dict[str, Any]:
-        card = self.scorecard
-        keys = {
-            "model": settings_of(card.board()) if card.estimators_ else {},
-            "decision": asdict(self.decision),
-            "decisions": records(self.decisions().reset_index()),
-        }
-        brief = self._brief()
-        for name, table in {
-            "segments": brief.segments,
-            "sources": brief.sources,
-        }.items():
-            if table is not None:
-                keys[name] = records(table.reset_index())
-        return keys
-
-
-def fit_scorecard(
-    o: Settings,
-    model: EffectModel,
-    X: pd.DataFrame,
-    y: pd.DataFrame,
-    metrics: list[Metric],
-    strata: str | None,
-    **more: Any,
-) -> tuple[Scorecard, list[str]]:
-    """Run the tests that the settings ask for, and return all their findings too."""
-    test = QuantileEffectTest(
-        model,
-        method=o.method,
-        strata=strata,
-        n_resamples=o.resamples,
-        alternative=o.alternative,
-        confidence_level=o.confidence_level,
-        n_jobs=o.jobs,
-        random_state=o.seed,
-        verbose=sys.stderr.isatty(),
-    )
-    card = Scorecard(QuantileSweep(test, list(o.quantiles)), metrics, **more).analyse(
-        X, y
-    )
-    notes: list[str] = list(card.findings_)
-    if card.estimators_:
-        fitted = card.central_model()
-        notes += [*fitted.design_notes(fitted.fit_), *check_fit(fitted).warnings]
-    return card, notes
+def _planned_days(settings: Settings, table: Table, n_days: int) -> int | None:
+    """Return the experiment's full length, less the excluded days, if it is known."""
+    if settings.planned_days is not None:
+        planned = check_count(settings.planned_days, setting("planned_days"))
+        return max(planned - len(settings.exclude_days or ()), 1)
+    return None if table.days_left is None else n_days + table.days_left
 
 
 def run_analysis(
-    source: Any, path: Any, keywords: Mapping[str, Any], reword: Callable[[str], str]
+    source: Source,
+    path: FilePath | None,
+    keywords: Mapping[str, Any],
+    spelling: Spelling,
 ) -> Result:
-    """Do all that `analyze` does but warn and write. `reword` names the settings."""
-    with errors_worded(reword):
-        o, overridden = resolve("analyze", path, keywords)
-        tables = [o.history, o.neighbors, o.schedule, *(o.coordinates or [])]
-        check_outputs({"--report": o.report}, [source, path, *tables])
-        if o.treatment is None and o.schedule is None:
-            raise ValueError(
-                "Say which policy ran: give --treatment, --schedule or --settings."
-            )
-        table, remarks = with_forecast(o, read_table(o, source)), list[str]()
-        model, frame, roles = (
-            choose_model(o, table, remarks),
-            without_gaps(table),
-            table.roles,
-        )
-        planned = o.planned_days
-        if planned is not None:
-            planned = max(
-                check_count(planned, "--planned-days") - len(o.exclude_days or []), 1
-            )
-        elif table.days_left is not None:
-            planned = frame[table.settings["day"]].nunique() + table.days_left
-        settings = table.settings
-        keys = [
-            settings.get(role) for role in ("day", "interval", "region", "treatment")
-        ]
-        given = [*keys, *roles.states, *settings["covariates"], roles.strata, roles.by]
-        X = frame[[name for name in frame if name in given]]
-        y = frame[
-            [name for name in frame if name in roles.outcomes or name not in given]
-        ]
-        card, found = fit_scorecard(
-            o,
-            model,
-            X,
-            y,
-            roles.metrics,
-            roles.strata,
-            by=roles.by,
-            planned_days=planned,
-        )
-    notes = without_repeats([*overridden, *table.notes, *note_rates(table), *found])
-    result = Result(o, source, card.seed_, worded(notes, reword), reword)
-    result.scorecard, result.arm_names = card, table.arm_names
-    result.remarks = list(map(reword, remarks))
+    """Do all that `analyze` does but warn and write."""
+    with errors_spelled(spelling):
+        settings, _, overridden = resolve("analyze", path, keywords)
+        _check(settings, source, path)
+        table = with_forecast(settings, read_table(settings, source))
+        model, unused, remarks = choose_model(settings, table)
+        panel = SharedPanel(model, table.frame, table.variables)
+        tester = make_tester(settings, panel, table.roles.strata)
+        n_days = table.frame[table.variables.day].nunique()
+        planned = _planned_days(settings, table, n_days)
+        by = table.roles.by
+        scores = score(table.roles.metrics, table.outcomes, tester, by, planned, n_days)
+    card = as_scorecard(settings, panel, tester.resampling, scores, by, planned)
+    notes = [
+        *overridden,
+        *table.notes,
+        *unused,
+        *note_rates(table),
+        *all_findings(card),
+    ]
+    result = Result(
+        settings, source, card.seed_, without_repeats(notes), spelling, remarks
+    )
+    result.scorecard = card
+    result.arm_names = table.arm_names
     return result
 
 
 @with_keywords("analyze")
-def analyze(source: Any, *, settings: Any = None, **keywords: Any) -> Result:
+def analyze(
+    source: Source, *, settings: FilePath | None = None, **keywords: Any
+) -> Result:
     """Take an experiment's export to a decision.
 
     The keywords are the flags of ``skcqte analyze``. Each that takes several values
@@ -249,7 +93,7 @@ def analyze(source: Any, *, settings: Any = None, **keywords: Any) -> Result:
     Returns
     -------
     Result
-        The decision, with each metric's range.
+        The decision, with each metric's confidence or credible interval.
 
     Examples
     --------
@@ -264,7 +108,7 @@ def analyze(source: Any, *, settings: Any = None, **keywords: Any) -> Result:
     >>> print(result.decision)
     Ship: income rose.
     """
-    result = run_analysis(source, settings, keywords, as_keywords)
+    result = run_analysis(source, settings, keywords, "keyword")
     emit(serious(result.findings))
     if result.settings["report"] is not None:
         result.report(result.settings["report"])

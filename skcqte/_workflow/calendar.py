@@ -7,28 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._panel.calendar import day_numbers, open_weekdays
-from skcqte._panel.intervals import as_hours
-from skcqte._text import show
-from skcqte._workflow.schedule import fit_a_day, start_times
-from skcqte._workflow.table import Table
+from skcqte._messages import setting
+from skcqte._settings.times import as_hours
+from skcqte._table.calendar import day_numbers, open_weekdays
+from skcqte._table.keys import fit_a_day, start_times
+from skcqte._table.table import Table
+from skcqte._validation import must_be
 
 _HOURS = re.compile(r"hour|^hr?$|stunde|heure|hora|uur|time", re.IGNORECASE)
 
 
 def first_day(start: str | None) -> datetime.date | None:
-    """Read --start."""
+    """Read the experiment's first day."""
     try:
         return None if start is None else datetime.date.fromisoformat(start)
     except ValueError:
-        raise ValueError(
-            f"--start must be a date such as 2024-04-22, got {show(start)}."
-        ) from None
+        raise must_be(setting("start"), "a date such as 2024-04-22", start) from None
 
 
 def has_hours(table: Table) -> bool:
     """Say whether the intervals' labels are hours. A counter's may not be."""
-    name = table.settings["interval"]
+    name = str(table.variables.interval)
     hours = np.array([as_hours(label) for label in table.frame[name].unique()])
     if not fit_a_day(hours):
         return False
@@ -37,9 +36,10 @@ def has_hours(table: Table) -> bool:
 
 
 def _open_days(table: Table, start: datetime.date, count: int) -> pd.DatetimeIndex:
-    past = table.frame[table.settings["day"]]
+    past = table.frame[table.variables.day]
     days = pd.date_range(start, periods=7 * count)
-    ours, theirs = day_numbers(days.to_numpy()), day_numbers(past.unique())
+    ours = day_numbers(days.to_numpy())
+    theirs = day_numbers(past.unique())
     if past.dtype.kind == "M" and ours is not None and theirs is not None:
         days = days[open_weekdays(theirs)[ours % 7]]
     return days[:count]

@@ -1,17 +1,22 @@
 """A known effect, laid over real days of flights and then analysed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._findings import without_repeats, worded
-from skcqte._scorecard.metric import Metric
-from skcqte._workflow.analysis import Result, fit_scorecard
+from skcqte._findings import without_repeats
+from skcqte._messages import Spelling
+from skcqte._models.base import SharedPanel
+from skcqte._results.scores import score
+from skcqte._settings.resolution import resolve
+from skcqte._table.metrics import Metric
+from skcqte._table.outcomes import Outcomes
+from skcqte._validation import errors_spelled
 from skcqte._workflow.outputs import check_outputs
-from skcqte._workflow.settings import errors_worded
-from skcqte._workflow.settings_file import resolve
+from skcqte._workflow.result import Result
+from skcqte._workflow.scoring import all_findings, as_scorecard, make_tester
 from skcqte.datasets import load_flights
 from skcqte.simulation import Response, SwitchbackSimulator
 
@@ -25,7 +30,7 @@ _ABOUT = (
 )
 
 
-def run_demo(keywords: Mapping[str, Any], reword: Callable[[str], str]) -> Result:
+def run_demo(keywords: Mapping[str, Any], spelling: Spelling) -> Result:
     """Analyse the demo's experiment."""
     flights = load_flights().frame
     later = flights.groupby("day")["backlog"].shift(-1)
@@ -41,27 +46,33 @@ def run_demo(keywords: Mapping[str, Any], reword: Callable[[str], str]) -> Resul
         states=[],
         covariates=["scheduled"],
     )
-    with errors_worded(reword):
-        o, _ = resolve("demo", None, keywords)
-        check_outputs({"--report": o.report}, [])
+    with errors_spelled(spelling):
+        settings = resolve("demo", None, keywords).settings
+        check_outputs([("report", settings.report)], [])
         simulator = SwitchbackSimulator(model).fit(flights, flights["delay_minutes"])
         trial = simulator.sample(
             364,
             response=_RESPONSE,
             design="jittered",
             switch_length=4,
-            random_state=o.seed,
+            random_state=settings.seed,
         )
         y = trial.data[["departures"]].assign(delay_minutes=trial.target)
         X = trial.data[["day", "hour", "scheduled", "treatment"]]
         metrics = [Metric("delay_minutes", lower_is_better=True), Metric("departures")]
-        card, notes = fit_scorecard(o, trial.model, X, y, metrics, o.strata)
-    findings = worded(without_repeats(notes), reword)
-    result = Result(o, None, card.seed_, findings, reword)
-    result.command, result.scorecard, result.about = "demo", card, _ABOUT
+        panel = SharedPanel(model._model(), X, trial.model._variables())
+        tester = make_tester(settings, panel, settings.strata)
+        scores = score(metrics, Outcomes(y), tester)
+    card = as_scorecard(settings, panel, tester.resampling, scores)
+    notes = without_repeats(all_findings(card))
+    result = Result(settings, None, card.seed_, notes, spelling)
+    result.command = "demo"
+    result.scorecard = card
+    result.about = _ABOUT
     result.arm_names = {0: "usual boarding", 1: "early boarding"}
     effects = pd.DataFrame({"delay_minutes": trial.true_effects, "departures": 0.0}).T
-    share, shown = _RESPONSE.total, card.decisions().iloc[0]
+    share = _RESPONSE.total
+    shown = card.decisions().iloc[0]
     if shown["quantile"] != "mean":  # the same minutes are another share of that day
         share = trial.true_effects["total"] / shown["baseline"]
     result.truth = effects.assign(relative=[share, 0.0])

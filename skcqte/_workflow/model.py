@@ -1,20 +1,18 @@
 """The model that the settings ask for, and what a table gets wrong for it."""
 
 import re
-from typing import Any
+from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from skcqte._estimators.base import EffectModel
-from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
-from skcqte._estimators.temporal import TemporalVCDP
 from skcqte._findings import Finding
+from skcqte._messages import joined, message, setting
+from skcqte._models.lag.model import LagModel
+from skcqte._models.vcdp.model import VCDPModel
+from skcqte._settings.declared import SMOOTHING, Duration, Settings
+from skcqte._settings.times import DAY, MINUTE, read_duration
+from skcqte._table.table import Table
 from skcqte._text import show
-from skcqte._workflow.settings import VCDP_DEFAULTS, Settings, flag
-from skcqte._workflow.table import Table
-from skcqte.preprocessing._clock import DAY, MINUTE, read_duration
+from skcqte._validation import must_be
+from skcqte.exceptions import InputError
 
 _RATE = re.compile(
     r"(?:^|[\W_])(?:rate|ratio|share|pct|percent|avg|average|mean|per)(?:$|[\W_])|%",
@@ -22,103 +20,98 @@ _RATE = re.compile(
 )
 
 
-def _count_intervals(value: Any, name: str, length: int | None) -> int:
+class Choice(NamedTuple):
+    """A model, with what was warned of and what was inferred on the way to it."""
+
+    model: LagModel | VCDPModel
+    notes: list[str]
+    remarks: list[str]
+
+
+def _count_intervals(value: Duration, name: str, length: int | None) -> int:
     if re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(value)):
-        number = float(value)
+        number = float(str(value))
     elif length is None:
-        raise ValueError(
-            f"{name} is {show(value)}, but the keys do not tell how long an interval "
-            "is. Give a number of intervals, or use --timestamp."
+        raise InputError(
+            "{name} is {value}, but the keys do not tell how long an interval is. Give "
+            "a number of intervals, or use {@timestamp}.",
+            name=setting(name),
+            value=show(value),
         )
     else:
-        number = read_duration(value, name) / length
+        number = read_duration(value, setting(name)) / length
     if not (number >= 0 and number.is_integer()):
         each = f" of {length / MINUTE:g} minutes" if length else ""
-        raise ValueError(
-            f"{name} must be a whole number of intervals{each}, from 0 up, got "
-            f"{show(value)}."
+        raise must_be(
+            setting(name), f"a whole number of intervals{each}, from 0 up", value
         )
     return int(number)
 
 
-def lag_model(o: Settings, table: Table, remarks: list[str]) -> DistributedLagRegressor:
-    """Return the model that --horizon asks for. `remarks` gets what was inferred."""
-    settings = dict(table.settings)
-    unused = [
-        name for name, value in VCDP_DEFAULTS.items() if getattr(o, name) != value
+def _note_smoothing(settings: Settings, table: Table) -> list[str]:
+    unused = [n for n in SMOOTHING if getattr(settings, n) != getattr(Settings, n)]
+    if table.coordinates is not None:
+        unused.append("coordinates")
+    if not unused:
+        return []
+    names = joined(", ", map(setting, unused))
+    return [
+        message(
+            "With {@horizon} nothing is smoothed, so {names} had no effect.",
+            names=names,
+        )
     ]
-    if unused := unused + ["coordinates"] * (
-        settings.pop("coordinates", None) is not None
-    ):
-        flags = ", ".join(map(flag, unused))
-        table.notes.append(
-            f"With --horizon nothing is smoothed, so {flags} had no effect."
-        )
-    across = o.across_days
-    if across is None:
-        across = (
-            table.frame[settings["interval"]].nunique() * (table.length or 0) == DAY
-        )
-        reach = "cross" if across else "do not cross"
+
+
+def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
+    remarks: list[str] = []
+    across_days = settings.across_days
+    if across_days is None:
+        n_intervals = table.frame[table.variables.interval].nunique()
+        across_days = n_intervals * (table.length or 0) == DAY
         remarks.append(
-            f"Effects {reach} into the next day. Set --across-days to choose."
+            message(
+                "Effects {cross} into the next day. Set {@across_days} to choose.",
+                cross="cross" if across_days else "do not cross",
+            )
         )
-    settings["horizon"], settings["spillover"] = "auto", o.spillover
-    if str(o.horizon).casefold() != "auto":
-        settings["horizon"] = _count_intervals(o.horizon, "--horizon", table.length)
-    if o.reach is not None:
-        settings["reach"] = _count_intervals(o.reach, "--reach", table.length)
-    return DistributedLagRegressor(across_days=across, **settings)
+    horizon: int | str = "auto"
+    if str(given).casefold() != "auto":
+        horizon = _count_intervals(given, "horizon", table.length)
+    reach = None
+    if settings.reach is not None:
+        reach = _count_intervals(settings.reach, "reach", table.length)
+    model = LagModel(horizon, reach, across_days, settings.spillover)
+    return Choice(model, _note_smoothing(settings, table), remarks)
 
 
-def choose_model(o: Settings, table: Table, remarks: list[str]) -> EffectModel:
+def choose_model(settings: Settings, table: Table) -> Choice:
     """Return the lag model, or with no horizon the paper's."""
-    if o.horizon is not None:
-        return lag_model(o, table, remarks)
-    given = {
-        "--across-days": o.across_days is not None,
-        "--reach": o.reach is not None,
-        "--spillover": o.spillover != "unknown",
-        "--by": o.by is not None,
-    }
-    for name in filter(given.get, given):
-        raise ValueError(f"{name} applies only with a horizon, such as --horizon auto.")
-    kind: Any = SpatioTemporalVCDP if "region" in table.settings else TemporalVCDP
-    names = VCDP_DEFAULTS.keys() & kind().get_params()
-    return kind(**table.settings, **{name: getattr(o, name) for name in names})
+    if settings.horizon is not None:
+        return _lag_model(settings, settings.horizon, table)
+    for name in ("across_days", "reach", "spillover", "by"):
+        if getattr(settings, name) != getattr(Settings, name):
+            raise InputError(
+                "{name} applies only with a horizon, such as {@horizon=auto}.",
+                name=setting(name),
+            )
+    smoothing = {name: getattr(settings, name) for name in SMOOTHING}
+    return Choice(VCDPModel(**smoothing, coordinates=table.coordinates), [], [])
 
 
 def note_rates(table: Table) -> list[Finding]:
     """Say if a column that looks like a rate or an average is summed over the day."""
     notes = []
     for metric in table.roles.metrics:
-        if metric.kind != "sum" or table.roles.rules[metric.column][1] == "count":
+        if metric.kind != "sum" or table.roles.function(metric.column) == "count":
             continue
-        values = table.frame[metric.column]
+        values = table.outcomes.columns[metric.column]
         is_share = values.between(0, 1).all() and (values % 1).any()
         if is_share or _RATE.search(metric.column):
-            text = (
-                f"{show(metric.column)} looks like a rate or an average, and is summed "
-                "over the day. Name it in --average, or give the ratio of two totals."
+            text = message(
+                "{name} looks like a rate or an average, and is summed over the day. "
+                "Name it in {@average}, or give the ratio of two totals.",
+                name=show(metric.column),
             )
             notes.append(Finding(text, "summed rate"))
     return notes
-
-
-def without_gaps(table: Table) -> pd.DataFrame:
-    """Give a state or covariate its usual value where it is a mean of nothing."""
-    frame, roles = table.frame, table.roles
-    cell = [
-        table.settings[role]
-        for role in ("interval", "region")
-        if role in table.settings
-    ]
-    for name in [*roles.states, *roles.covariates]:
-        if n_empty := np.isnan(column := frame[name]).sum():
-            usual = frame.groupby(cell, observed=True)[name].transform("mean")
-            frame = frame.assign(**{name: column.fillna(usual).fillna(column.mean())})
-            table.notes.append(
-                f"Column {show(name)} has no value in {n_empty:,} intervals, which get "
-                "its mean for their time of day."
-            )
-    return frame

@@ -7,10 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from skcqte._messages import setting
 from skcqte._optional import require
 from skcqte._output import is_stream, write_whole
 from skcqte._sources.source import find_files
 from skcqte._text import show
+from skcqte._validation import must_be
+from skcqte.exceptions import InputError
 
 
 def _stats(inputs: Iterable[Any]) -> list[os.stat_result]:
@@ -24,37 +27,43 @@ def _stats(inputs: Iterable[Any]) -> list[os.stat_result]:
     return found
 
 
-def check_outputs(outputs: Mapping[str, Any], inputs: Iterable[Any]) -> None:
-    """Refuse a file that could not be written or would do harm. Keys are flags."""
-    paths, stats = dict[str, str](), _stats(inputs)
-    for flag, given in outputs.items():
+def check_outputs(outputs: Iterable[tuple[str, Any]], inputs: Iterable[Any]) -> None:
+    """Refuse any setting's file that could not be written, or would do harm."""
+    paths: dict[str, str] = {}
+    stats = _stats(inputs)
+    for name, given in outputs:
         if given is None:
             continue
+        own = setting(name)
         if not isinstance(given, str | os.PathLike):
-            raise ValueError(
-                f"{flag} must be a file's path, got {type(given).__name__}."
+            raise InputError(
+                "{own} must be a file's path, got {kind}.",
+                own=own,
+                kind=type(given).__name__,
             )
         path = Path(given)
-        if (other := paths.setdefault(os.path.realpath(path), flag)) != flag:
-            raise ValueError(
-                f"{other} and {flag} name the same file. Choose two names."
+        if (other := paths.setdefault(os.path.realpath(path), own)) is not own:
+            raise InputError(
+                "{other} and {own} name the same file. Choose two names.",
+                other=other,
+                own=own,
             )
         if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(
-                f"{flag} must be a file in a folder that exists, got '{path}'."
-            )
+            raise must_be(own, "a file in a folder that exists", str(path))
         if path.is_file() and any(os.path.samestat(path.stat(), one) for one in stats):
-            raise ValueError(
-                f"{flag} would replace '{path}', which is an input. Choose another "
-                "name."
+            raise InputError(
+                "{own} would replace '{path}', which is an input. Choose another name.",
+                own=own,
+                path=path,
             )
-        if flag == "--report":
+        if name == "report":
             require("matplotlib", "plot")
             is_page = path.resolve().suffix.lower() in (".html", ".htm")
             if path.is_file() and not (is_page or is_stream(path)):
-                raise ValueError(
-                    f"--report would replace '{path}', which is not an HTML file. "
-                    "Choose another name."
+                raise InputError(
+                    "{@report} would replace '{path}', which is not an HTML file. "
+                    "Choose another name.",
+                    path=path,
                 )
 
 
@@ -62,9 +71,10 @@ def refuse_replacing(path: Path, text: str | None = None) -> None:
     """Keep a record of what ran, unless it is sure to be replaced by the same text."""
     is_record = path.is_file() and not is_stream(path)
     if is_record and (text is None or path.read_bytes() != text.encode()):
-        raise ValueError(
-            f"{show(str(path))} exists with other content, and may be the only record "
-            "of an experiment. Choose another name, or set --overwrite."
+        raise InputError(
+            "{path} exists with other content, and may be the only record of an "
+            "experiment. Choose another name, or set {@overwrite}.",
+            path=show(str(path)),
         )
 
 

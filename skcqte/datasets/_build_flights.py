@@ -32,7 +32,8 @@ def summarise_flights(flights: pd.DataFrame) -> pd.DataFrame:
     left = due + flights["dep_delay"].fillna(0).clip(lower=0)  # cancelled: no wait
     hours = []
     for hour in _HOURS:
-        start, end = 60 * hour, 60 * hour + 60
+        start = 60 * hour
+        end = 60 * hour + 60
         parts = flights[["day", "origin"]].assign(
             hour=hour,
             backlog=(due < start) & (left > start),
@@ -48,10 +49,8 @@ def summarise_flights(flights: pd.DataFrame) -> pd.DataFrame:
 def main(source: str) -> None:
     """Write the table beside this file."""
     with tarfile.open(source) as archive:
-        flights, weather = (
-            _read(archive, "flights.csv.zip"),
-            _read(archive, "weather.csv"),
-        )
+        flights = _read(archive, "flights.csv.zip")
+        weather = _read(archive, "weather.csv")
     table = summarise_flights(flights[flights["day"] <= weather["day"].max()])
     weather.loc[weather["wind_speed"] > 200, "wind_speed"] = np.nan  # one reads 1048
     weather = weather.groupby(["day", "hour", "origin"])[list(_WEATHER)].mean()

@@ -75,7 +75,8 @@ def load_flights(*, by_airport: bool = False, return_X_y: bool = False) -> Any:
     if not by_airport:
         how = {name: "sum" if name in _COUNTS else "mean" for name in frame.columns[3:]}
         frame = frame.groupby(["day", "hour"], as_index=False).agg(how)
-    X, y = frame.drop(columns="delay_minutes"), frame["delay_minutes"].copy()
+    X = frame.drop(columns="delay_minutes")
+    y = frame["delay_minutes"].copy()
     if return_X_y:
         return X, y
     neighbors = {a: [b for b in _AIRPORTS if b != a] for a in _AIRPORTS}

@@ -8,10 +8,12 @@ import pandas as pd
 from scipy.special import ndtr, stdtrit
 from sklearn.utils import Bunch
 
-from skcqte._estimators.labels import effect_table
 from skcqte._estimators.sweep import DECILES
-from skcqte._panel.arrays import OWN, Panel, Terms
-from skcqte._panel.build import add_neighbor_terms
+from skcqte._models.labels import effect_table
+from skcqte._models.vcdp.dynamics import cell_effects, join_models, roll_forward
+from skcqte._models.vcdp.fit import sum_cells
+from skcqte._panel.arrays import Panel, Terms
+from skcqte._panel.exposures import Exposure, NeighborShare
 from skcqte._panel.regions import read_neighbors
 from skcqte._typing import Floats, Seed
 from skcqte._validation import (
@@ -23,8 +25,6 @@ from skcqte._validation import (
     check_size,
     resolve_seed,
 )
-from skcqte._vcdp.dynamics import cell_effects, join_models, roll_forward
-from skcqte._vcdp.model import sum_cells
 from skcqte.design import make_neighbors, make_schedule
 
 _TERMS = Terms(n_treatments=2, n_states=2, n_covariates=0, has_neighbor_states=True)
@@ -86,7 +86,7 @@ def make_switchback(
     switch_length, design : default=1, "fresh"
         As in :func:`skcqte.design.make_schedule`.
     quantiles : sequence of float, default=(0.1, 0.2, ..., 0.9)
-        The levels at which to report the truth.
+        The quantiles at which to report the truth.
     random_state : int, Generator or RandomState, default=None
         Seeds the schedule and the noise.
     return_X_y : bool, default=False
@@ -116,17 +116,16 @@ def make_switchback(
     >>> round(experiment.true_effects.loc[0.5, "direct"])
     5760
     """
-    m, n = check_count(n_intervals, "n_intervals"), check_count(n_days, "n_days", 2)
+    m = check_count(n_intervals, "n_intervals")
+    n = check_count(n_days, "n_days", 2)
     r = 1 if n_regions is None else check_count(n_regions, "n_regions")
     check_size(m * n * r, "The experiment", MAX_SIMULATED_ROWS)
-    levels = [
+    quantiles = [
         check_fraction(q, "Each of the quantiles")
         for q in check_grid(quantiles, "quantiles")
     ]
-    direct, carried = (
-        check_number(direct_effect, "direct_effect"),
-        check_number(state_effect, "state_effect"),
-    )
+    direct = check_number(direct_effect, "direct_effect")
+    carried = check_number(state_effect, "state_effect")
     coupling = check_number(neighbor_coupling, "neighbor_coupling", 0)
     arms = np.array([1.0, check_number(spillover, "spillover", 0)])
     if check_number(rank_correlation, "rank_correlation", 0) > 1:
@@ -146,15 +145,22 @@ def make_switchback(
         random_state=rng,
     )
     shape = (m, r, n)
-    panel = Panel(
-        np.zeros((m, r, _TERMS.size, n)),
-        np.zeros(shape),
-        np.ones(shape, dtype=bool),
-        read_neighbors(neighbors, np.arange(r)),
-        _TERMS,
-    )
     cycle = _daily_cycle(m)[:, None, None]
     typical = cycle * (1 + 0.3 * np.sin(np.arange(r)))[:, None] * _TYPICAL_STATE
+    shocks = 0.04 * typical[..., None] * rng.standard_t(5, (m, r, 2, n))
+    states = np.zeros(shocks.shape)
+    states[0] = typical[0, ..., None] + shocks[0]
+    weights = read_neighbors(neighbors, np.arange(r))
+    panel = Panel(
+        outcome=np.zeros(shape),
+        present=np.ones(shape, dtype=bool),
+        arms=np.moveaxis(table["treatment"].to_numpy(float).reshape(n, m, r), 0, 2),
+        exposures={"own": Exposure(), "neighbors": NeighborShare(weights)},
+        states=states,
+        covariates=np.zeros((m, r, 0, n)),
+        neighbors=weights,
+        has_neighbor_states=True,
+    )
     mix = np.array([1.0, coupling]) / (1 + coupling)
     state_terms = slice(_TERMS.states.start, _TERMS.size)
 
@@ -170,10 +176,8 @@ def make_switchback(
 
     def outcome_coef(rank: Floats) -> Floats:
         """Return coefficients (m, r, k, n_terms) that increase with the rank."""
-        rank, income = (
-            np.broadcast_to(rank, (m, r, rank.shape[-1])),
-            cycle * (_TYPICAL_STATE @ _EARNINGS),
-        )
+        rank = np.broadcast_to(rank, (m, r, rank.shape[-1]))
+        income = cycle * (_TYPICAL_STATE @ _EARNINGS)
         coef = np.zeros((*rank.shape, _TERMS.size))
         coef[..., 0] = 0.02 * income * stdtrit(3, rank)
         lift = income * (direct + abs(direct) * (rank - 0.5))
@@ -183,12 +187,7 @@ def make_switchback(
         )
         return coef * panel.applicable[:, None]
 
-    terms = panel.design
-    terms[:, :, 0] = 1.0
-    terms[:, :, OWN] = np.moveaxis(table["treatment"].to_numpy().reshape(n, m, r), 0, 2)
-    shocks = 0.04 * typical[..., None] * rng.standard_t(5, (m, r, 2, n))
-    terms[0, :, _TERMS.states] = typical[0, ..., None] + shocks[0]
-    add_neighbor_terms(panel)
+    terms = panel.design.copy()
     roll_forward(
         terms[None],
         np.empty((1, m, r, 2, n)),
@@ -202,18 +201,20 @@ def make_switchback(
     income = np.einsum("trnp,trpn->ntr", outcome_coef(ndtr(score)), terms)
 
     demand, supply = terms[:, :, _TERMS.states].transpose(2, 3, 0, 1).reshape(2, -1)
-    X, y = (
-        table.assign(demand=demand, supply=supply),
-        pd.Series(income.ravel(), name="income"),
-    )
+    X = table.assign(demand=demand, supply=supply)
+    y = pd.Series(income.ravel(), name="income")
     if return_X_y:
         return X, y
-    truth = cell_effects(outcome_coef(np.array(levels))[None], state_coef[None], panel)
+    truth = cell_effects(
+        outcome_coef(np.array(quantiles))[None], state_coef[None], panel
+    )
     return Bunch(
         data=X,
         target=y,
         frame=X.assign(income=y),
-        true_effects=effect_table(sum_cells(truth), pd.Index(levels, name="quantile")),
+        true_effects=effect_table(
+            sum_cells(truth), pd.Index(quantiles, name="quantile")
+        ),
         neighbors=None if n_regions is None else neighbors,
         coordinates=None if n_regions is None else coordinates,
     )

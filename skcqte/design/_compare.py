@@ -1,4 +1,4 @@
-"""Designs side by side, from their runs on a history."""
+"""Designs side by side, from experiments simulated on a history."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,21 +8,24 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._estimators.lag_checks import explain_unidentified
 from skcqte._findings import Finding
-from skcqte._lag.identification import choose_columns
-from skcqte._lag.problem import Setup
-from skcqte._lag.rehearsal import Rehearsal, rehearse
+from skcqte._models.lag.identification import choose_columns
+from skcqte._models.lag.model import LagModel
+from skcqte._models.lag.power import FIXED_RESAMPLES, Performance, performance_of
+from skcqte._models.lag.problem import Setup
+from skcqte._models.lag.review import unidentified
 from skcqte._typing import Floats
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._response import Response
-from skcqte.simulation._trials import Trial
+from skcqte.simulation._trials import Simulator
 
 _KEYS = ["n_days", "design", "switch_length"]
 SPEEDS = ("fast", "slow", "late")
-# The places of the responses in a run. A fixed horizon has only one after the first.
-_NONE, _TWICE, _GAINS, _BORROWED = 0, 1, slice(1, 4), 4
+# The places of the responses in a trial. A fixed horizon has only one after the first.
+_NONE = 0
+_TWICE = 1
+_GAINS = slice(1, 4)
+_BORROWED = 4
 
 
 def _responses(setup: Setup) -> Floats:
@@ -40,19 +43,25 @@ def _responses(setup: Setup) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class PlanTrial(Trial):
-    """Runs with no effect, each of which also shows what some responses would give."""
+class PlanTrial(Simulator):
+    """Simulated A/A tests, each of which also shows what some responses would give."""
 
-    model: DistributedLagRegressor
+    model: LagModel
     effect: float
 
-    def _run(self, scenario: Scenario, run: int) -> tuple[Any, list[Finding]]:
-        (experiment,), _, seed = self.experiments(scenario, run)
-        problem = self.model.prepare(experiment, "mean")
+    @property
+    def n_resamples(self) -> int:
+        """The most replicates that one such test takes."""
+        return FIXED_RESAMPLES
+
+    def measure(self, scenario: Scenario, number: int) -> tuple[Any, list[Finding]]:
+        """Return one experiment's `Performance`, with no warnings."""
+        (experiment,), _, seed = self.experiments(scenario, number)
+        problem = self.model.prepare(experiment, robust=False)
         if (columns := choose_columns(problem)) is None:
-            raise ValueError(explain_unidentified(experiment, problem.setup))
+            raise unidentified(experiment, problem.setup)
         responses = max(self.effect, 1e-9) * _responses(problem.setup)
-        return rehearse(problem, columns, responses, seed), []
+        return performance_of(problem, columns, responses, seed), []
 
 
 def _power(
@@ -62,15 +71,16 @@ def _power(
 
 
 def _fixed(
-    runs: Rehearsal, n_days: pd.Series, size: float, effect: float, power: float
+    trials: Performance, n_days: pd.Series, size: float, effect: float, power: float
 ) -> dict[str, Any]:
-    """Turn A/A runs into power: an effect within the horizon only shifts an estimate.
+    """Turn A/A tests into power: an effect within the horizon only shifts an estimate.
 
-    A run's standard error is an average over many schedules, so it ranks designs far
+    One test's standard error is an average over many schedules, so it ranks designs far
     more surely than its one error does. The errors of all designs set its scale.
     """
     error, std_error, threshold = (
-        part[..., _NONE] / size for part in (runs.error, runs.std_error, runs.threshold)
+        part[..., _NONE] / size
+        for part in (trials.error, trials.std_error, trials.threshold)
     )
     std_error = np.maximum(std_error, 1e-12)
     ratio = pd.Series(np.mean((error / std_error) ** 2, axis=0)).groupby(n_days)
@@ -83,41 +93,43 @@ def _fixed(
             for se, cut in pairs
         ],
         "power": [_power(effect, *pair) for pair in pairs],
-        "if_twice_as_long": runs.reported[..., _TWICE].mean(axis=0),
+        "if_twice_as_long": trials.reported[..., _TWICE].mean(axis=0),
     }
 
 
-def _open(runs: Rehearsal, size: float, effect: float, power: float) -> dict[str, Any]:
+def _open(
+    trials: Performance, size: float, effect: float, power: float
+) -> dict[str, Any]:
     """Score each design by the response that it does worst on."""
-    least = runs.least[..., _GAINS] / size
+    least = trials.least[..., _GAINS] / size
     detectable = np.maximum(np.quantile(least, power, axis=0, method="weibull"), 1e-12)
     return {
-        "error": np.sqrt(np.mean((runs.error / size) ** 2, axis=0)).max(axis=1),
+        "error": np.sqrt(np.mean((trials.error / size) ** 2, axis=0)).max(axis=1),
         "detectable": detectable.max(axis=1),
         "power": (least <= effect).mean(axis=0).min(axis=1),
         **{f"detectable_{k}": v for k, v in zip(SPEEDS, detectable.T, strict=True)},
-        "borrowed_rate": runs.missed[..., _BORROWED].mean(axis=0),
+        "borrowed_rate": trials.missed[..., _BORROWED].mean(axis=0),
     }
 
 
 def compare(
     scenarios: list[Scenario], found: Floats, size: float, effect: float, power: float
 ) -> pd.DataFrame:
-    """Tabulate the scenarios' runs, with sizes as shares of a day's outcome."""
-    runs = Rehearsal(*found.reshape(*found.shape[:2], len(scenarios), -1))
+    """Tabulate the scenarios' trials, with sizes as shares of a day's outcome."""
+    trials = Performance(*found.reshape(*found.shape[:2], len(scenarios), -1))
     table = pd.DataFrame(
         [(s.n_days, s.design, s.switch_length) for s in scenarios], columns=_KEYS
     )
-    if np.isnan(runs.threshold).all():
-        figures = _open(runs, size, effect, power)
+    if np.isnan(trials.threshold).all():
+        figures = _open(trials, size, effect, power)
     else:
-        figures = _fixed(runs, table["n_days"], size, effect, power)
+        figures = _fixed(trials, table["n_days"], size, effect, power)
     first = {name: figures.pop(name) for name in ("error", "detectable", "power")}
-    parts = {"own_error": runs.own_error, "spillover_error": runs.spillover_error}
+    parts = {"own_error": trials.own_error, "spillover_error": trials.spillover_error}
     return table.assign(
         **first,
         cost=np.nan,
-        aa_rate=runs.missed[..., _NONE].mean(axis=0),
+        aa_rate=trials.missed[..., _NONE].mean(axis=0),
         recommended=False,
         **figures,
         **{k: np.sqrt(np.mean((v[..., 0] / size) ** 2, 0)) for k, v in parts.items()},

@@ -54,12 +54,14 @@ def make_neighbors(
     """
     check_option(metric, "metric", ["euclidean", "haversine"])
     places = coordinate_mapping(coordinates)
-    labels, points = list(places), np.reshape(list(places.values()), (-1, 2))
+    labels = list(places)
+    points = np.reshape(list(places.values()), (-1, 2))
     if metric == "haversine":
         distance = _EARTH_RADIUS_KM * haversine_distances(np.radians(points[:, ::-1]))
     else:
         distance = cdist(points, points)
-    near, slack = ~np.eye(len(labels), dtype=bool), 1 + 1e-6
+    near = ~np.eye(len(labels), dtype=bool)
+    slack = 1 + 1e-6
     if radius is not None:
         near &= distance <= slack * check_number(radius, "radius", 0)
     if n_neighbors is not None:

@@ -9,13 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from skcqte._engine.procedure import Procedure
-from skcqte._estimators.assumptions import promise
 from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._estimators.lag_settings import SPILLOVERS, check_horizon, read_reach
-from skcqte._panel.calendar import business_days, day_numbers
-from skcqte._panel.columns import as_frame
+from skcqte._findings import as_findings
+from skcqte._messages import setting, text_of
+from skcqte._models.assumptions import promise
+from skcqte._models.lag.model import check_horizon, read_reach
+from skcqte._settings.choices import SPILLOVERS
+from skcqte._sources.columns import as_frame
 from skcqte._storage import public
+from skcqte._table.calendar import business_days, day_numbers
 from skcqte._typing import Seed
 from skcqte._validation import (
     check_count,
@@ -28,6 +30,7 @@ from skcqte._validation import (
 )
 from skcqte.design._compare import PlanTrial, choose, compare
 from skcqte.design._schedule import make_schedule
+from skcqte.exceptions import InputError
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._simulator import SwitchbackSimulator
 from skcqte.simulation._trials import run_trials
@@ -53,15 +56,15 @@ class Recommendation:
         The length of its runs.
     alternatives : DataFrame of shape (n_lengths * n_designs, 10 or 13)
         For each `n_days`, `design` and `switch_length`: the total's `error` and the
-        smallest `detectable` total, both as fractions of a day's mean outcome; the
+        minimum `detectable` effect, both as fractions of a day's mean outcome; the
         `power` to find `effect`; the `cost`, or how many times as many days as the
         recommended design it needs; the history's `aa_rate`; and whether it is
         `recommended`. With a fixed horizon, `if_twice_as_long` is the share of the
         total that would be reported if the effect were spread over twice as many
         intervals. With "auto", the first three are the worst over the responses, and
         `detectable_fast`, `detectable_slow` and `detectable_late` follow.
-        `borrowed_rate` is how often the range misses the truth when `effect` is only
-        borrowed from later.
+        `borrowed_rate` is how often the credible interval misses the truth when
+        `effect` is only borrowed from later.
     forecast_weeks : int
         The weeks of forecast that these figures count on.
     warnings : list of str
@@ -99,7 +102,8 @@ def _candidates(horizon: int, is_open: bool) -> list[tuple[str, int]]:
     Runs of a fixed horizon plus 1 suit noise that drifts. An open one needs longer.
     """
     if is_open:
-        half, longer = max(horizon // 2, 2), -(-5 * horizon // 4)
+        half = max(horizon // 2, 2)
+        longer = -(-5 * horizon // 4)
         listed = [("coin_flip", half), ("jittered", half), ("jittered", horizon)]
         listed += [("drifting", longer), ("drifting", horizon)]
         return list(dict.fromkeys(listed))
@@ -137,11 +141,11 @@ def recommend_schedule(
 ) -> Recommendation:
     """Choose the schedule that measures a day's total best, on a history's own noise.
 
-    Each design is laid over runs of consecutive days, and the mean's total is tested
-    with :class:`~skcqte.DistributedLagRegressor` and a forecast from the weeks before.
-    A total counts as found if its two-sided 95% interval lies above 0. Only designs
-    that switch at all times of day are recommended, and for "auto" only runs of at
-    least the reach.
+    Each design is laid over stretches of consecutive days, and the mean's total is
+    tested with :class:`~skcqte.DistributedLagRegressor` and a forecast from the weeks
+    before. A total counts as found if its two-sided 95% interval lies above 0. Only
+    designs that switch at all times of day are recommended, and for "auto" only runs of
+    at least the reach.
 
     With a fixed horizon the figures hold for an effect that ends within it. With "auto"
     they hold for one that comes at once, with a half-life of 3/8 of the reach, or half
@@ -189,16 +193,19 @@ def recommend_schedule(
     >>> plan.switch_length
     3
     """
-    settings = {
-        "horizon": horizon,
-        "reach": reach,
-        "across_days": across_days,
-        "spillover": spillover,
-    }
-    settings |= {"day": day, "interval": interval, "region": region}
-    settings |= {"covariates": covariates, "neighbors": neighbors}
+    model = DistributedLagRegressor(
+        horizon=horizon,
+        reach=reach,
+        across_days=across_days,
+        spillover=spillover,
+        day=day,
+        interval=interval,
+        region=region,
+        covariates=covariates,
+        neighbors=neighbors,
+    )
     found = recommend(
-        X, y, n_days, settings, effect, power, n_runs, n_jobs, random_state, verbose
+        X, y, n_days, model, effect, power, n_runs, n_jobs, random_state, verbose
     )
     emit(found.warnings)
     return found
@@ -208,7 +215,7 @@ def recommend(
     X: Any,
     y: ArrayLike,
     n_days: Any,
-    settings: dict[str, Any],
+    model: DistributedLagRegressor,
     effect: float,
     power: float,
     n_runs: int,
@@ -216,31 +223,28 @@ def recommend(
     random_state: Seed,
     verbose: int,
 ) -> Recommendation:
-    """Do the same for a lag model's `settings`, and raise no warning."""
+    """Do the same for a lag model, and raise no warning."""
     lengths = [
-        check_count(n, "Each length in days", 2) for n in check_grid(n_days, "n_days")
+        check_count(n, "Each length in days", 2)
+        for n in check_grid(n_days, setting("days"))
     ]
-    effect, n_runs = (
-        abs(check_number(effect, "effect")),
-        check_count(n_runs, "n_runs", 2),
-    )
-    if check_fraction(power, "power") <= 0.1:
-        raise ValueError(f"power must be above 0.1, such as 0.8, got {power}.")
-    model = DistributedLagRegressor("mean", states=[], **settings)
-    spillover, across_days = settings["spillover"], settings["across_days"]
-    check_option(spillover, "spillover", SPILLOVERS)
+    effect = abs(check_number(effect, setting("effect")))
+    n_runs = check_count(n_runs, setting("runs"), 2)
+    if check_fraction(power, setting("power")) <= 0.1:
+        raise InputError(
+            "{@power} must be above 0.1, such as 0.8, got {power}.", power=power
+        )
+    model = clone(model).set_params(quantile="mean", states=[])
+    spillover = model.spillover
+    across_days = model.across_days
+    check_option(spillover, setting("spillover"), SPILLOVERS)
     simulator, notes = _fit_simulator(model, X, y, max(lengths))
-    seed, past = resolve_seed(random_state), simulator.estimator_.experiment_
-    layout, fixed = past.layout, check_horizon(model.horizon)
+    seed = resolve_seed(random_state)
+    past = simulator.estimator_.experiment_
+    layout = past.layout
+    fixed = check_horizon(model.horizon)
     span = read_reach(model.reach, fixed, layout.shape[0], min(lengths), across_days)
-    trial = PlanTrial(
-        clone(simulator.estimator_),
-        simulator.history(["mean"]),
-        np.zeros(len(past.days), dtype=np.intp),
-        Procedure("bootstrap", 99, "two-sided", 0.95),  # only to size the tasks
-        seed,
-        effect,
-    )
+    trial = PlanTrial(simulator.history(["mean"]), seed, model._model(), effect)
     size = trial.history.day_size
     if not size:
         raise ValueError(
@@ -249,15 +253,14 @@ def recommend(
     trial = replace(trial, effect=effect * size / trial.history.sizes[..., 0].sum())
 
     def score(scenarios: list[Scenario], spillover: str) -> pd.DataFrame:
-        model = clone(trial.model).set_params(spillover=spillover)
-        own = replace(trial, model=model)
+        own = replace(trial, model=replace(trial.model, spillover=spillover))
         found = run_trials(own, scenarios, n_runs, n_jobs, verbose)[0]
         table = compare(scenarios, found, size, effect, power)
         shares = [one.common_share for one in scenarios]
         return table.assign(spillover=spillover, common_share=shares)
 
     candidates = _candidates(span if fixed is None else fixed, fixed is None)
-    share = _COMMON_SHARES[spillover] * (layout.shape[1] > 1)
+    share = _COMMON_SHARES[spillover] if layout.shape[1] > 1 else 0.0
     scenarios = _workable(trial, simulator, lengths, candidates, share, notes)
     others = []
     if spillover == "city":
@@ -268,7 +271,8 @@ def recommend(
         others.append(shares[shares["common_share"] != share])
     table = score(scenarios, spillover)
     # Short runs leave an open horizon to its prior, however well they score.
-    best, choices = choose(table, layout.shape[0], span * (fixed is None)), None
+    best = choose(table, layout.shape[0], span if fixed is None else 0)
+    choices = None
     if layout.shape[1] > 1:
         for name, common in _COMMON_SHARES.items():
             if name != spillover:
@@ -320,7 +324,8 @@ def _fit_simulator(
         raise ValueError(
             "A plan needs days that are dates or day numbers, for the forecast."
         )
-    (numbers, week), roles = business_days(numbers), past.layout.roles()
+    numbers, week = business_days(numbers)
+    roles = past.layout.roles()
     weeks = int(np.clip((np.ptp(numbers) + 1 - longest) // week, 1, _WEEKS))
     keys = {
         role: roles[role] for role in ("day", "interval", "region") if role in roles
@@ -336,14 +341,15 @@ def _fit_simulator(
         model, mode="consecutive", forecast_weeks=weeks
     ).fit(frame, y)
 
-    history, notes = simulator.history(["mean"]), []
+    history = simulator.history(["mean"])
+    notes = []
     n_starts = len(history.starts(longest))
     if n_starts < longest:
         notes.append(
             f"The history has room for {weeks} of {_WEEKS} weeks of forecast and "
-            f"{n_starts} starts of a {longest}-day experiment. The runs share most of "
-            "their days, so the figures speak for those days. Give more history if you "
-            "can."
+            f"{n_starts} starts of a {longest}-day experiment. The simulated "
+            "experiments share most of their days, so the figures speak for those "
+            "days. Give more history if you can."
         )
     share = history.completeness.sum() / (np.ptp(numbers) + 1)
     if n_absent := round(len(frame) / share - len(frame)):
@@ -363,7 +369,8 @@ def _workable(
     notes: list[str],
 ) -> list[Scenario]:
     """Return the scenarios of the designs that identify the horizon at every length."""
-    scenarios, failures = [], {}
+    scenarios = []
+    failures = {}
     for design, run in candidates:
         own = [
             simulator.scenario(n, run, design, common_share=common_share)
@@ -372,12 +379,15 @@ def _workable(
         try:
             trial(min(own, key=lambda scenario: scenario.n_days), range(2))
         except ValueError as error:
-            failures[f"{design} {run}"] = error
+            failures[f"{design} {run}"] = text_of(error)
         else:
             scenarios += own
     if not scenarios:
-        raise ValueError(
-            f"No design works at {min(lengths)} days. {failures.popitem()[1]}"
+        raise InputError(
+            "No design works at {n_days} days. {why}",
+            n_days=min(lengths),
+            why=failures.popitem()[1],
         )
-    notes += [f"The design {name} is left out. {why}" for name, why in failures.items()]
+    for name, why in failures.items():
+        notes += as_findings([f"The design {name} is left out. " + why])
     return sorted(scenarios, key=lambda scenario: lengths.index(scenario.n_days))

@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import stats
 
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.labels import term_names
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import central_model
-from skcqte._panel.calendar import day_numbers
+from skcqte._models.labels import term_names
+from skcqte._models.vcdp.dynamics import or_zero
+from skcqte._models.vcdp.fit import VCDPFit
+from skcqte._table.calendar import day_numbers
 from skcqte._text import bullets, show
 from skcqte._typing import Bools, Floats
-from skcqte._vcdp.dynamics import or_zero
-from skcqte._vcdp.model import VCDPFit
 
 _LEVEL = 0.01
 _NEGLIGIBLE = 0.1
@@ -65,7 +65,8 @@ def _standardised(residuals: Floats, rows: Bools) -> Floats:
 def _serial_correlation(residuals: Floats, rows: Bools) -> tuple[float, float]:
     """Correlate consecutive intervals, and test with each day as one observation."""
     z = _standardised(residuals, rows)
-    by_day, n_pairs = (z[1:] * z[:-1]).sum(axis=(0, 1)), (rows[1:] & rows[:-1]).sum()
+    by_day = (z[1:] * z[:-1]).sum(axis=(0, 1))
+    n_pairs = (rows[1:] & rows[:-1]).sum()
     if not by_day.std():
         return np.nan, np.nan
     return by_day.sum() / n_pairs, stats.ttest_1samp(by_day, 0).pvalue
@@ -73,23 +74,27 @@ def _serial_correlation(residuals: Floats, rows: Bools) -> tuple[float, float]:
 
 def _growth(fit: VCDPFit) -> float:
     """Return the spectral radius of the day's product of transitions, per step."""
-    terms, coef = fit.panel.terms, or_zero(fit.state.coef)
+    terms = fit.panel.terms
+    coef = or_zero(fit.state.coef)
     steps = coef[..., terms.states]
     if terms.has_neighbor_states:  # for a shift that all regions share
         steps = steps + coef[..., terms.neighbor_states]
-    product, log_size = np.eye(terms.n_states), 0.0
+    product = np.eye(terms.n_states)
+    log_size = 0.0
     for step in steps:
         product = step @ product
         if not (size := np.abs(product).max()):
             return 0.0
-        product, log_size = product / size, log_size + np.log(size)
+        product = product / size
+        log_size = log_size + np.log(size)
     radius = np.abs(np.linalg.eigvals(product)).max()
     return float(radius ** (1 / len(steps)) * np.exp(log_size / len(steps)))
 
 
 def _day_correlation(model: EffectModel) -> tuple[float, float]:
     """Rank-correlate each day's mean outcome residual with the next day's."""
-    fit, numbers = model.fit_, day_numbers(model.days_)
+    fit = model.fit_
+    numbers = day_numbers(model.days_)
     z = _standardised(fit.outcome.residuals[:, :, 0], fit.panel.present)
     by_day = z.mean(axis=(0, 1), where=fit.panel.present)
     pairs = (
@@ -141,8 +146,10 @@ def check_fit(estimator: Any) -> FitReport:
     model = central_model(estimator)
     if not isinstance(model, BaseVCDP):
         return FitReport(pd.DataFrame(columns=["value", "p_value", "flagged"]), [])
-    fit, terms = model.fit_, model.fit_.panel.terms
-    checks, notes = {}, []
+    fit = model.fit_
+    terms = model.fit_.panel.terms
+    checks = {}
+    notes = []
 
     def correlated(name: str, value: float, p_value: float) -> bool:
         checks[name] = (

@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from skcqte._estimators.labels import cell_index
 from skcqte._estimators.wrappers import central_model, unwrap
 from skcqte._findings import Finding
-from skcqte._panel import support
+from skcqte._models.labels import cell_index
+from skcqte._models.vcdp import support
 from skcqte._panel.layout import Layout
 from skcqte._text import bullets
 from skcqte._typing import Ints
-from skcqte._validation import check_level
+from skcqte._validation import check_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,8 @@ class DesignReport:
 
     def __repr__(self) -> str:
         def spread(arm: str) -> str:
-            low, high = self.balance[arm].min(), self.balance[arm].max()
+            low = self.balance[arm].min()
+            high = self.balance[arm].max()
             return f"{low} {arm}" if low == high else f"{low} to {high} {arm}"
 
         n_rows = self.n_days * self.n_intervals * self.n_regions
@@ -103,14 +104,17 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
     """
     model = central_model(estimator) if X is None else unwrap(estimator)
     experiment = model.experiment_ if X is None else model.read(X)
-    layout, panel, n_days = experiment.layout, experiment.panel, len(experiment.days)
+    layout = experiment.layout
+    panel = experiment.panel
+    n_days = len(experiment.days)
     if layout.treatment is None:
         raise ValueError("A design check needs the arm's column: set treatment.")
-    level, problems = check_level(model.quantile), model.problems(experiment)
+    quantile = check_quantile(model.quantile)
+    problems = model.problems(experiment)
     notes: list[Finding] = []
     if not problems:
         try:
-            fit, notes = model.solve(experiment, level)
+            fit, notes = model.solve(experiment, quantile)
             notes += model.design_notes(fit)
         except ValueError as error:
             problems = [str(error)]

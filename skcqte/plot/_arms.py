@@ -42,5 +42,6 @@ def arm_keys(image: Any, arms: Any) -> list[Any]:
         )
         for code, arm in enumerate(arms)
     ]
-    keys += [("absent", "white")] * np.ma.is_masked(image.get_array())
+    if np.ma.is_masked(image.get_array()):
+        keys.append(("absent", "white"))
     return [patch(facecolor=color, edgecolor=GREY, label=key) for key, color in keys]

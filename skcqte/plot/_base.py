@@ -14,7 +14,11 @@ from skcqte._optional import require
 from skcqte._text import as_text, show_all
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
-BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#555555"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+GREY = "#555555"
 COLORS = (BLUE, RED, GREEN, "#CC79A7", ORANGE, "#56B4E9", "#000000")
 GUIDE = "guide"  # marks a line of reference, which styling leaves alone
 MARKERS = "os^Dv<>"
@@ -64,10 +68,10 @@ def legend_below(ax: Any, **options: Any) -> None:
         text.set(parse_math=False, usetex=False)
 
 
-def level_name(model: EffectModel) -> str:
-    """Say which level a model was fitted at."""
-    level = model.fit_.level
-    return "the mean" if level == "mean" else f"quantile {level:g}"
+def quantile_name(model: EffectModel) -> str:
+    """Say which quantile a model was fitted at."""
+    quantile = model.fit_.quantile
+    return "the mean" if quantile == "mean" else f"quantile {quantile:g}"
 
 
 def central_test(estimator: Any) -> QuantileEffectTest:
@@ -165,7 +169,8 @@ class Display:
             whole.remove()
         if len(axes) != count:
             raise ValueError(f"ax must be one axes or {count}, got {len(axes)}.")
-        earlier, self._legends = _artists(axes), []
+        earlier = _artists(axes)
+        self._legends = []
         self._draw(axes)
         self._style(
             [a for a in _artists(axes) if a not in earlier], line_kwargs, area_kwargs
@@ -181,7 +186,7 @@ class Display:
 
 
 class ModelDisplay(Display):
-    """A display of one model, which names its outcome and its level."""
+    """A display of one model, which names its outcome and its quantile."""
 
     def __init__(
         self,

@@ -7,8 +7,8 @@ from skcqte.plot._base import (
     ModelDisplay,
     central_test,
     label_axes,
-    level_name,
     of_arm,
+    quantile_name,
     zero_line,
 )
 
@@ -21,7 +21,7 @@ class CarryoverDisplay(ModelDisplay):
     table : DataFrame of shape (n_lags, 6)
         From :meth:`skcqte.QuantileEffectTest.carryover`.
     outcome, level, unit : str
-        The outcome's name, and the level and the unit in words.
+        The outcome's name, and the quantile and the unit in words.
 
     Examples
     --------
@@ -63,13 +63,15 @@ class CarryoverDisplay(ModelDisplay):
             The drawn display.
         """
         test = central_test(estimator)
-        table, model = of_arm(test.carryover(), arm), test.model_
-        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
+        table = of_arm(test.carryover(), arm)
+        model = test.model_
+        return cls(table, outcome=model.outcome_name_, level=quantile_name(model)).plot(
             ax, **style
         )
 
     def _draw(self, axes: list[Any]) -> None:
-        (ax,), table = axes, self.table
+        (ax,) = axes
+        table = self.table
         ax.plot(table.index, table["estimate"], color=BLUE, marker="o", zorder=3)
         ax.vlines(
             table.index,

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from skcqte._estimators.base import EffectModel
-from skcqte._estimators.labels import cell_index, effect_table
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import central_model
+from skcqte._models.labels import cell_index, effect_table
 from skcqte._text import as_text, show, suggest
 from skcqte._validation import check_grid
 from skcqte.plot._base import (
@@ -19,7 +19,7 @@ from skcqte.plot._base import (
     ModelDisplay,
     label_axes,
     label_ticks,
-    level_name,
+    quantile_name,
     zero_line,
 )
 
@@ -165,7 +165,7 @@ class _DayDisplay(ModelDisplay):
         """
         model = central_model(estimator)
         table = cls._tabulate(model, region).rename_axis(_interval_name(model))
-        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
+        return cls(table, outcome=model.outcome_name_, level=quantile_name(model)).plot(
             ax, **style
         )
 
@@ -178,7 +178,7 @@ class AccumulatedEffectDisplay(_DayDisplay):
     table : DataFrame of shape (n_intervals, 3)
         The running sums, whose last row is the day's effects.
     outcome, level : str
-        The outcome's name, and the level in words.
+        The outcome's name, and the quantile in words.
 
     Examples
     --------
@@ -231,7 +231,7 @@ class ResidualDisplay(_DayDisplay):
     table : DataFrame of shape (n_intervals, n_days)
         The residuals, with NaN where a row is absent.
     outcome, level : str
-        The outcome's name, and the level in words.
+        The outcome's name, and the quantile in words.
 
     Examples
     --------

@@ -73,10 +73,8 @@ class ScheduleDisplay(Display):
             The drawn display.
         """
         model = central_model(estimator)
-        layout, schedule = (
-            model.experiment_.layout,
-            observed_schedule(model.treated_fit().panel),
-        )
+        layout = model.experiment_.layout
+        schedule = observed_schedule(model.treated_fit().panel)
         position, title = _pick_region(
             None if layout.region is None else layout.regions.tolist(), region
         )
@@ -270,6 +268,9 @@ class PowerDisplay(Display):
             ax.axhline(self.power, color=GREY, linestyle=":", gid=GUIDE)
             ax.set_ylim(-0.02, 1.04)
             label_axes(
-                ax, name, "Share of runs that reject", f"{effect.capitalize()} effect"
+                ax,
+                name,
+                "Share of experiments that reject",
+                f"{effect.capitalize()} effect",
             )
         self._legend(axes[len(axes) // 2])

@@ -16,10 +16,8 @@ from skcqte.plot._base import Display, label_axes, label_ticks
 
 def outcome_table(model: EffectModel, values: Floats) -> pd.DataFrame:
     """Put `values` (n_intervals, n_days) beside the arm that most regions ran."""
-    schedule, n_arms = (
-        observed_schedule(model.treated_fit().panel),
-        len(model.experiment_.layout.arms),
-    )
+    schedule = observed_schedule(model.treated_fit().panel)
+    n_arms = len(model.experiment_.layout.arms)
     votes = np.stack([(schedule == code).sum(axis=1) for code in range(n_arms)])
     arms = np.where(votes.any(axis=0), votes.argmax(axis=0), np.nan)
     index = pd.MultiIndex.from_product(
@@ -79,7 +77,8 @@ class OutcomeDisplay(Display):
             The drawn display.
         """
         model = central_model(estimator)
-        panel, arms = model.treated_fit().panel, model.experiment_.layout.arms
+        panel = model.treated_fit().panel
+        arms = model.experiment_.layout.arms
         values = np.where(panel.present.any(axis=1), panel.outcome.sum(axis=1), np.nan)
         display = cls(
             outcome_table(model, values), outcome=model.outcome_name_, arms=arms
@@ -87,7 +86,8 @@ class OutcomeDisplay(Display):
         return display.plot(ax, **style)
 
     def _draw(self, axes: list[Any]) -> None:
-        (ax,), days = axes, self.table.index.unique("day")
+        (ax,) = axes
+        days = self.table.index.unique("day")
         time = (np.arange(len(self.table)) + 0.5) * len(days) / len(self.table)
         ax.plot(time, self.table["value"].to_numpy(), color="black", linewidth=0.7)
         # Stripes as thin as a pixel would show as broad bands that never ran.

@@ -4,10 +4,10 @@ from typing import Any, Self
 
 import pandas as pd
 
-from skcqte._engine.inference import significance_level
-from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.wrappers import central_model
+from skcqte._models.statistics import EFFECTS
+from skcqte._resampling.inference import significance_level
 from skcqte._validation import check_grid, check_option
 from skcqte.plot._base import (
     EFFECT_STYLES,

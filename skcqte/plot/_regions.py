@@ -5,12 +5,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.spatiotemporal import SpatioTemporalVCDP
 from skcqte._estimators.wrappers import central_model
+from skcqte._models.statistics import EFFECTS
 from skcqte._panel.regions import read_coordinates
 from skcqte._validation import check_option
-from skcqte.plot._base import ModelDisplay, as_typed, label_axes, level_name
+from skcqte.plot._base import ModelDisplay, as_typed, label_axes, quantile_name
 
 _MAX_NAMES = 40
 
@@ -23,7 +23,7 @@ class RegionEffectDisplay(ModelDisplay):
     table : DataFrame of shape (n_regions, 3)
         The two coordinates and the effect, under the names to show.
     outcome, level : str
-        The outcome's name, and the level in words.
+        The outcome's name, and the quantile in words.
 
     Examples
     --------
@@ -85,7 +85,7 @@ class RegionEffectDisplay(ModelDisplay):
             read_coordinates(coordinates, model.regions_), model.regions_, names
         )
         table[effect] = model.region_effects_[effect].to_numpy()
-        return cls(table, outcome=model.outcome_name_, level=level_name(model)).plot(
+        return cls(table, outcome=model.outcome_name_, level=quantile_name(model)).plot(
             ax, **style
         )
 

@@ -1,11 +1,11 @@
-"""A scorecard's ranges: by segment, and day by day."""
+"""A scorecard's estimates and bounds: by segment, and day by day."""
 
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from skcqte._scorecard.scorecard import Scorecard
+from skcqte._estimators.scorecard import Scorecard
 from skcqte._text import shorten
 from skcqte.plot._base import (
     BLUE,
@@ -18,10 +18,10 @@ from skcqte.plot._base import (
 _RELATIVE = ["relative", "relative_low", "relative_high"]
 
 
-def _ranges(
+def _bounds(
     table: pd.DataFrame, card: Scorecard, outcome: str, arm: Any
 ) -> tuple[pd.DataFrame, str]:
-    """Return one arm's estimates and ranges, in per cent if possible, and the unit."""
+    """Return one arm's estimates and bounds, in per cent if possible, and the unit."""
     table = table.xs(card.decision_.arm if arm is None else arm, level="arm")
     kind = next(one.kind for one in card.metrics_ if one.name == outcome)
     if kind == "percentile" or table["relative"].isna().all():
@@ -39,7 +39,7 @@ def _check(card: Any) -> None:
 
 
 class SegmentDisplay(Display):
-    """A metric's total effect in each segment, with ranges that hold together.
+    """A metric's total effect in each segment, with bounds that hold together.
 
     Parameters
     ----------
@@ -70,7 +70,9 @@ class SegmentDisplay(Display):
         outcome: str = "outcome",
         unit: str = "in per cent",
     ) -> None:
-        self.table, self.outcome, self.unit = table, outcome, unit
+        self.table = table
+        self.outcome = outcome
+        self.unit = unit
 
     @classmethod
     def from_estimator(
@@ -103,11 +105,13 @@ class SegmentDisplay(Display):
         _check(estimator)
         outcome = outcome or estimator.metrics_[0].name
         rows = estimator.segments().xs(outcome, level="outcome")
-        table, unit = _ranges(rows, estimator, outcome, arm)
+        table, unit = _bounds(rows, estimator, outcome, arm)
         return cls(table, outcome=outcome, unit=unit).plot(ax, **style)
 
     def _draw(self, axes: list[Any]) -> None:
-        (ax,), table, rows = axes, self.table, np.arange(len(self.table))
+        (ax,) = axes
+        table = self.table
+        rows = np.arange(len(self.table))
         ax.hlines(rows, table["low"], table["high"], color=BLUE, linewidth=2)
         ax.plot(table["estimate"], rows, "o", color=BLUE)
         zero_line(ax, upright=True)
@@ -122,7 +126,7 @@ class SegmentDisplay(Display):
 
 
 class LooksDisplay(Display):
-    """The primary metric's range as it narrowed, up to the planned last day.
+    """The primary metric's bounds as they narrowed, up to the planned last day.
 
     Parameters
     ----------
@@ -156,8 +160,10 @@ class LooksDisplay(Display):
         outcome: str = "outcome",
         unit: str = "in per cent",
     ) -> None:
-        self.table, self.planned_days = table, planned_days
-        self.outcome, self.unit = outcome, unit
+        self.table = table
+        self.planned_days = planned_days
+        self.outcome = outcome
+        self.unit = unit
 
     @classmethod
     def from_estimator(
@@ -183,16 +189,17 @@ class LooksDisplay(Display):
         """
         _check(estimator)
         outcome = estimator.metrics_[0].name
-        table, unit = _ranges(estimator.looks(), estimator, outcome, arm)
+        table, unit = _bounds(estimator.looks(), estimator, outcome, arm)
         days = estimator.progress.planned_days
         return cls(table, days, outcome=shorten(outcome, 48), unit=unit).plot(
             ax, **style
         )
 
     def _draw(self, axes: list[Any]) -> None:
-        # The first ranges are vast, so the scale is set by the last.
+        # The first bounds are vast, so the scale is set by the last.
         last = self.table.iloc[-1].abs()
-        (ax,), limit = axes, 3 * last[np.isfinite(last)].max() or 1.0
+        (ax,) = axes
+        limit = 3 * last[np.isfinite(last)].max() or 1.0
         table = self.table.clip(-2 * limit, 2 * limit)
         ax.fill_between(
             table.index,

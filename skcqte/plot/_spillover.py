@@ -12,8 +12,8 @@ from skcqte.plot._base import (
     central_test,
     label_axes,
     label_ticks,
-    level_name,
     of_arm,
+    quantile_name,
     zero_line,
 )
 
@@ -58,7 +58,7 @@ class SpilloverDisplay(RegionShares):
     regions : DataFrame of shape (n_regions, 3), default=None
         A lag model's `region_effects_`, of which a second panel shows the largest.
     outcome, level, unit : str
-        The outcome's name, and the level and the unit in words.
+        The outcome's name, and the quantile and the unit in words.
 
     Examples
     --------
@@ -113,7 +113,7 @@ class SpilloverDisplay(RegionShares):
             pd.concat(parts)[["estimate", "ci_low", "ci_high"]],
             of_arm(model.region_effects_, arm),
             outcome=model.outcome_name_,
-            level=level_name(model),
+            level=quantile_name(model),
         ).plot(ax, **style)
 
     def _n_panels(self) -> int:

@@ -2,32 +2,17 @@
 
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcqte._engine.forecast import fill_week, usual_week
-from skcqte._findings import Finding
-from skcqte._panel.build import place_rows
-from skcqte._panel.calendar import day_numbers
-from skcqte._panel.columns import as_frame, find_column, read_outcome
-from skcqte._panel.layout import Layout
-from skcqte._storage import StoredEstimator, public
-from skcqte._text import show
-from skcqte._typing import Floats, Ints, Labels
-from skcqte._validation import check_count, check_size, emit
-
-
-def _numbers(days: Labels) -> Ints:
-    numbers = day_numbers(days)
-    if numbers is None:
-        raise ValueError(
-            f"The forecast needs each day's weekday, which {show(days[0])} does not "
-            "tell. Give dates, text such as '2024-04-23' or day numbers."
-        )
-    return numbers
+from skcqte._estimators.stored import StoredEstimator
+from skcqte._panel.forecast import WeeklyForecast
+from skcqte._sources.columns import as_frame, find_column, read_outcome
+from skcqte._storage import public
+from skcqte._typing import Floats
+from skcqte._validation import check_count, emit
 
 
 @public("skcqte.preprocessing")
@@ -77,17 +62,15 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         self.region = region
         self.n_weeks = n_weeks
 
+    @property
+    def _roles(self) -> dict[str, Any]:
+        others = {"interval": self.interval, "region": self.region}
+        return {"day": self.day} | {k: v for k, v in others.items() if v is not None}
+
     def _keys(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the key columns alone."""
-        roles = {"day": self.day, "interval": self.interval, "region": self.region}
-        return frame.iloc[
-            :,
-            [
-                find_column(frame, key, role)
-                for role, key in roles.items()
-                if key is not None or role == "day"
-            ],
-        ]
+        places = [find_column(frame, key, role) for role, key in self._roles.items()]
+        return frame.iloc[:, places]
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
         """Learn the usual week.
@@ -104,31 +87,17 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         self : object
             The fitted forecast.
         """
-        n_weeks, whole = check_count(self.n_weeks, "n_weeks"), as_frame(X)
-        frame = self._keys(whole)
-        names = iter(frame.columns)
-        keys: dict[str, Any] = {
-            role: None if getattr(self, role) is None else next(names)
-            for role in ("day", "interval", "region")
-        }
-        layout = Layout.learn(
-            frame, **keys, treatment=None, control=None, states=[], covariates=None
+        n_weeks = check_count(self.n_weeks, "n_weeks")
+        frame = as_frame(X)
+        keys = self._keys(frame)
+        found = WeeklyForecast.learn(
+            keys, list(self._roles), read_outcome(y, frame), n_weeks
         )
-        places, days = place_rows(layout, frame, layout.read(frame))
-        numbers = _numbers(days)
-        if np.ptp(numbers) < 6:
-            raise ValueError(
-                f"The history spans {np.ptp(numbers) + 1} days, and the forecast needs "
-                "at least a week. Give more days, at best four weeks."
-            )
-        check_size(len(days) * np.prod(layout.shape, dtype=float), "The history")
-        outcome = np.full((len(days), *layout.shape), np.nan)
-        outcome[places.day, places.interval, places.region] = read_outcome(y, whole)
-        order = np.argsort(numbers)
-        week = usual_week(outcome[order], numbers[order], n_weeks)
-        validate_data(self, whole, skip_check_array=True)
-        self._layout, self._days = layout, numbers
-        self.forecast_, self._gaps = fill_week(week), np.isnan(week)
+        validate_data(self, frame, skip_check_array=True)
+        self._layout = found.layout
+        self._days = found.days
+        self._gaps = found.gaps
+        self.forecast_ = found.week
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -155,31 +124,5 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
     def predict_with_notes(self, X: Any) -> tuple[Floats, list[str]]:
         """Return what `predict` does, and the text of its warnings in their place."""
         check_is_fitted(self)
-        layout = self._layout
-        frame = self._keys(as_frame(X)).set_axis(list(layout.names), axis=1)
-        rows, (day, days) = layout.read(frame), layout.read_days(frame)
-        numbers, notes = _numbers(days), []
-        at = numbers[day] % 7, rows.interval, rows.region
-        if np.isnan(forecast := self.forecast_[at]).any():
-            row = np.argmax(np.isnan(forecast))
-            raise ValueError(
-                "The history's last weeks have no row for "
-                f"{layout.name_cell(at[1][row], at[2][row])}. Add some, raise n_weeks, "
-                "or drop that cell from the experiment."
-            )
-        if (filled := self._gaps[at]).any():
-            first = days[day[np.argmax(filled)]]
-            note = (
-                f"The history lacks the weekday of {filled.sum():,} rows, the first on "
-                f"day {show(first)}. Their forecast is the other weekdays' median."
-            )
-            notes.append(Finding(note, "forecast"))
-        if (seen := np.isin(numbers, self._days)).any():
-            note = (
-                f"The forecast was fitted on {seen.sum():,} of the days that it "
-                f"predicts, the first being {show(days[np.argmax(seen)])}. As a "
-                "covariate it then holds part of the policy's effect, and hides it. "
-                "Fit it on days before the experiment alone."
-            )
-            notes.append(Finding(note, "forecast"))
-        return forecast, [*notes]
+        forecast = WeeklyForecast(self._layout, self._days, self.forecast_, self._gaps)
+        return forecast.predict(self._keys(as_frame(X)))

@@ -1,15 +1,95 @@
 """A table of events or windows, turned into days and intervals."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Number
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from skcqte._panel.columns import as_frame, find_column
+from skcqte._settings.choices import DATE_ORDERS, EMPTY
+from skcqte._settings.declared import Settings
+from skcqte._settings.times import read_timezone
+from skcqte._sources.columns import as_frame, find_column, refuse_missing
+from skcqte._sources.dates import read_times
+from skcqte._table.aggregate import FUNCTIONS, Statistic, tally_rows
+from skcqte._table.binning import bin_rows
+from skcqte._table.metrics import percentile_name, read_percentile
+from skcqte._table.rows import Rows
+from skcqte._table.schedule import Runs, check_zones, read_schedule
+from skcqte._table.wide_format import to_frame
+from skcqte._text import show, show_all
 from skcqte._validation import check_option, emit
-from skcqte.preprocessing._aggregate import read_aggregate
-from skcqte.preprocessing._binning import Binning, Rows
-from skcqte.preprocessing._clock import read_timezone
-from skcqte.preprocessing._digits import DATE_ORDERS
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Say whether a column holds numbers of any type, such as Decimal."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.categories
+    kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    if column.dtype == object:
+        return all(
+            isinstance(cell, Number | np.bool_) for cell in column.dropna().unique()
+        )
+    return pd.api.types.infer_dtype(column) in kinds or pd.api.types.is_numeric_dtype(
+        column
+    )
+
+
+def _for_all_numbers(
+    function: str, values: pd.DataFrame, notes: list[str]
+) -> dict[Any, str]:
+    rules = {name: function for name in values if _holds_numbers(values[name])}
+    if others := [name for name in values if name not in rules]:
+        notes.append(
+            f"{len(others)} columns do not hold numbers, and are left out: "
+            f"{show_all(others)}. Convert any that you need."
+        )
+    return rules
+
+
+def _statistic(name: Any, rule: Any, table: pd.DataFrame) -> Statistic:
+    """Read one entry of `aggregate`."""
+    is_pair = isinstance(rule, tuple | list) and len(rule) == 2
+    key, function = rule if is_pair else (name, rule)
+    percentile = read_percentile(function)
+    if percentile is None:
+        check_option(function, f"The statistic for {show(name)}", FUNCTIONS)
+    if rule == "count" and name not in table.columns:
+        return Statistic(name, None, "count")
+    column = table.columns[find_column(table, key, "aggregate")]
+    if percentile is None:
+        return Statistic(name, column, function)
+    return Statistic(
+        percentile_name(column, percentile), column, "percentile", percentile
+    )
+
+
+def _read_rows(
+    table: pd.DataFrame, keys: dict[str, pd.Series], aggregate: Any, notes: list[str]
+) -> Rows:
+    values = table.drop(columns=[column.name for column in keys.values()])
+    if aggregate is None:
+        return Rows(keys, values)
+    if isinstance(aggregate, str):
+        aggregate = _for_all_numbers(aggregate, values, notes)
+    if not isinstance(aggregate, Mapping):
+        raise ValueError(
+            "aggregate must be a statistic or a mapping such as {'fare': 'sum'}, got "
+            f"{show(aggregate)}."
+        )
+    statistics = [_statistic(name, rule, table) for name, rule in aggregate.items()]
+    return Rows(keys, values, *tally_rows(table, statistics))
+
+
+def _read_runs(settings: Settings, zone: Any, notes: list[str]) -> Runs:
+    """Read the schedule onto the clock of the data, whose times have `zone`."""
+    timezone = zone or settings.timezone
+    schedule = read_schedule(replace(settings, timezone=timezone), None, notes)
+    if settings.timezone is None and "/" not in str(zone):  # no market's own zone
+        check_zones(zone, schedule.zone)
+    return schedule.runs(timezone)
 
 
 def make_panel(
@@ -106,8 +186,9 @@ def make_panel(
     0 2024-04-23        23  old  21.5      2
     1 2024-04-23        24  new  20.0      1
     """
-    frame, timezone = as_frame(table), read_timezone(timezone)
-    check_option(empty, "empty", ["absent", "zero"])
+    frame = as_frame(table)
+    timezone = read_timezone(timezone)
+    check_option(empty, "empty", EMPTY)
     if date_order is not None:
         check_option(date_order, "date_order", DATE_ORDERS)
     roles = {"timestamp": timestamp, "region": region, "treatment": treatment, "by": by}
@@ -116,13 +197,24 @@ def make_panel(
         for role, key in roles.items()
         if key is not None or role == "timestamp"
     }
-    values = frame.drop(columns=[column.name for column in keys.values()])
+    given: dict[str, Any] = {role: str(column.name) for role, column in keys.items()}
+    given |= {"freq": freq, "day_start": day_start, "timezone": timezone}
+    given |= {"between": between, "burn_in": burn_in, "empty": empty}
+    settings = Settings(**given, schedule=schedule)
+
     notes: list[str] = []
-    summaries = None
-    if aggregate is not None:
-        summaries = read_aggregate(aggregate, values, frame, notes)
-    binning = Binning(freq, day_start, timezone, between, burn_in, empty, date_order)
-    panel, _ = binning.run(Rows(keys, values, summaries), schedule, notes)
-    panel.attrs = {"warnings": [str(note) for note in dict.fromkeys(notes)]}
-    emit(panel.attrs["warnings"])
+    stamps = keys["timestamp"]
+    what = f"Column {show(stamps.name)}"
+    refuse_missing(stamps.isna().to_numpy(), what, "a missing value")
+    keys["timestamp"] = stamps = read_times(stamps, notes, timezone, date_order)
+    rows = _read_rows(frame, keys, aggregate, notes)
+    runs = None if schedule is None else _read_runs(settings, stamps.dt.tz, notes)
+    binned = bin_rows(rows, settings, runs, notes)
+    values = binned.outcomes.columns
+    if rows.statistics is not None:
+        values = to_frame(binned.outcomes, rows.statistics, settings.by)
+    panel = pd.concat([binned.keys, values], axis=1)
+    notes = list(dict.fromkeys(notes))
+    panel.attrs = {"warnings": list(map(str, notes))}
+    emit(notes)
     return panel

@@ -1,7 +1,7 @@
 """What a result comes to, in the words that the terminal and the page both use.
 
-Here an interval is always a part of the day. What statisticians call a confidence
-interval is a *range*.
+Here an interval alone is always a part of the day. The other kind is named in full, as
+a confidence interval or a credible interval.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skcqte._estimators.scorecard import Scorecard, board_of, by_metric, deciding_test
 from skcqte._findings import Finding, by_severity, serious
-from skcqte._formatting import amount_format, format_p, level_words
-from skcqte._scorecard.board import Board
-from skcqte._scorecard.decision import Decision, decide
-from skcqte._scorecard.metric import Metric
-from skcqte._scorecard.scorecard import Scorecard, board_of
-from skcqte._scorecard.segments import THIN
+from skcqte._results.board import Board
+from skcqte._results.decision import INCONCLUSIVE, Decision, decide
+from skcqte._results.segments import THIN
+from skcqte._table.metrics import Metric
 from skcqte._text import as_text, shorten
+from skcqte.report._formatting import amount_format, format_p, quantile_words
 
 UNITS = {
     "sum": "per day",
@@ -39,7 +39,7 @@ def percent(share: float) -> str:
 
 
 def change(row: pd.Series, relative: bool = True, prefix: str = "") -> tuple[str, str]:
-    """Write a row of `decisions` as its estimate, and its range."""
+    """Write a row of `decisions` as its estimate, and its bounds."""
     if relative and np.isfinite(row["relative"]):
         texts = [
             percent(row[key])
@@ -52,12 +52,12 @@ def change(row: pd.Series, relative: bool = True, prefix: str = "") -> tuple[str
             "std_error": [(row["high"] - row["low"]) / 4],
         }
         number = amount_format(pd.DataFrame(sizes))
-        texts = ["+" * bool(value > 0) + number(value) for value in values]
+        texts = [f"+{number(x)}" if x > 0 else number(x) for x in values]
     return texts[0], f"{texts[1]} to {texts[2]}"
 
 
 class Line(NamedTuple):
-    """One total with its range and its verdict."""
+    """One total with its bounds and its verdict."""
 
     name: str
     figures: str  # such as "+3.0% (+1.9% to +4.1%)", or "" if no number can be quoted
@@ -81,7 +81,8 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
             "open",
             None,
         )
-    relative, notes = metric.kind != "percentile", list(aside)
+    relative = metric.kind != "percentile"
+    notes = list(aside)
     if (
         not relative
         and np.isfinite(row[["relative_low", "relative_high"]].astype(float)).all()
@@ -89,11 +90,14 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         notes.insert(0, "{} ({})".format(*change(row)))
     ends = row.get("open_low", np.nan), row.get("open_high", np.nan)
     if np.isfinite(ends).all() and ends != (row["low"], row["high"]):
-        notes.append(f"with no horizon assumed: {change(row, relative, 'open_')[1]}")
+        notes.append(
+            "credible interval with no horizon assumed: "
+            f"{change(row, relative, 'open_')[1]}"
+        )
     gain = row.get("gain", 0)
     words = {
         "within margin": f"no change over {100 * metric.margin:g}%",
-        "open": "no clear change",
+        INCONCLUSIVE: "inconclusive",
     }
     words |= dict.fromkeys(
         ["rose", "fell"], f"{verdict}, {'better' if gain > 0 else 'worse'}"
@@ -169,6 +173,14 @@ class Brief:
         """Own and spillover effects, if they can be told apart."""
         return self.board.sources() if self.board else None
 
+    def estimator(self, name: str) -> Any:
+        """Return a metric's fitted test or sweep."""
+        return by_metric(self.analysis)[name]
+
+    def test(self, name: str) -> Any:
+        """Return the fitted test that a metric's verdict comes from."""
+        return deciding_test(self.estimator(name))
+
     @property
     def arms(self) -> list[Any]:
         """The new arms, with the one that the decision is about first."""
@@ -201,11 +213,13 @@ class Brief:
         progress = self.card.progress if self.card else None
         parts = [str(progress)] if progress and progress.is_interim else []
         if self.board is not None:
-            days = pd.Index(self.board.model.days_)
+            days = pd.Index(self.board.fitted.experiment.days)
             first, last = (shorten(day) for day in days[[0, -1]])
-            span = f"{'days ' * (days.dtype.kind in 'iuf')}{first} to {last}"
+            span = f"{first} to {last}"
+            if days.dtype.kind in "iuf":
+                span = f"days {span}"
             parts = [span, *(parts or [f"{len(days)} days"])]
-            if (n_regions := self.board.model.fit_.panel.present.shape[1]) > 1:
+            if (n_regions := self.board.fitted.fit.panel.present.shape[1]) > 1:
                 parts.append(f"{n_regions} regions")
         return ", ".join(parts)
 
@@ -213,16 +227,16 @@ class Brief:
     def terms(self) -> str:
         """What the figures are, and what they assume."""
         if self.board is None:
-            return "No range is given before the third day, or before one can be."
+            return "No estimate is given before the third day, or before one can be."
         level = f"{100 * self.board.procedure.confidence_level:g}%"
         text = (
-            f"Each change is at {level_words(self.board.model.fit_.level)}, if that "
-            f"policy ran all day, with its {level} range."
+            f"Each change is at {quantile_words(self.board.fitted.fit.quantile)}, if "
+            f"that policy ran all day, with its {level} {self.board.interval_name}."
         )
         if self.decision.assumes:
             text += f" It holds {self.decision.assumes}."
         if self.board.widening > 1:
-            text += " Ranges are wider until the last day, so you can look every day."
+            text += " These are wider until the last day, so you can look every day."
         return text
 
     def lines(self, arm: Any) -> list[Line]:
@@ -259,7 +273,8 @@ class Brief:
         if np.isnan(p) or self.table.loc[(name, arm), "verdict"] == "distrusted":
             return title
         words = "the segments differ" if p <= 0.05 else "no clear difference"
-        return f"{title}: {words} (p {'= ' * bool(p >= 0.001)}{format_p(p)})"
+        size = f"= {format_p(p)}" if p >= 0.001 else format_p(p)
+        return f"{title}: {words} (p {size})"
 
     @property
     def serious(self) -> list[Finding]:

@@ -5,26 +5,26 @@ from functools import partial
 from typing import Any
 
 from skcqte import plot
-from skcqte._engine.inference import significance_level
-from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._estimators.vcdp import BaseVCDP
-from skcqte._formatting import format_summary, level_words
-from skcqte._scorecard.board import Board
-from skcqte._scorecard.reading import Reading
+from skcqte._models.statistics import EFFECTS
+from skcqte._resampling.inference import significance_level
+from skcqte._results.board import Board
+from skcqte._results.reading import Reading
 from skcqte._text import shorten
 from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
 from skcqte.plot._spillover import RegionShares
 from skcqte.report._brief import UNITS, Brief
 from skcqte.report._first_screen import rows
+from skcqte.report._formatting import format_summary, quantile_words
 from skcqte.report._html import block, figures, fold, table, tag
 
 _HEADINGS = {
     "quantile": "Quantile",
     "estimate": "Estimate",
     "relative": "Relative",
-    "ci_low": "Range from",
+    "ci_low": "From",
     "ci_high": "to",
     "p_value": "p-value",
     "band_low": "Band from",
@@ -33,7 +33,10 @@ _HEADINGS = {
     "std_error": "Std. error",
 }
 _SOUGHT = {"greater": "an increase", "less": "a decrease", "two-sided": "a change"}
-_MAX_TERMS, _MAX_SEGMENTS, _MAX_DRAWN = 6, 8, 6  # which keep the page short and light
+# Limits that keep the page short and light.
+_MAX_TERMS = 6
+_MAX_SEGMENTS = 8
+_MAX_DRAWN = 6
 _QUANTILES = (
     "Low quantiles are intervals with a low outcome for their conditions, and high "
     "quantiles those with a high one."
@@ -46,29 +49,24 @@ def _heading(brief: Brief, reading: Reading, arm: Any) -> str:
 
 
 def _words(brief: Brief, reading: Reading, arm: Any) -> dict[str, str]:
-    level, unit = (
-        level_words(reading.central.model_.fit_.level),
-        UNITS[reading.metric.kind],
-    )
+    level = quantile_words(reading.central.fit.quantile)
+    unit = UNITS[reading.metric.kind]
     return {"outcome": _heading(brief, reading, arm), "level": level, "unit": unit}
 
 
 def _carryover(brief: Brief, board: Board, reading: Reading, arm: Any) -> list[Any]:
     if (curve := board.carryover(reading.metric.name, arm)) is not None:
         return [plot.CarryoverDisplay(curve, **_words(brief, reading, arm)).plot]
-    if reading.metric.kind == "sum" and reading.central.trusted_:
-        return [
-            partial(
-                plot.AccumulatedEffectDisplay.from_estimator, reading.central.model_
-            )
-        ]
+    test = brief.test(reading.metric.name)
+    if reading.metric.kind == "sum" and test.trusted_:
+        return [partial(plot.AccumulatedEffectDisplay.from_estimator, test.model_)]
     return []
 
 
 def _quantiles(
     brief: Brief, board: Board, reading: Reading, arm: Any, effects: Sequence[str]
 ) -> list[Any]:
-    if len(reading.levels) < 2:
+    if len(reading.quantiles) < 2:
         return []
     found = board.table[
         (board.table["outcome"] == reading.metric.name) & (board.table["arm"] == arm)
@@ -96,13 +94,18 @@ def _section(
 
 def story(brief: Brief, board: Board) -> Iterator[str]:
     """Yield the primary metric's figures, in the order in which people ask for them."""
-    reading, arm, card = board.readings[0], brief.decision.arm, brief.card
-    name, words, panels = reading.metric.name, _words(brief, reading, arm), []
-    if card and board.widening > 1 and board.model.running_sums is not None:
+    reading = board.readings[0]
+    arm = brief.decision.arm
+    card = brief.card
+    name = reading.metric.name
+    words = _words(brief, reading, arm)
+    panels = []
+    test = brief.test(name)
+    if card and board.widening > 1 and board.fitted.fit.names.lags:
         looks = partial(plot.LooksDisplay.from_estimator, card, arm=arm)
         panels.append(
             _section(
-                "The range, day by day",
+                f"The {board.interval_name}, day by day",
                 "It narrows as the days come in. A decision is due once it leaves 0.",
                 [looks],
             )
@@ -124,25 +127,22 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
     if brief.segments is not None:
         yield tag("h2", "Segments")
         for i, one in enumerate(brief.metrics):
-            title, lines = (
-                brief.difference(one, arm),
-                brief.parts(brief.segments, one, arm),
-            )
+            title = brief.difference(one, arm)
+            lines = brief.parts(brief.segments, one, arm)
             if i or len(lines) > _MAX_SEGMENTS:
                 yield fold(title, [rows(lines)])
             else:
                 yield tag("p", title) + rows(lines)
     if brief.sources is not None:
         yield tag("h2", "Regions") + rows(brief.parts(brief.sources, name, arm), True)
-        if reading.metric.kind == "sum" and reading.central.trusted_:
-            model: Any = reading.central.model_
-            display = RegionShares(of_arm(model.region_effects_, arm), **words)
+        if reading.metric.kind == "sum" and test.trusted_:
+            display = RegionShares(of_arm(test.model_.region_effects_, arm), **words)
             caption = (
                 "Own is what a region gains from its own arm, and spillover what it "
                 "gains or loses from the others'."
             )
             yield figures(caption, [display.plot], (5.2, 4.4))
-    schedule = partial(plot.ScheduleDisplay.from_estimator, reading.central)
+    schedule = partial(plot.ScheduleDisplay.from_estimator, test)
     yield _section(
         "The schedule as it ran", "Each row is a day.", [schedule], (4.8, 4.0)
     )
@@ -164,7 +164,9 @@ def overview(brief: Brief, board: Board) -> Iterator[str]:
     yield table(["Plain means", *arms], means, "numbers")
     for reading in board.readings[:_MAX_DRAWN]:
         name = shorten(reading.metric.name, 48)
-        series = outcome_table(reading.central.model_, reading.over_time())
+        series = outcome_table(
+            brief.test(reading.metric.name).model_, reading.over_time()
+        )
         drawers = [plot.OutcomeDisplay(series, outcome=name, arms=board.arms).plot]
         if reading is not board.readings[0]:
             drawers += _carryover(brief, board, reading, brief.decision.arm)
@@ -176,35 +178,38 @@ def results(brief: Brief, board: Board) -> Iterator[str]:
     test = board.procedure
     text = (
         "The direct effect acts within the interval, and the indirect one in later "
-        "intervals. A range and a p-value hold for their own row. A band and an "
-        "adjusted p-value hold for all metrics, arms and quantiles at once. P-values "
-        f"test for {_SOUGHT[test.alternative]} at level "
+        f"intervals. A {board.interval_name} and a p-value hold for their own row. A "
+        "band and an adjusted p-value hold for all metrics, arms and quantiles at "
+        "once. "
+        f"P-values test for {_SOUGHT[test.alternative]} at level "
         f"{significance_level(test.confidence_level):g}"
     )
     if test.alternative != "two-sided":
-        turned = any(one.metric.lower_is_better for one in board.readings)
-        text += ", or the opposite where lower is better" * turned
+        if any(one.metric.lower_is_better for one in board.readings):
+            text += ", or the opposite where lower is better"
         text += ", so a large one can go with a large effect the other way"
     if test.method == "permutation":
         text += (
             ". They ask whether the policy changes anything, so evidence under one "
             "effect can come from another"
         )
-    yield tag("p", f"{text}. The row to decide on has the range of the first screen.")
+    text += f". The row to decide on has the {board.interval_name} of the first screen."
+    yield tag("p", text)
     yield tag("p", "Scroll the tables sideways for more columns.", "narrow")
     for i, reading in enumerate(board.readings):
         for arm in brief.arms:
             yield from _result(brief, board, reading, arm)
         if i < _MAX_DRAWN and (
             drawers := _quantiles(
-                brief, board, reading, brief.decision.arm, EFFECTS[i == 0 :]
+                brief, board, reading, brief.decision.arm, EFFECTS if i else EFFECTS[1:]
             )
         ):
             yield figures(_QUANTILES, drawers)
 
 
 def _result(brief: Brief, board: Board, reading: Reading, arm: Any) -> Iterator[str]:
-    name, unit = reading.metric.name, UNITS[reading.metric.kind]
+    name = reading.metric.name
+    unit = UNITS[reading.metric.kind]
     found = board.table[
         (board.table["outcome"] == name) & (board.table["arm"] == arm)
     ].copy()
@@ -218,18 +223,18 @@ def _result(brief: Brief, board: Board, reading: Reading, arm: Any) -> Iterator[
         yield table(_HEADINGS.values(), cells, "numbers")
 
 
-def checks(board: Board, design: Any, fit: Any) -> Iterator[str]:
+def checks(brief: Brief, board: Board, design: Any, fit: Any) -> Iterator[str]:
     """Yield the checks of the design, and of the first metric's fit."""
     reading = board.readings[0]
-    test = reading.central
+    test = brief.test(reading.metric.name)
     yield tag("pre", design)
     lines = [list(row) for row in fit.table.itertuples()]
     if test.model_.growth is not None:
         lines.append(
             ["growth past the horizon", float("nan"), test.growth_p_value_, False]
         )
-    if isinstance(reading.analysis, QuantileSweep):
-        share = reading.analysis.crossing_share_
+    if isinstance(sweep := brief.estimator(reading.metric.name), QuantileSweep):
+        share = sweep.crossing_share_
         lines.append(
             ["share of rows where fitted quantiles cross", share, float("nan"), False]
         )
@@ -237,15 +242,14 @@ def checks(board: Board, design: Any, fit: Any) -> Iterator[str]:
         [
             name,
             *("" if x != x else f"{x:.3f}" for x in numbers),
-            "flagged" * bool(flagged),
+            "flagged" if flagged else "",
         ]
         for name, *numbers, flagged in lines
     )
     yield table([f"For {reading.metric.name}", "Value", "p-value", ""], cells, "checks")
     displays: list[Any] = [plot.ResidualDisplay]
-    displays += [plot.RegionEffectDisplay] * (
-        test.model_.get_params().get("coordinates") is not None
-    )
+    if test.model_.get_params().get("coordinates") is not None:
+        displays.append(plot.RegionEffectDisplay)
     yield figures(
         "Each day's distance from the fit.",
         (partial(display.from_estimator, test) for display in displays),
@@ -253,7 +257,7 @@ def checks(board: Board, design: Any, fit: Any) -> Iterator[str]:
     )
     if isinstance(model := test.model_, BaseVCDP):
         yield figures(
-            f"Coefficients at {level_words(model.fit_.level)}, averaged over any "
+            f"Coefficients at {quantile_words(model.fit_.quantile)}, averaged over any "
             "regions.",
             (
                 partial(plot.CoefficientDisplay.from_estimator, model, terms=term)

@@ -1,14 +1,15 @@
-"""The top of the page: the decision, and each range as a bar."""
+"""The top of the page: the decision, and each estimate with a bar."""
 
 from collections.abc import Iterator, Sequence
 
 from skcqte._findings import Finding, by_severity, serious
-from skcqte._scorecard.decision import DROP, SHIP
+from skcqte._results.decision import DROP, SHIP
 from skcqte._text import shorten
 from skcqte.report._brief import Brief, Line
 from skcqte.report._html import block, fold, tag
 
-_MOST_METRICS, _MOST_FINDINGS = 6, 3
+_MOST_METRICS = 6
+_MOST_FINDINGS = 3
 
 
 def _span(kind: str, start: float, stop: float, limit: float) -> str:
@@ -20,7 +21,7 @@ def _span(kind: str, start: float, stop: float, limit: float) -> str:
 
 
 def _bar(one: Line, limit: float | None) -> str:
-    """Draw a range against zero, which is in the middle, and against the margin."""
+    """Draw an interval against zero, which is in the middle, and against the margin."""
     if one.bar is None:
         return ""
     low, estimate, high, margin = one.bar
@@ -39,7 +40,8 @@ def _bar(one: Line, limit: float | None) -> str:
 def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
     """Return a row for each line."""
     ends = [abs(x) for one in lines if one.bar for x in one.bar[:3]]
-    limit, parts = max(ends, default=None) if shared_scale else None, []
+    limit = max(ends, default=None) if shared_scale else None
+    parts = []
     for one in lines:
         words = [
             tag("strong", one.figures, "figures"),
@@ -58,7 +60,8 @@ def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
 
 def first_screen(brief: Brief, findings: Sequence[Finding]) -> Iterator[str]:
     """Yield all that a decision needs."""
-    decision, lines = brief.decision, brief.lines(brief.decision.arm)
+    decision = brief.decision
+    lines = brief.lines(brief.decision.arm)
     tone = {SHIP: "gain", DROP: "loss"}.get(decision.action, "open")
     if not any(one.tone == "loss" for one in lines) and any(
         one.tone == "distrusted" for one in lines

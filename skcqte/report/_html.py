@@ -59,10 +59,8 @@ def figures(
             bbox_inches="tight",
             metadata={"Software": None},
         )
-        data, alt = (
-            base64.b64encode(picture.getvalue()).decode(),
-            html.escape(ax.get_title()),
-        )
+        data = base64.b64encode(picture.getvalue()).decode()
+        alt = html.escape(ax.get_title())
         images.append(f'<img alt="{alt}" src="data:image/png;base64,{data}">')
     panels = f'<div class="panels">{"".join(images)}</div>'
     return f"<figure>{panels}{tag('figcaption', caption)}</figure>"

@@ -1,17 +1,18 @@
 """The report of an experiment."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._findings import as_findings, by_severity, without_repeats, worded
-from skcqte._formatting import settings_of, versions
+from skcqte._findings import as_findings, by_severity, spelled_findings, without_repeats
+from skcqte._messages import Spelling
 from skcqte.diagnostics import check_design, check_fit
 from skcqte.report import _evidence
 from skcqte.report._brief import Brief
 from skcqte.report._first_screen import first_screen
+from skcqte.report._formatting import settings_of, versions
 from skcqte.report._html import finish, fold, table, tag, warning_list
 
 
@@ -26,8 +27,9 @@ def html_report(
 ) -> str:
     """Write a result as one page that loads nothing from a network.
 
-    It opens with the decision and each metric's range. Then come the figures. The
-    tables, the checks, and the settings, seed and versions that repeat it fold away.
+    It opens with the decision and each metric's confidence or credible interval. Then
+    come the figures. The tables, the checks, and the settings, seed and versions that
+    repeat it fold away.
 
     Parameters
     ----------
@@ -64,7 +66,7 @@ def html_report(
     check_is_fitted(sweep)
     given = as_findings([*warnings, *sweep.findings_])
     brief = Brief(sweep, given, about=description)
-    return page(brief, path, title, settings or {}, str)
+    return page(brief, path, title, settings or {}, "argument")
 
 
 def page(
@@ -72,18 +74,19 @@ def page(
     path: str | os.PathLike[str] | None,
     title: str,
     settings: Mapping[str, Any],
-    reword: Callable[[str], str],
+    spelling: Spelling,
 ) -> str:
-    """Write the same. `reword` names the settings in the checks' own warnings."""
+    """Write the same. `spelling` is for the settings in the checks' own warnings."""
     if (board := brief.board) is None:
         body = [*first_screen(brief, brief.findings), warning_list(brief.findings)]
         return finish(title, [tag("h1", title), *body], path)
 
-    first = board.readings[0].analysis
-    design, fit = check_design(first), check_fit(first)
+    first = brief.estimator(board.readings[0].metric.name)
+    design = check_design(first)
+    fit = check_fit(first)
     found = [*board.note_impossible(), *design.warnings, *fit.warnings]
-    notes = without_repeats([*brief.findings, *worded(found, reword)])
-    recorded = {**settings_of(board), **settings, **versions()}
+    notes = without_repeats([*brief.findings, *spelled_findings(found, spelling)])
+    recorded = {**settings_of(brief.analysis), **settings, **versions()}
     body = [
         tag("h1", title),
         *first_screen(brief, notes),
@@ -91,7 +94,7 @@ def page(
         warning_list(by_severity(notes)),
         fold("Each metric over time", _evidence.overview(brief, board)),
         fold("Every effect, at every quantile", _evidence.results(brief, board)),
-        fold("Checks", _evidence.checks(board, design, fit)),
+        fold("Checks", _evidence.checks(brief, board, design, fit)),
         fold("To repeat this result", [table([], recorded.items(), "words")]),
     ]
     return finish(title, body, path)

@@ -1,7 +1,7 @@
 """A plan in words, for the terminal and for a page."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from skcqte._formatting import versions
+from skcqte._messages import Message, Spelling, joined, message, setting, spelled
+from skcqte._settings.declared import Settings
+from skcqte._settings.times import HOUR
 from skcqte._text import shorten
 from skcqte.design import Recommendation
 from skcqte.plot import ScheduleDisplay
-from skcqte.preprocessing._clock import HOUR
+from skcqte.report._formatting import versions
 from skcqte.report._html import block, figures, finish, fold, table, tag, warning_list
 from skcqte.report._terminal import wrap
 
@@ -28,101 +30,143 @@ class Advice:
     """A recommendation, with the settings that asked for it."""
 
     found: Recommendation
-    o: Any
+    settings: Settings
     outcome: str
     length: int | None  # of an interval, in microseconds
     ends: pd.Series | None  # the first and last time, if the schedule has dates
-    reword: Callable[[str], str]
+    spelling: Spelling
 
     @property
     def _best(self) -> pd.DataFrame:
         return self.found.alternatives.query("recommended").set_index("n_days")
 
-    def headline(self) -> str:
-        """Say what the schedule's own length can find, and what length would do."""
-        o, best = self.o, self._best
-        own, effect = best.loc[o.days[0]], abs(o.effect) / 100
-        text = (
-            f"{o.days[0]} days find a change of {own['detectable']:.1%} in "
-            f"{shorten(self.outcome)}, with {o.power:.0%} power."
-        )
-        enough, goal = best.index[best["power"] >= o.power].min(), f"{abs(o.effect):g}%"
-        if own["power"] >= o.power:
-            shorter = f", and so would {enough} days be" * bool(enough < o.days[0])
-            return f"{text} That is enough for your {goal}{shorter}."
+    @property
+    def _own(self) -> pd.Series:
+        """The best design at the schedule's own length."""
+        return self._best.loc[self.settings.days[0]]
+
+    def _whether_enough(self) -> str:
+        settings = self.settings
+        best = self._best
+        goal = f"{abs(settings.effect):g}%"
+        enough = best.index[best["power"] >= settings.power].min()
+        if self._own["power"] >= settings.power:
+            if enough < settings.days[0]:
+                return f"That is enough for your {goal}, and so would {enough} days be."
+            return f"That is enough for your {goal}."
         if not np.isnan(enough):
-            return (
-                f"{text} Your {goal} needs {enough} days: plan again with that in "
-                "--days."
+            return message(
+                "Your {goal} needs {enough} days: plan again with that in {@days}.",
+                goal=goal,
+                enough=enough,
             )
+        if not settings.effect:
+            return f"No length suffices for your {goal}."
         longest = best.index.max()
-        needed = np.ceil(
-            longest * (best.loc[longest, "detectable"] / (effect or np.inf)) ** 2
+        shortfall = best.loc[longest, "detectable"] / (abs(settings.effect) / 100)
+        needed = np.ceil(longest * shortfall**2)
+        about = f"it would take about {needed:,.0f} days"
+        return f"No length suffices for your {goal}: {about}."
+
+    def headline(self) -> str:
+        """Say what the schedule's own length can detect, and what length would do."""
+        text = (
+            f"{self.settings.days[0]} days find a change of "
+            f"{self._own['detectable']:.1%} in {shorten(self.outcome)}, with "
+            f"{self.settings.power:.0%} power. "
         )
-        about = f": it would take about {needed:,.0f} days" * bool(effect)
-        return f"{text} No length suffices for your {goal}{about}."
+        return text + self._whether_enough()
+
+    def _what_to_run(self) -> str:
+        found = self.found
+        length = f"{found.switch_length} intervals"
+        if self.length:
+            length = f"{found.switch_length * self.length / HOUR:.3g} hours"
+        when = f"For {self.settings.days[0]} days"
+        if self.ends is not None:
+            when += ", from {:%Y-%m-%d} to {:%Y-%m-%d}".format(*self.ends)
+        return (
+            f"{when}, use the {found.design} design, with runs of one arm that last "
+            f"about {length}. Save its settings, and analyse it with those."
+        )
+
+    def _terms(self) -> str:
+        if "if_twice_as_long" in self._own:
+            kind = "confidence"
+            condition = message(
+                "That holds if the effect ends within the horizon. If it lasted twice "
+                "as long, this schedule would report {share:z.0%} of the true total. "
+                "With {@horizon=auto} that guess is not needed.",
+                share=self._own["if_twice_as_long"],
+            )
+        else:
+            kind = "credible"
+            condition = Message(
+                "That holds whether the effect comes at once, slowly or late."
+            )
+        return message(
+            "The minimum detectable effect (MDE) is the least change whose 95% {kind} "
+            "interval leaves out 0 with that power. {condition} Weeks around a "
+            "holiday, or in another season, can be noisier than the history's.",
+            kind=kind,
+            condition=condition,
+        )
 
     def _false_alarms(self) -> str:
-        rate, runs = self._best.loc[self.o.days[0], "aa_rate"], self.o.runs
-        most = binom.ppf(0.975, runs, 0.05) / runs
+        rate = self._own["aa_rate"]
+        count = self.settings.runs
+        most = binom.ppf(0.975, count, 0.05) / count
         text = (
-            f"With no effect, {rate:.1%} of {runs} runs gave a verdict (the A/A rate). "
+            f"With no effect, {rate:.1%} of {count} simulated experiments gave a "
+            "verdict (the A/A rate). "
         )
         if rate <= most + 1e-9:
-            return text + (
-                f"At most 5% should, and chance alone gives up to {most:.1%} in so "
-                "few runs."
+            chance = f"chance alone gives up to {most:.1%} in so few"
+            return f"{text}At most 5% should, and {chance}."
+        return text + message(
+            "That is over the {most:.1%} that chance explains. They share the "
+            "history's days, so one outlier among those can do it: look for one, and "
+            "leave it out with {@exclude_days}. Otherwise read a result near its "
+            "limit with care.",
+            most=most,
+        )
+
+    def _costs(self) -> str:
+        text = "Cost is how many times as many days a design needs."
+        if (self.found.alternatives["cost"] < 1).any():
+            text += (
+                " Those under 1 are passed over: they switch at the same hours every "
+                "day, or their runs are too short to show a late effect."
             )
-        return text + (
-            f"That is over the {most:.1%} that chance explains. The runs share the "
-            "history's days, so one odd day can do it: look for one, and leave it out "
-            "with --exclude-days. Otherwise read a result near its limit with care."
+        return text
+
+    def _regions(self, choices: pd.DataFrame) -> str:
+        pairs = choices.drop_duplicates("spillover")[["spillover", "assumes"]]
+        clauses = [
+            f"{name} assumes nothing"
+            if text == "nothing"
+            else f"{name} assumes that {text}"
+            for name, text in pairs.to_numpy()
+        ]
+        return message(
+            "All regions switch together on {share:.0%} of the days, for {spillover}. "
+            "Of the choices, {clauses}.",
+            share=self.found.common_share,
+            spillover=setting("spillover", self.settings.spillover),
+            clauses="; ".join(clauses),
         )
 
     def sentences(self) -> list[str]:
         """Return the headline, what to run, and how to read the figures."""
-        o, found, own = self.o, self.found, self._best.loc[self.o.days[0]]
-        runs = f"{found.switch_length} intervals"
-        if self.length:
-            runs = f"{found.switch_length * self.length / HOUR:.3g} hours"
-        dates = (
-            ""
-            if self.ends is None
-            else ", from {:%Y-%m-%d} to {:%Y-%m-%d}".format(*self.ends)
-        )
-        terms = "That holds whether the effect comes at once, slowly or late."
-        if "if_twice_as_long" in own:
-            terms = (
-                "That holds if the effect ends within the horizon. If it lasted twice "
-                f"as long, this schedule would report {own['if_twice_as_long']:z.0%} "
-                "of the true total. With --horizon auto that guess is not needed."
-            )
         texts = [
             self.headline(),
-            f"For {o.days[0]} days{dates}, run the {found.design} design with runs of "
-            f"about {runs}. Save its settings, and analyse it with those.",
-            f"A change counts as found if its 95% range leaves out 0. {terms} Weeks "
-            "around a holiday, or in another season, can be noisier than the "
-            "history's.",
-            f"{self._false_alarms()} Cost is how many times as many days a design "
-            "needs.",
+            self._what_to_run(),
+            self._terms(),
+            joined(" ", [self._false_alarms(), self._costs()]),
         ]
-        if (found.alternatives["cost"] < 1).any():
-            texts[-1] += (
-                " Those under 1 are passed over: they switch at the same hours every "
-                "day, or their runs are too short to show a late effect."
-            )
-        if found.choices is not None:
-            pairs = found.choices.drop_duplicates("spillover")[["spillover", "assumes"]]
-            clauses = (
-                f"{name} assumes {'that ' * (text != 'nothing')}{text}"
-                for name, text in pairs.to_numpy()
-            )
-            texts.append(
-                f"All regions switch together on {found.common_share:.0%} of the days, "
-                f"for --spillover {o.spillover}. Of the choices, {'; '.join(clauses)}."
-            )
-        return list(map(self.reword, texts))
+        if self.found.choices is not None:
+            texts.append(self._regions(self.found.choices))
+        return [str(spelled(text, self.spelling)) for text in texts]
 
     def alternatives(self) -> pd.DataFrame:
         """Return every design and length, as people read them."""
@@ -135,10 +179,10 @@ class Advice:
             "days": rows["n_days"],
             "design": rows["design"],
             "run length": rows["switch_length"],
-            "smallest total": _percent(rows["detectable"]),
+            "MDE": _percent(rows["detectable"]),
             **more,
             "error": _percent(rows["error"]),
-            f"power at {abs(self.o.effect):g}%": _percent(rows["power"], 0),
+            f"power at {abs(self.settings.effect):g}%": _percent(rows["power"], 0),
             "cost": rows["cost"].map("{:.2f}".format),
             "A/A rate": _percent(rows["aa_rate"], 1),
             "": np.where(rows["recommended"], "recommended", ""),
@@ -147,17 +191,18 @@ class Advice:
 
     def _tables(self) -> list[pd.DataFrame]:
         """Return the alternatives and any choices for regions, with the mark first."""
-        designs, rows = self.alternatives().drop(columns=""), self.found.alternatives
-        written = np.where(rows["n_days"] == self.o.days[0], "run", "best")
-        designs.insert(1, "smallest total", designs.pop("smallest total"))
+        designs = self.alternatives().drop(columns="")
+        rows = self.found.alternatives
+        written = np.where(rows["n_days"] == self.settings.days[0], "use", "best")
+        designs.insert(1, "MDE", designs.pop("MDE"))
         designs.insert(0, "", np.where(rows["recommended"], written, ""))
         if (rows := self.found.choices) is None:
             return [designs]
         columns = {
-            "": np.where(rows["recommended"], "run", ""),
+            "": np.where(rows["recommended"], "use", ""),
             "spillover": rows["spillover"],
             "days together": _percent(rows["common_share"], 0),
-            "smallest total": _percent(rows["detectable"]),
+            "MDE": _percent(rows["detectable"]),
             "error": _percent(rows["error"]),
             "of own effect": _percent(rows["own_error"]),
             "of spillover": _percent(rows["spillover_error"]),

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from skcqte._text import shorten
+from skcqte._text import counted, shorten
 from skcqte.report._brief import Brief, Line
 from skcqte.report._html import table, tag
 
@@ -35,7 +35,8 @@ def _aligned(lines: Sequence[Line]) -> Iterator[str]:
 
 def as_lines(brief: Brief) -> str:
     """Write the decision, a line for each metric, and the findings that matter."""
-    primary, arm = next(iter(brief.metrics)), brief.decision.arm
+    primary = next(iter(brief.metrics))
+    arm = brief.decision.arm
     lines = [*wrap(brief.about), ""] if brief.about else []
     lines += [
         *wrap(str(brief.decision)),
@@ -60,11 +61,12 @@ def as_lines(brief: Brief) -> str:
         lines += _aligned(brief.parts(brief.segments, primary, arm))
     lines += ["", *wrap(brief.terms)]
     shown = brief.serious[:_MOST_FINDINGS]
-    lines += [""] * bool(brief.findings)
+    if brief.findings:
+        lines.append("")
     for finding in shown:
         lines += wrap(finding, "! " if finding.severity == "distrust" else "- ", "  ")
     if left := len(brief.findings) - len(shown):
-        more = f"{left} {'more ' * bool(shown)}{'note' if left == 1 else 'notes'}"
+        more = counted(left, "more note" if shown else "note")
         lines.append(f"The warnings and the report have {more}.")
     return "\n".join(lines)
 

@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._engine.schedules import draw_schedule
+from skcqte._models.vcdp.dynamics import cell_effects, evaluate, policy_shift
+from skcqte._models.vcdp.fit import sum_cells
+from skcqte._models.vcdp.replicates import regenerate
 from skcqte._panel.arrays import OWN, Panel, neighbor_mean
-from skcqte._panel.build import add_neighbor_terms
+from skcqte._panel.exposures import usual_exposures
 from skcqte._typing import Floats, Ints, Labels
-from skcqte._vcdp.dynamics import cell_effects, evaluate, policy_shift
-from skcqte._vcdp.model import sum_cells
-from skcqte._vcdp.replicates import regenerate
 from skcqte.simulation._history import History
 from skcqte.simulation._response import Response
+from skcqte.simulation._schedules import draw_schedule
 
 MODES = ("replay", "consecutive", "model")
 
@@ -43,7 +43,7 @@ class Simulated(NamedTuple):
     """One experiment, with an outcome for each level of the history."""
 
     panels: list[Panel]
-    truth: Floats  # (n_levels, 3)
+    truth: Floats  # (n_quantiles, 3)
     sources: Ints  # (n_days,) the day of the history that each day starts from
     days: Labels
 
@@ -51,21 +51,27 @@ class Simulated(NamedTuple):
 class _Effect(NamedTuple):
     """What a schedule adds."""
 
-    design: Floats
-    outcomes: Floats  # (n_intervals, n_regions, n_levels or 1, n_days)
+    states: Floats
+    outcomes: Floats  # (n_intervals, n_regions, n_quantiles or 1, n_days)
     truth: Floats
 
 
 def _control_days(
     history: History, scenario: Scenario, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Ints]:
-    """Return the design, the outcomes (m, r, n_levels, n) and the source days."""
-    past, n, n_levels = history.past.panel, scenario.n_days, len(history.levels)
+    """Return the states, the outcomes (m, r, n_quantiles, n) and the source days."""
+    past = history.past.panel
+    n = scenario.n_days
+    n_quantiles = len(history.quantiles)
     n_history = past.present.shape[2]
     if scenario.mode == "model":
         sources = rng.integers(n_history, size=n)
         design, targets = next(regenerate(history.fits, rng.random((1, 2, n)), sources))
-        return design[0], targets[0, :, :, :n_levels], sources
+        return (
+            design[0, :, :, past.terms.states],
+            targets[0, :, :, :n_quantiles],
+            sources,
+        )
     if scenario.mode == "consecutive":
         starts = history.starts(n)
         sources = starts[rng.integers(len(starts))] + np.arange(n)
@@ -73,8 +79,8 @@ def _control_days(
         rounds = [rng.permutation(n_history) for _ in range(-(-n // n_history))]
         sources = np.concatenate(rounds)[:n]
         sources = np.sort(sources) if n <= n_history else sources
-    outcomes = np.repeat(past.outcome[:, :, None, sources], n_levels, axis=2)
-    return past.design[..., sources], outcomes, sources
+    outcomes = np.repeat(past.outcome[:, :, None, sources], n_quantiles, axis=2)
+    return past.states[..., sources], outcomes, sources
 
 
 def _through_states(
@@ -98,10 +104,8 @@ def _through_states(
     )
     shift = policy_shift(state_coef, arms, control)[0]
     outcomes = evaluate(shift, coef[0])
-    shift[:, :, control.terms.treatments] = 0.0
-    return _Effect(
-        shift, outcomes, sum_cells(cell_effects(coef, state_coef, control))[0]
-    )
+    truth = sum_cells(cell_effects(coef, state_coef, control))[0]
+    return _Effect(shift[:, :, control.terms.states], outcomes, truth)
 
 
 def _respond(
@@ -135,17 +139,14 @@ def _respond(
     total = response.total * history.day_size * (arrives / attainable)
     direct = response.total * history.day_size * at_once * full.sum() / attainable
 
-    design = np.zeros_like(control.design)
-    design[:, :, control.terms.states] = (lift[..., None] * history.sizes[..., 1:])[
-        ..., None
-    ] * later[:, :, None]
+    states = (lift[..., None] * history.sizes[..., 1:])[..., None] * later[:, :, None]
     outcome = (lift * size)[..., None] * (now + later)
     if response.spread:
         ranks = history.ranks(control, days)
         outcome *= 1 + response.spread * (2 * ranks - 1)
-    factors = [response.at(level) for level in history.levels]
+    factors = [response.at(quantile) for quantile in history.quantiles]
     return _Effect(
-        design, outcome[:, :, None], np.outer(factors, [total, direct, total - direct])
+        states, outcome[:, :, None], np.outer(factors, [total, direct, total - direct])
     )
 
 
@@ -162,34 +163,42 @@ def simulate(
 ) -> Simulated:
     """Simulate one experiment."""
     past = history.past.panel
-    design, outcomes, sources = _control_days(history, scenario, rng)
+    states, outcomes, sources = _control_days(history, scenario, rng)
     present = np.ascontiguousarray(past.present[..., sources])
     pattern = scenario.switch_length, scenario.design, past.neighbors
     shares = scenario.share, scenario.common_share
-    arms = draw_schedule(present.shape, *pattern, rng, *shares)[:, :, None]
-    terms = replace(past.terms, n_treatments=1 + bool(past.neighbors.any()))
-    if terms.n_treatments == 2:
-        arms = np.concatenate([arms, neighbor_mean(arms, past.neighbors)], axis=2)
-    design = np.insert(design, [OWN] * terms.n_treatments, 0.0, axis=2)
-    control = Panel(design, outcomes[:, :, 0], present, past.neighbors, terms)
+    arms = draw_schedule(present.shape, *pattern, rng, *shares)
+    control = replace(
+        past,
+        outcome=outcomes[:, :, 0],
+        present=present,
+        arms=np.zeros(present.shape),
+        exposures=usual_exposures(past.neighbors),
+        states=states,
+        covariates=past.covariates[..., sources],
+    )
+    treated = arms[:, :, None]  # then the neighbours' share, on the same axis
+    if "neighbors" in control.exposures:
+        treated = np.concatenate(
+            [treated, neighbor_mean(treated, past.neighbors)], axis=2
+        )
 
     effects = []
     if scenario.direct_effect or scenario.state_effect:
-        effects.append(_through_states(history, scenario, control, arms))
+        effects.append(_through_states(history, scenario, control, treated))
     if scenario.response is not None:
         effects.append(
-            _respond(history, scenario, scenario.response, control, arms, sources)
+            _respond(history, scenario, scenario.response, control, treated, sources)
         )
-    design, truth = np.array(design, order="C"), np.zeros((len(history.levels), 3))
+    truth = np.zeros((len(history.quantiles), 3))
     for effect in effects:
-        design += effect.design
-        outcomes, truth = outcomes + effect.outcomes, truth + effect.truth
-    design[:, :, terms.treatments] = arms
+        states = states + effect.states
+        outcomes = outcomes + effect.outcomes
+        truth = truth + effect.truth
+    covariates = control.covariates
     if history.forecast_weeks:
-        design = np.concatenate([design, history.forecast(sources)[:, :, None]], axis=2)
-        terms = replace(terms, n_covariates=terms.n_covariates + 1)
-    panel = replace(control, design=design, terms=terms)
-    if scenario.response is not None:
-        add_neighbor_terms(panel)
-    panels = [replace(panel, outcome=outcomes[:, :, i]) for i in range(len(truth))]
+        forecast = history.forecast(sources)[:, :, None]
+        covariates = np.concatenate([covariates, forecast], axis=2)
+    panel = replace(control, arms=arms, states=states, covariates=covariates)
+    panels = [panel.with_outcome(outcomes[:, :, i]) for i in range(len(truth))]
     return Simulated(panels, truth, sources, _day_labels(history, scenario, sources))

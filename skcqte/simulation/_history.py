@@ -7,25 +7,25 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import rankdata
 
-from skcqte._engine.forecast import fill_week, usual_week
+from skcqte._models.vcdp.dynamics import evaluate
+from skcqte._models.vcdp.fit import VCDPFit, fit_panel
+from skcqte._models.vcdp.smoothing import Smoother
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import Experiment
-from skcqte._panel.calendar import business_days, day_numbers
+from skcqte._panel.usual_week import fill_week, usual_week
 from skcqte._solver.cells import fit_cells, fit_location
-from skcqte._typing import Floats, Ints, Level
-from skcqte._vcdp.dynamics import evaluate
-from skcqte._vcdp.model import VCDPFit, fit_panel
-from skcqte._vcdp.smoothing import Smoother
+from skcqte._table.calendar import business_days, day_numbers
+from skcqte._typing import Floats, Ints, Quantile
 
 _COMPLETE = 0.8  # the least share of its rows that a stretch of days must have
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """A table with no treatment, to be simulated at some levels."""
+    """A table with no treatment, to be simulated at some quantiles."""
 
     past: Experiment
-    levels: Sequence[Level]
+    quantiles: Sequence[Quantile]
     smoother: Smoother  # of the paper's model, where that carries an effect
     across_days: bool
     by_weekday: bool  # whether the model's quantiles are given the weekday
@@ -35,29 +35,30 @@ class History:
 
     @cached_property
     def fits(self) -> list[VCDPFit]:
-        """The paper's model at each level."""
-        return [fit_panel(self.past.panel, self.smoother, q) for q in self.levels]
+        """The paper's model at each quantile."""
+        return [fit_panel(self.past.panel, self.smoother, q) for q in self.quantiles]
 
-    def _usual(self, values: Floats, level: Level) -> Floats:
-        return np.nan_to_num(fit_location(values, self.past.panel.present, level))
+    def _usual(self, values: Floats, quantile: Quantile) -> Floats:
+        return np.nan_to_num(fit_location(values, self.past.panel.present, quantile))
 
     @cached_property
     def usual_outcome(self) -> Floats:
-        """Each cell's outcome at each level: (n_intervals, n_regions, n_levels)."""
+        """Each cell's outcome: (n_intervals, n_regions, n_quantiles)."""
         outcome = self.past.panel.outcome[:, :, None]
-        return np.concatenate([self._usual(outcome, q) for q in self.levels], axis=2)
+        return np.concatenate([self._usual(outcome, q) for q in self.quantiles], axis=2)
 
     @cached_property
     def sizes(self) -> Floats:
         """The size of each cell's mean outcome, then of its mean states."""
         panel = self.past.panel
-        parts = panel.outcome[:, :, None], panel.design[:, :, panel.terms.states]
+        parts = panel.outcome[:, :, None], panel.states
         return np.abs(self._usual(np.concatenate(parts, axis=2), "mean"))
 
     @cached_property
     def _weekly(self) -> Floats:
         """Each day's mean outcome on the same weekday of the other weeks."""
-        panel, same = self.past.panel, np.eye(7)[self.numbers % 7]
+        panel = self.past.panel
+        same = np.eye(7)[self.numbers % 7]
         sums, counts = (
             x @ same @ same.T - x for x in (panel.outcome, 1.0 * panel.present)
         )
@@ -69,8 +70,9 @@ class History:
 
     def ranks(self, control: Panel, sources: Ints) -> Floats:
         """Return each row's rank in its cell, from 0 to 1, given its conditions."""
-        outcome, present = control.outcome, control.present
-        given = [self._weekly[..., sources]] * self.by_weekday
+        outcome = control.outcome
+        present = control.present
+        given = [self._weekly[..., sources]] if self.by_weekday else []
         if not control.terms.n_states:
             for values in [outcome, *given]:
                 given.append(np.roll(values, 1, axis=0))
@@ -98,7 +100,7 @@ class History:
         )
 
     def starts(self, n_days: int) -> Ints:
-        """Return the days on which a run of consecutive days can start."""
+        """Return the days on which a stretch of consecutive days can start."""
         if n_days not in self._starts:
             self._starts[n_days] = self._find_starts(n_days)
         return self._starts[n_days]
@@ -106,7 +108,8 @@ class History:
     @cached_property
     def completeness(self) -> Floats:
         """Each day's share of the rows that its weekday ever has."""
-        present, same = self.past.panel.present, np.eye(7)[self.numbers % 7]
+        present = self.past.panel.present
+        same = np.eye(7)[self.numbers % 7]
         return present.sum(axis=(0, 1)) / (same @ (present @ same > 0).sum(axis=(0, 1)))
 
     def _find_starts(self, n_days: int) -> Ints:
@@ -117,14 +120,15 @@ class History:
             if len(starts):
                 return starts
             raise ValueError(
-                f"The history has {len(numbers)} days, too few for a run of {n_days}. "
-                "Use a longer history, or mode='replay', which repeats days."
+                f"The history has {len(numbers)} days, too few for an experiment of "
+                f"{n_days}. Use a longer history, or mode='replay', which repeats "
+                "days."
             )
         if np.ptp(numbers) + 1 < n_days + lead:
             raise ValueError(
-                f"The history spans {np.ptp(numbers) + 1} days, too few for a run of "
-                f"{n_days} after {lead} days for the forecast. Give a longer history, "
-                "or plan a shorter experiment."
+                f"The history spans {np.ptp(numbers) + 1} days, too few for an "
+                f"experiment of {n_days} after {lead} days for the forecast. Give a "
+                "longer history, or plan a shorter experiment."
             )
         rows = np.r_[0, self.completeness.cumsum()]
         first, last = (
@@ -141,8 +145,9 @@ class History:
         return starts[whole]
 
     def forecast(self, sources: Ints) -> Floats:
-        """Forecast a run of days from the weeks before it, shaped as their outcome."""
-        start, panel = sources[0], self.past.panel
+        """Forecast consecutive days from the weeks before, shaped as their outcome."""
+        start = sources[0]
+        panel = self.past.panel
         if start not in self._weeks:
             outcome = np.where(panel.present, panel.outcome, np.nan)[..., :start]
             week = usual_week(

@@ -6,19 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.procedure import Procedure
-from skcqte._engine.statistics import EFFECTS
+from skcqte._models.statistics import EFFECTS
 from skcqte._panel.strata import read_strata
+from skcqte._resampling.procedure import Procedure
 from skcqte._typing import Seed
 from skcqte._validation import (
     check_count,
     check_fraction,
     check_grid,
-    check_level,
     check_number,
+    check_quantiles,
     emit,
     resolve_seed,
 )
@@ -70,7 +69,7 @@ def power_analysis(
     switch_lengths : int or sequence of int, default=1
         The numbers of intervals between switches.
     quantiles : float, "mean" or a sequence of them, default=None
-        The levels at which to size and to test the effect. By default the model's.
+        The quantiles at which to size and to test the effect. By default the model's.
     response : Response, default=None
         The shape of an effect that owes nothing to the model. Its `total` is δ.
     direct_weight, state_weight : float, default=1.0
@@ -85,8 +84,8 @@ def power_analysis(
     n_jobs : int, default=None
         The number of joblib workers, processes unless a backend is set.
     random_state : int, Generator or RandomState, default=None
-        Seeds the runs. A row of the result depends neither on `n_jobs` nor on the
-        rest of the grid.
+        Seeds the simulated experiments. A row of the result depends neither on `n_jobs`
+        nor on the rest of the grid.
     verbose : int, default=0
         If positive, show a progress bar on standard error.
 
@@ -119,16 +118,12 @@ def power_analysis(
     if not isinstance(simulator, SwitchbackSimulator):
         raise ValueError("simulator must be a fitted SwitchbackSimulator.")
     check_is_fitted(simulator)
-    model, past = simulator.estimator_, simulator.estimator_.experiment_
+    model = simulator.estimator_
+    past = simulator.estimator_.experiment_
     procedure = Procedure.checked(
         method, strata, n_resamples, alternative, confidence_level
     )
-    levels = [
-        check_level(level, "Each of the quantiles")
-        for level in check_grid(
-            model.fit_.level if quantiles is None else quantiles, "quantiles"
-        )
-    ]
+    quantiles = check_quantiles(model.fit_.quantile if quantiles is None else quantiles)
     points = _grid(n_days, switch_lengths, effect_sizes)
     weights = {"direct": direct_weight, "state": state_weight}
     weights = {
@@ -151,11 +146,11 @@ def power_analysis(
         for scenario, point in zip(scenarios, points, strict=True)
     ]
     trial = Trial(
-        clone(model),
-        simulator.history(levels),
+        simulator.history(quantiles),
+        resolve_seed(random_state),
+        model._model(),
         read_strata(simulator.history_, strata, past.places.day, past.days),
         procedure,
-        resolve_seed(random_state),
     )
     n_runs = check_count(n_runs, "n_runs", 2)
     found, notes = run_trials(trial, scenarios, n_runs, n_jobs, verbose)
@@ -174,33 +169,32 @@ def _grid(n_days: Any, switch_lengths: Any, effect_sizes: Any) -> list[tuple[Any
         check_number(size, "Each of the effect_sizes")
         for size in check_grid(effect_sizes, "effect_sizes")
     ]
-    days, lengths = (
-        check_grid(n_days, "n_days"),
-        check_grid(switch_lengths, "switch_lengths"),
-    )
+    days = check_grid(n_days, "n_days")
+    lengths = check_grid(switch_lengths, "switch_lengths")
     return list(itertools.product(days, lengths, sizes))
 
 
 def _tabulate(
-    points: list[tuple[Any, ...]], trial: Trial, runs: Measures
+    points: list[tuple[Any, ...]], trial: Trial, trials: Measures
 ) -> pd.DataFrame:
     keys = [
-        (*point, level, effect)
+        (*point, quantile, effect)
         for point in points
-        for level in trial.history.levels
+        for quantile in trial.history.quantiles
         for effect in EFFECTS
     ]
-    n_runs, rate = len(runs.truth), runs.rejected.mean(axis=0)
+    n_runs = len(trials.truth)
+    rate = trials.rejected.mean(axis=0)
     baselines = [abs(s) or np.nan for s in trial.history.usual_outcome.sum(axis=(0, 1))]
     return pd.DataFrame(keys, columns=_GRID).assign(
-        truth=runs.truth[0],
-        relative_truth=runs.truth[0] / np.tile(np.repeat(baselines, 3), len(points)),
+        truth=trials.truth[0],
+        relative_truth=trials.truth[0] / np.tile(np.repeat(baselines, 3), len(points)),
         rejection_rate=rate,
         rejection_se=np.sqrt(rate * (1 - rate) / n_runs),
-        coverage=runs.covered.mean(axis=0),
-        width=runs.width.mean(axis=0),
-        bias=runs.error.mean(axis=0),
-        std_dev=runs.error.std(axis=0, ddof=1),
+        coverage=trials.covered.mean(axis=0),
+        width=trials.width.mean(axis=0),
+        bias=trials.error.mean(axis=0),
+        std_dev=trials.error.std(axis=0, ddof=1),
         n_runs=n_runs,
     )
 
@@ -246,7 +240,8 @@ def minimum_detectable_effect(table: pd.DataFrame, power: float = 0.8) -> pd.Dat
 
     def crossing(curve: pd.DataFrame) -> pd.Series:
         curve = curve.sort_values("effect_size", key=np.abs)
-        rate, values = curve["rejection_rate"].to_numpy(), curve[columns].to_numpy()
+        rate = curve["rejection_rate"].to_numpy()
+        values = curve[columns].to_numpy()
         below = np.flatnonzero(rate < power)
         if not len(below) or below[-1] == len(rate) - 1:
             return pd.Series(np.nan, columns)

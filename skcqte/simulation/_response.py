@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.signal import lfilter
 
-from skcqte._panel.intervals import Intervals
 from skcqte._storage import public
+from skcqte._table.intervals import Intervals
 from skcqte._text import show
-from skcqte._typing import Floats, Level
+from skcqte._typing import Floats, Quantile
 from skcqte._validation import check_number
 
 
@@ -90,8 +90,8 @@ class Response:
             return self.weights(n_intervals).cumsum()
         return np.full(n_intervals, 1.0 if self.by_lag is None else sum(self.by_lag))
 
-    def at(self, level: Level) -> float:
-        """Return the effect at a level, relative to the mean's."""
+    def at(self, level: Quantile) -> float:
+        """Return the effect at a quantile, relative to the mean's."""
         return 1.0 if level == "mean" else 1 + self.spread * (2 * level - 1)
 
     def active(self, intervals: Intervals) -> Floats:

@@ -10,16 +10,15 @@ from sklearn.base import clone
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from skcqte._engine.schedules import check_common_share, check_share
-from skcqte._engine.statistics import EFFECTS
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import Wrapper, fit_quietly
-from skcqte._panel.arrays import OWN
-from skcqte._panel.columns import as_frame
+from skcqte._models.statistics import EFFECTS
+from skcqte._models.vcdp.smoothing import Smoother
+from skcqte._sources.columns import as_frame
 from skcqte._storage import public
 from skcqte._text import show
-from skcqte._typing import Level, Seed
+from skcqte._typing import Quantile, Seed
 from skcqte._validation import (
     MAX_SIMULATED_ROWS,
     check_count,
@@ -29,10 +28,10 @@ from skcqte._validation import (
     emit,
     resolve_seed,
 )
-from skcqte._vcdp.smoothing import Smoother
 from skcqte.simulation._experiments import MODES, Scenario, simulate
 from skcqte.simulation._history import History
 from skcqte.simulation._response import Response
+from skcqte.simulation._schedules import check_common_share, check_share
 
 
 @public("skcqte.simulation")
@@ -43,8 +42,8 @@ class SwitchbackSimulator(Wrapper):
 
     `direct_effect` and `state_effect` instead follow the paper, and cannot show its
     model to be wrong. They add ``direct_effect * |Q(Y_t)|`` to the outcome, where Q is
-    the history's quantile at the model's level, and ``state_effect * |E S_{t+1}|`` to
-    the next state. A fitted VCDP model carries the latter through the day. Every day
+    the history's quantile at the model's quantile, and ``state_effect * |E S_{t+1}|``
+    to the next state. A fitted VCDP model carries the latter through the day. Every day
     moves by the same amount, so the true effects are exact, and are the same at all
     quantiles of the simulated outcome.
 
@@ -55,7 +54,7 @@ class SwitchbackSimulator(Wrapper):
         the column that the simulator adds.
     mode : {"replay", "consecutive", "model"}, default="replay"
         Where the days come from. "replay" takes real days at random, and repeats
-        none until all are used. "consecutive" takes a run of real days, and so
+        none until all are used. "consecutive" takes a stretch of real days, and so
         also keeps trends and dependence between days. Both keep whatever the model
         misses. "model" is the paper's: it draws a day's first state and covariates
         from one real day and all its residuals from another, with replacement, and
@@ -120,14 +119,14 @@ class SwitchbackSimulator(Wrapper):
                 f"{type(self.estimator).__name__}. Transform the history first, and "
                 "pass the final model of a pipeline or search."
             )
-        frame, arm = as_frame(X), self.estimator.treatment
+        frame = as_frame(X)
+        arm = self.estimator.treatment
         if not isinstance(arm, str):
             named = frame.columns.inferred_type == "string"
             arm = "treatment" if named else frame.shape[1]
-        added = [
-            arm,
-            *["forecast"] * bool(check_count(self.forecast_weeks, "forecast_weeks", 0)),
-        ]
+        added = [arm]
+        if check_count(self.forecast_weeks, "forecast_weeks", 0):
+            added.append("forecast")
         if clash := [name for name in added if name in frame.columns]:
             raise ValueError(
                 f"The history already has a column {show(clash[0])}, which the "
@@ -135,14 +134,17 @@ class SwitchbackSimulator(Wrapper):
                 "column."
             )
         baseline = fit_quietly(self.estimator, X, y, {}, treatment=None, control=None)
-        emit(baseline.warnings_)
-        self.estimator_, self.history_, self._arm = baseline, frame.copy(), arm
+        emit(baseline.findings_)
+        self.estimator_ = baseline
+        self.history_ = frame.copy()
+        self._arm = arm
         self._note_columns(baseline)
         return self
 
-    def history(self, levels: Sequence[Level]) -> History:
+    def history(self, levels: Sequence[Quantile]) -> History:
         """Return the fitted days, for `sample` or a power analysis."""
-        model, (m, r) = self.estimator_, self.estimator_.experiment_.layout.shape
+        model = self.estimator_
+        m, r = self.estimator_.experiment_.layout.shape
         unsmoothed = Smoother(np.eye(m), np.eye(m - 1), np.eye(r))
         return History(
             model.experiment_,
@@ -173,10 +175,8 @@ class SwitchbackSimulator(Wrapper):
             raise ValueError("forecast_weeks needs mode='consecutive'.")
         if not (response is None or isinstance(response, Response)):
             raise ValueError(f"response must be a Response, got {show(response)}.")
-        n_days, (m, r) = (
-            check_count(n_days, "n_days", 2),
-            self.estimator_.experiment_.layout.shape,
-        )
+        n_days = check_count(n_days, "n_days", 2)
+        m, r = self.estimator_.experiment_.layout.shape
         check_size(n_days * m * r, "The experiment", MAX_SIMULATED_ROWS)
         return Scenario(
             self.mode,
@@ -233,7 +233,7 @@ class SwitchbackSimulator(Wrapper):
             target : Series of shape (n_rows,)
                 The outcome.
             true_effects : Series of shape (3,)
-                The total, direct and indirect effect at the model's level.
+                The total, direct and indirect effect at the model's quantile.
             model : estimator
                 An unfitted copy of `estimator` that reads this table.
         """
@@ -248,28 +248,28 @@ class SwitchbackSimulator(Wrapper):
             spillover=spillover,
             common_share=common_share,
         )
-        baseline, layout = self.estimator_, self.estimator_.experiment_.layout
+        baseline = self.estimator_
+        layout = self.estimator_.experiment_.layout
         rng = np.random.default_rng(resolve_seed(random_state))
         (panel,), truth, sources, days = simulate(
-            self.history([baseline.fit_.level]), scenario, rng
+            self.history([baseline.fit_.quantile]), scenario, rng
         )
 
         row_at = np.zeros(baseline.fit_.panel.present.shape, dtype=np.intp)
         row_at[baseline.experiment_.places] = np.arange(len(self.history_))
         day, t, r = np.nonzero(np.moveaxis(panel.present, 2, 0))
         X = self.history_.iloc[row_at[t, r, sources[day]]].reset_index(drop=True)
-        terms = panel.design[t, r, :, day]
         for column, values in zip(
-            layout.states, terms[:, panel.terms.states].T, strict=True
+            layout.states, panel.states[t, r, :, day].T, strict=True
         ):
             X.isetitem(column, values)
         roles = layout.roles()
         if layout.day is not None and days.dtype.kind == "i":
             X.isetitem(layout.day, days[day])
         if self.forecast_weeks:
-            X["forecast"] = terms[:, -1]
+            X["forecast"] = panel.covariates[t, r, -1, day]
             roles["covariates"].append("forecast")
-        X[self._arm] = terms[:, OWN].astype(np.int64)
+        X[self._arm] = panel.arms[t, r, day].astype(np.int64)
         return Bunch(
             data=X,
             target=pd.Series(panel.outcome[t, r, day], name=baseline.outcome_name_),

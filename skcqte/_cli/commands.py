@@ -1,0 +1,41 @@
+"""Each command: its flags into `plan` or `analyze`, and the result onto the screen."""
+
+from typing import Any
+
+from skcqte._cli.output import say, show
+from skcqte._settings.declared import ABOUT
+
+
+def _plan(flags: dict[str, Any], keywords: dict[str, Any]) -> list[Any]:
+    from skcqte._workflow.planning import run_plan, write_plan
+
+    plan = run_plan(flags["file"], flags["settings"], keywords, "flag")
+    plan.recorded["command"] = flags["command_line"]
+    written = write_plan(plan)
+    show(plan, flags | {"output": plan.settings["schedule"]})
+    return written
+
+
+def _analyze(flags: dict[str, Any], keywords: dict[str, Any]) -> list[Any]:
+    if flags["command"] == "demo":
+        from skcqte._workflow.demo import run_demo
+
+        result = run_demo(keywords, "flag")
+    else:
+        from skcqte._workflow.analysis import run_analysis
+
+        result = run_analysis(flags["file"], flags["settings"], keywords, "flag")
+    result.recorded["command"] = flags["command_line"]
+    show(result, flags)
+    if not (path := result.settings["report"]):
+        return []
+    result.report(path)
+    return [path]
+
+
+def run(flags: dict[str, Any]) -> None:
+    """Do what the flags say. Each command imports what it needs, and no more."""
+    keywords = {name: value for name, value in flags.items() if name in ABOUT}
+    command = _plan if flags["command"] == "plan" else _analyze
+    for path in command(flags, keywords):
+        say(f"Wrote {path}")

@@ -1,1 +1,0 @@
-"""What every model shares, on arrays: resampling, inference and schedules."""

@@ -1,0 +1,419 @@
+"""The estimator that fits a test or a sweep to each of several metrics."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from skcqte._estimators.base import EffectModel
+from skcqte._estimators.effect_test import QuantileEffectTest, resampling_of
+from skcqte._estimators.fitting import Fitter, fitter_for
+from skcqte._estimators.sweep import QuantileSweep, fitted_test
+from skcqte._estimators.wrappers import Analysis, unfitted_model
+from skcqte._findings import Finding
+from skcqte._results.board import DECISION_COLUMNS, Board
+from skcqte._results.decision import INCONCLUSIVE, Decision, decide
+from skcqte._results.effects import Sweep, deciding
+from skcqte._results.fitting import TableTester
+from skcqte._results.looks import Progress
+from skcqte._results.percentile import Percentile
+from skcqte._results.reading import Reading
+from skcqte._results.scores import Scores, earlier_looks, score
+from skcqte._sources.columns import as_frame, check_aligned, collected
+from skcqte._storage import public
+from skcqte._table.metrics import Metric, read_metrics
+from skcqte._table.outcomes import Outcomes
+from skcqte._table.wide_format import from_frame
+from skcqte._text import show_all
+from skcqte._validation import check_quantiles, emit
+from skcqte.exceptions import InputError, NoEffectError
+
+
+def _test_in(estimator: Any) -> QuantileEffectTest:
+    test = estimator.estimator if isinstance(estimator, QuantileSweep) else estimator
+    if not isinstance(test, QuantileEffectTest):
+        raise ValueError(
+            "estimator must be a QuantileEffectTest, or a QuantileSweep around one, "
+            f"got {type(test).__name__}."
+        )
+    return test
+
+
+def tests_of(analysis: Any) -> list[QuantileEffectTest]:
+    """Return a fitted test in a list, or a sweep's tests."""
+    return analysis.estimators_ if isinstance(analysis, QuantileSweep) else [analysis]
+
+
+def deciding_test(analysis: Any) -> QuantileEffectTest:
+    """Return the one of those that a verdict comes from."""
+    tests = tests_of(analysis)
+    return tests[deciding([test.model_.fit_.quantile for test in tests])]
+
+
+def _as_sweep(analysis: Any) -> Sweep:
+    tests = [test._as_test() for test in tests_of(analysis)]
+    return Sweep(tests, is_grid=isinstance(analysis, QuantileSweep))
+
+
+def by_metric(estimator: Any) -> dict[str, Any]:
+    """Return a fitted scorecard's tests or sweeps, or one such as its only metric's."""
+    if isinstance(estimator, Scorecard):
+        return estimator.estimators_
+    _test_in(estimator)
+    check_is_fitted(estimator)
+    return {estimator.central_model().outcome_name_: estimator}
+
+
+def board_of(estimator: Any) -> Board:
+    """Return a fitted scorecard's results, or a test's or a sweep's as one metric."""
+    if isinstance(estimator, Scorecard):
+        return estimator.board()
+    (name,) = by_metric(estimator)
+    return Board([Reading(Metric(name), _as_sweep(estimator))])
+
+
+@public("skcqte")
+class Scorecard(Analysis):
+    """Test several metrics of one experiment, with the same draws for all.
+
+    Bands and adjusted p-values hold over all metrics, arms and quantiles at once.
+    Each effect is in its metric's own unit:
+
+    - For a sum, the change in a day's total.
+    - For an average, the change in the average over a day's cells.
+    - For a ratio, the change in the ratio of the two totals. The interval allows for
+      the policy's effect on both.
+    - For a percentile, the change in that percentile of single events.
+
+    At a quantile, the first two add up or average the cells' quantile effects. For a
+    ratio it is the quantile of what the numerator has beyond the usual rate, so 0.1
+    means intervals with a low rate for their conditions.
+
+    Parameters
+    ----------
+    estimator : QuantileEffectTest or QuantileSweep
+        A test of either model, or a sweep around one. A one-sided test looks for the
+        opposite change in a metric that is better when lower.
+    metrics : list of str or Metric, default=None
+        A column's name is its sum, and "a/b" a ratio unless a column has that name.
+        "a:p90" is a percentile. By default, the sum of every column of the outcomes.
+        The first is the primary metric, and the others are guardrails.
+    by : str, default=None
+        What :meth:`segments` splits by: a column of X, "weekday", "hour", "week", or
+        the `by` of :func:`~skcqte.preprocessing.make_panel`. It needs a lag model.
+    planned_days : int, default=None
+        The experiment's full length. Until X has that many days, all bounds are wider,
+        so that they hold even if someone looks every day.
+
+    Attributes
+    ----------
+    metrics_ : list of Metric
+        The metrics, in the order given.
+    estimators_ : dict
+        The fitted clone of `estimator` for each metric's name. Its effects are sums
+        per day: for a ratio, of the numerator beyond the usual rate.
+    decision_ : Decision
+        What to do, and why.
+    trusted_ : bool
+        False if the verdict on any metric is "distrusted".
+    seed_ : int
+        The `random_state` that repeats this result.
+    findings_ : list of Finding
+        Each :class:`~skcqte.exceptions.DesignWarning`, with its kind and severity.
+    warnings_ : list of str
+        Their texts.
+
+    Examples
+    --------
+    >>> from skcqte import Metric, QuantileEffectTest, Scorecard, TemporalVCDP
+    >>> from skcqte.datasets import make_switchback
+    >>> X, y = make_switchback(random_state=0, return_X_y=True)
+    >>> outcomes = y.to_frame().assign(orders=X["demand"])
+    >>> model = TemporalVCDP(day="day", interval="interval", treatment="treatment")
+    >>> card = Scorecard(
+    ...     QuantileEffectTest(model, random_state=0),
+    ...     ["income", Metric("income", per="orders", margin=0.05)],
+    ... ).fit(X, outcomes)
+    >>> card.decisions()["verdict"].tolist()
+    ['rose', 'within margin']
+    """
+
+    # What a fit of release 0.2.0 lacks.
+    _curves: Mapping[str, Any] = MappingProxyType({})
+    _segments: Any = None
+    _primary: Outcomes | None = None
+    _day: Any = None
+
+    def __init__(
+        self,
+        estimator: Any,
+        metrics: Any = None,
+        *,
+        by: Any = None,
+        planned_days: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.metrics = metrics
+        self.by = by
+        self.planned_days = planned_days
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any, **params: Any) -> Self:
+        """Fit the estimator to each metric.
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            One row per day, interval and region.
+        y : data frame of shape (n_rows, n_outcomes)
+            The columns that the metrics name.
+        **params : dict
+            Passed to the estimator's `fit`.
+
+        Returns
+        -------
+        self : object
+            The fitted scorecard.
+        """
+        emit(self.analyse(X, y, **params).findings_)
+        return self
+
+    def analyse(self, X: Any, y: Any, **params: Any) -> Self:
+        """Do all that `fit` does, but keep the warnings in `warnings_` alone."""
+        test = _test_in(self.estimator)
+        is_sweep = isinstance(self.estimator, QuantileSweep)
+        quantiles = check_quantiles(self.estimator.quantiles) if is_sweep else None
+        n_jobs = self.estimator.n_jobs if is_sweep else None
+        resampling = resampling_of(test, n_jobs)
+        X = collected(X)
+        check_aligned(X, y)
+        frame = _as_outcomes(y)
+        metrics = read_metrics(self.metrics, frame)
+        outcomes = from_frame(frame, metrics, self.by)
+        X, notes = _without_outcomes(test.estimator, X, frame)
+        if hasattr(X, "shape") and X.shape[0] != len(frame):
+            raise ValueError(
+                f"X has {X.shape[0]} rows and y has {len(frame)}. Give one outcome "
+                "per row."
+            )
+        fitter = fitter_for(test.estimator, X, self._routed(params), n_jobs)
+        tester = TableTester(X, fitter.fit, quantiles, resampling)
+        n_days = None if self.planned_days is None else _count_days(test.estimator, X)
+        scores = score(metrics, outcomes, tester, self.by, self.planned_days, n_days)
+        self._adopt(scores, resampling.seed, fitter)
+        self.findings_ = notes + self.findings_
+        return self
+
+    def _adopt(self, scores: Scores, seed: int, fitter: Fitter) -> Self:
+        """Keep the core's results, as the fitted estimators that users get."""
+        template = clone(self.estimator)
+        test = _test_in(template).set_params(random_state=seed)
+
+        def wrapped(sweep: Sweep) -> Any:
+            if sweep.is_grid:
+                return clone(template)._adopt(sweep, fitter)
+            return fitted_test(test, sweep.tests[0], fitter)
+
+        self.metrics_ = scores.metrics
+        self.seed_ = seed
+        self.findings_ = scores.findings
+        self.estimators_ = {}
+        self._denominators = {}
+        self._rates = {}
+        curves = {}
+        for reading in scores.readings:
+            name = reading.metric.name
+            self.estimators_[name] = wrapped(reading.sweep)
+            per = reading.denominator
+            self._denominators[name] = per and fitted_test(test, per, fitter)
+            self._rates[name] = reading.rate
+            if isinstance(reading, Percentile):
+                shares = [(s.metric, wrapped(s.sweep), s.rate) for s in reading.shares]
+                curves[name] = reading.thresholds, shares
+        self._curves = curves
+        self._segments = scores.segments
+        self._primary = scores.primary
+        self._day = scores.progress and tuple(scores.progress)
+        if self.estimators_:
+            self._note_columns(self.estimators_[self.metrics_[0].name])
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(self._primary, pd.DataFrame):  # as release 0.3.0 stored it
+            self._primary = from_frame(self._primary, self.metrics_)
+
+    def _reading(self, metric: Metric) -> Reading:
+        name = metric.name
+        per = self._denominators.get(name)
+        per = per and per._as_test()
+        if name not in self._curves:
+            sweep = _as_sweep(self.estimators_[name])
+            return Reading(metric, sweep, per, self._rates.get(name, 0.0))
+        thresholds, parts = self._curves[name]
+        shares = [Reading(m, _as_sweep(test), per, rate) for m, test, rate in parts]
+        return Percentile.of(metric, thresholds, shares)
+
+    def board(self) -> Board:
+        """Return the results as the report reads them."""
+        check_is_fitted(self)
+        if not self.estimators_:
+            raise NoEffectError(f"{self.findings_[0]} Only decisions() is known.")
+        return Board(list(map(self._reading, self.metrics_)), self.progress)
+
+    def central_model(self) -> EffectModel:
+        """Return the first metric's model at the quantile closest to the median."""
+        return self.estimators_[self.metrics_[0].name].central_model()
+
+    def summary(self) -> pd.DataFrame:
+        """Return the three effects on every metric.
+
+        Returns
+        -------
+        DataFrame of shape (n_rows, 9)
+            Indexed by `outcome`, by `quantile` around a sweep, by `arm` if there are
+            several new ones, and by `effect`. The columns are those of
+            :meth:`QuantileSweep.summary`.
+        """
+        return self.board().summary()
+
+    def decisions(self) -> pd.DataFrame:
+        """Say what the total effect on each metric shows.
+
+        Returns
+        -------
+        DataFrame of shape (n_metrics * n_new_arms, 15)
+            Indexed by `outcome` and `arm`. `quantile` is the mean if that was fitted,
+            or else the one closest to the median. `estimate`, `low` and `high` are
+            the total and a two-sided confidence or credible interval that holds for all
+            the rows at once; `relative`, `relative_low` and `relative_high` are the
+            same relative to the size of `baseline`, and allow for its being estimated
+            too. `verdict` is "rose", "fell", "within margin", "open" for inconclusive,
+            or "distrusted", and `gain` is 1 for better, -1 for worse and otherwise 0.
+            `assumes` is what the verdict assumes of the horizon and the regions.
+            `open_low`, `open_high`, `open_relative_low` and `open_relative_high` are a
+            lag model's credible interval with an open horizon, or NaN.
+        """
+        check_is_fitted(self)
+        if self.estimators_:
+            return self.board().decisions()
+        index = pd.MultiIndex.from_product(
+            [[one.name for one in self.metrics_], [None]], names=["outcome", "arm"]
+        )
+        blank = pd.DataFrame(np.nan, index, DECISION_COLUMNS)
+        return blank.assign(verdict=INCONCLUSIVE, gain=0, assumes="")
+
+    @property
+    def progress(self) -> Progress | None:
+        """How far the experiment has come, if a length was planned."""
+        return None if self._day is None else Progress(*self._day)
+
+    @property
+    def decision_(self) -> Decision:
+        """What to do, and why."""
+        return decide(self.decisions(), self.progress, self.metrics_[0].lower_is_better)
+
+    def segments(self) -> pd.DataFrame:
+        """Say what the total effect shows in each segment of `by`.
+
+        Returns
+        -------
+        DataFrame of shape (n_metrics * n_new_arms * n_segments, 16)
+            Indexed by `outcome`, `arm` and `segment`, with the columns of
+            :meth:`decisions`. The bounds hold for all of a metric's segments at once.
+            A segment that cannot be estimated has the verdict "too thin".
+            `p_difference` tests that all change by the same relative amount.
+        """
+        self.board()
+        if self._segments is None:
+            raise InputError("There are no segments. Set {@by}, such as {@by=weekday}.")
+        return self._segments.copy()
+
+    def looks(self) -> pd.DataFrame:
+        """Return the primary metric's estimate and bounds on earlier days.
+
+        Returns
+        -------
+        DataFrame of shape (n_looks * n_new_arms, 6)
+            Indexed by `day` and `arm`, for at most ten days, with the estimates and
+            bounds of :meth:`decisions`. The last day's are the present ones.
+        """
+        board = self.board()
+        if self._primary is None or board.progress is None:
+            raise InputError("Earlier looks need {@planned_days}. Set it.")
+        return earlier_looks(board, board.progress, self._primary)
+
+    def sources(self) -> pd.DataFrame:
+        """Split each metric's total into own effect and spillover.
+
+        Returns
+        -------
+        DataFrame of shape (2 * n_metrics * n_new_arms, 8)
+            Indexed by `outcome`, `arm` and `source`, with the first columns of
+            :meth:`decisions`.
+        """
+        if (table := self.board().sources()) is None:
+            raise ValueError(
+                "Own and spillover effects need a DistributedLagRegressor with "
+                'neighbors or spillover="city", and regions that at times switch apart.'
+            )
+        return table
+
+    @property
+    def trusted_(self) -> bool:
+        """Whether no metric's total is distrusted."""
+        return bool((self.decisions()["verdict"] != "distrusted").all())
+
+
+def _count_days(estimator: Any, X: Any) -> int | None:
+    day = unfitted_model(estimator).get_params()["day"]
+    frame = as_frame(X)
+    return frame[day].nunique() if day in frame else None
+
+
+def _as_outcomes(y: Any) -> pd.DataFrame:
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None.")
+    y = collected(y)
+    if hasattr(y, "columns") or np.asarray(y).ndim != 1:
+        return as_frame(y)
+    return pd.DataFrame({getattr(y, "name", None) or "outcome": np.asarray(y)})
+
+
+def _without_outcomes(
+    estimator: Any, X: Any, outcomes: pd.DataFrame
+) -> tuple[Any, list[Finding]]:
+    """Keep the outcomes out of states that are only a default."""
+    if not isinstance(estimator, EffectModel) or not hasattr(X, "columns"):
+        return X, []
+    settings = estimator.get_params()
+    frame = as_frame(X)
+    roles = ("day", "interval", "region", "treatment", "covariates")
+    taken = [
+        name
+        for role in roles
+        for name in np.ravel(np.array(settings.get(role), object))
+    ]
+    shared = [
+        n
+        for n in frame.columns
+        if isinstance(n, str) and n in outcomes and n not in taken
+    ]
+    if settings["states"] is not None or not shared:
+        return X, []
+    if any(isinstance(name, int) for name in taken):
+        raise ValueError(
+            f"X has the outcomes {show_all(shared)}. Drop them, or set states."
+        )
+    note = (
+        f"The outcomes {show_all(shared)} are also in X, and are not taken as states."
+    )
+    return frame.drop(columns=shared), [Finding(note, "leak", "note")]

@@ -1,0 +1,76 @@
+"""What a total assumes of how long and how far an effect reaches, in words."""
+
+from numbers import Real
+
+import numpy as np
+
+from skcqte._findings import Finding
+from skcqte._messages import message
+from skcqte._panel.arrays import Panel, apartness
+from skcqte._panel.layout import Layout
+
+_APART = 0.02  # of `apartness`: stray rows this rare hide 2% of the spillover at most
+EVERYWHERE = "for a launch everywhere"
+
+
+def duration(count: int, layout: Layout, across_days: bool) -> str:
+    """Write a number of intervals as a time, if their length is known."""
+    intervals = layout.intervals
+    hours = 0.0
+    if across_days and layout.interval is not None:
+        hours = 24 / len(intervals.labels)
+    elif intervals.values is not None and not isinstance(intervals.labels[0], Real):
+        clocked = len(intervals.labels) > 1 and ":" in str(intervals.labels[0])
+        hours = np.diff(intervals.values)[0] if clocked else 0.0
+    size, unit = (count * hours, "hour") if hours else (count, "interval")
+    if hours and size < 1:
+        size = 60 * size
+        unit = "minute"
+    return f"{size:.3g} {unit}" if round(size, 2) == 1 else f"{size:.3g} {unit}s"
+
+
+def in_time(horizon: int, is_open: bool, layout: Layout, across_days: bool) -> str:
+    """Say how long the effect may last. An open horizon gives its reach."""
+    length = duration(horizon, layout, across_days)
+    if is_open:
+        return f"if the effect is mostly over within {length}"
+    return f"if the effect ends within {length if horizon else 'its own interval'}"
+
+
+def _bounds(has_neighbors: bool | np.bool_) -> str:
+    return "a region's listed neighbours" if has_neighbors else "a region's own borders"
+
+
+def promise(spillover: str, has_neighbors: bool | np.bool_) -> str:
+    """Say what a total assumes of space, under the schedule that suits `spillover`."""
+    return {
+        "unknown": "nothing",
+        "local": f"no effect reaches past {_bounds(has_neighbors)}",
+        "city": "spillover grows evenly with the treated share of the other regions",
+    }[spillover]
+
+
+def in_space(panel: Panel, spillover: str | None) -> str:
+    """Say whether the total speaks for a launch everywhere. One region gives ""."""
+    if panel.present.shape[1] == 1:
+        return ""
+    if spillover == "city" or apartness(panel.arms, panel.present) < _APART:
+        return EVERYWHERE
+    if spillover == "local":
+        return f"{EVERYWHERE}, if {promise(spillover, panel.neighbors.any())}"
+    beyond = " past its neighbours" if panel.neighbors.any() else ""
+    return f"only for a region whose surroundings{beyond} do not change"
+
+
+def note_spillover(panel: Panel, remedy: str) -> list[Finding]:
+    """Say what the total assumes if regions switch apart."""
+    if apartness(panel.arms, panel.present) < _APART:
+        return []
+    text = message(
+        "Regions switch apart, so the total assumes no spillover past {bounds}. "
+        "Business that is only moved between regions would pass for a gain. For a "
+        "launch everywhere, switch the regions together{remedy}.",
+        bounds=_bounds(panel.neighbors.any()),
+        remedy=remedy,
+    )
+    return [Finding(text, "spillover")]

@@ -1,0 +1,233 @@
+"""The distributed lag model, from its settings to its fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._findings import Finding
+from skcqte._messages import message, setting
+from skcqte._models.assumptions import in_space, in_time
+from skcqte._models.base import Fitted, Model
+from skcqte._models.lag import review
+from skcqte._models.lag.fit import LagFit, fit_lags
+from skcqte._models.lag.identification import MAX_HORIZON
+from skcqte._models.lag.prediction import Predictor
+from skcqte._models.lag.problem import Problem, Setup
+from skcqte._panel.arrays import Panel
+from skcqte._panel.build import Experiment, read_experiment
+from skcqte._panel.exposures import CityShare
+from skcqte._panel.layout import Layout
+from skcqte._settings.choices import SPILLOVERS
+from skcqte._table.calendar import consecutive, day_numbers
+from skcqte._table.variables import Variables
+from skcqte._typing import Bools, Floats, Labels, Quantile
+from skcqte._validation import check_count, check_option, must_be
+from skcqte.exceptions import InputError
+
+_REACHES = 8  # in an experiment, at least: the lags go back four, or half of it
+
+
+def follows(layout: Layout, days: Labels) -> Bools:
+    """Mark the days that carry on the one before."""
+    if layout.day is None:
+        raise InputError(
+            "{@across_days=True} needs the order of the days, and rows can come in any "
+            "order. Set {@day} to a column of dates, or to a counter of the rows."
+        )
+    return consecutive(days, is_series=layout.interval is None)
+
+
+def check_horizon(horizon: Any) -> int | None:
+    """Return a fixed horizon, or None for an open one."""
+    if not isinstance(horizon, str):
+        return check_count(horizon, message("{@horizon}, a count of intervals,"), 0)
+    if horizon != "auto":
+        raise must_be(
+            setting("horizon"), '"auto" or a whole number of intervals', horizon
+        )
+    return None
+
+
+def read_reach(
+    reach: Any, horizon: int | None, n_intervals: int, n_days: int, across_days: bool
+) -> int:
+    """Return the reach of an open horizon, or of the open total beside a fixed one.
+
+    It is 0 where a fixed horizon leaves nothing open, or the data no room.
+    """
+    m = n_intervals
+    longest = min(n_days * m // _REACHES if across_days else m - 1, MAX_HORIZON)
+    if reach is None:
+        reach = max(m // 3, 2)
+        if horizon is not None:
+            reach = min(max(reach, 2 * horizon), longest)
+            return reach if reach >= max(horizon, 2) and horizon < longest else 0
+        if m == 1:
+            raise InputError(
+                "With one row a day, or a plain series, {@horizon=auto} needs "
+                "{@reach}: a generous bound on how many later rows an arm can affect. "
+                "Set it, and {@across_days=True}."
+            )
+        reach = min(reach, max(longest, 2), MAX_HORIZON)
+    reach = check_count(reach, message("{@reach}, a count of intervals,"), 2)
+    if reach > longest:
+        shorter = setting("reach", longest) + " or less"
+        raise InputError(
+            "A reach of {reach} is too long for {days} of {m} intervals. Set "
+            "{shorter}, or {longer}.",
+            reach=reach,
+            days=f"{n_days} days" if across_days else "days that start afresh",
+            m=m,
+            shorter=shorter if longest >= 2 else "a fixed horizon",
+            longer="run for longer"
+            if across_days
+            else message("set {@across_days=True}"),
+        )
+    return reach
+
+
+def _with_city(panel: Panel) -> Panel:
+    """Add the treated share of all other regions, weighed by their usual outcome."""
+    if panel.present.shape[1] < 2:
+        raise InputError(
+            "{@spillover=city} needs two regions or more. Name their column in "
+            "{@region}, or leave {@spillover} out."
+        )
+    sums = (np.abs(panel.outcome) * panel.present).sum(axis=2)
+    sizes = (sums / np.maximum(panel.present.sum(axis=2), 1)).sum(axis=0)
+    return replace(panel, exposures={**panel.exposures, "city": CityShare(sizes)})
+
+
+def _check_size(experiment: Experiment) -> None:
+    panel = experiment.panel
+    too_large = np.abs(panel.outcome[panel.present]) > 1e150
+    if too_large.any():
+        raise ValueError(
+            f"The outcome on {experiment.name_row(int(too_large.argmax()))} is beyond "
+            "1e150, too large to square. Correct or drop such rows."
+        )
+
+
+@dataclass(frozen=True)
+class LagModel(Model):
+    """The settings of `DistributedLagRegressor` that are not about columns."""
+
+    horizon: int | str
+    reach: int | None = None
+    across_days: bool = False
+    spillover: str = "unknown"
+
+    def read(self, frame: pd.DataFrame, variables: Variables) -> Experiment:
+        """Read a table of any number of arms, with an outcome of 0."""
+        return read_experiment(frame, variables, many_arms=True, neighbor_states=False)
+
+    def _setup(self, experiment: Experiment) -> Setup:
+        """Check the settings, and join them to what the labels say."""
+        fixed = check_horizon(self.horizon)
+        check_option(self.across_days, setting("across_days"), [False, True])
+        check_option(self.spillover, setting("spillover"), SPILLOVERS)
+        layout = experiment.layout
+        days = experiment.days
+        numbers = None if layout.day is None else day_numbers(days)
+        follow = follows(layout, days) if self.across_days else None
+        weekday = None if numbers is None else numbers % 7
+        if layout.treatment is None:
+            return Setup(fixed or 0, 0, follow, weekday)
+        reach = read_reach(
+            self.reach, fixed, layout.shape[0], len(days), self.across_days
+        )
+        return Setup(
+            reach if fixed is None else fixed,
+            len(layout.arms) - 1,
+            follow,
+            weekday,
+            is_open=fixed is None,
+            reach=0 if fixed is None else reach,
+            spillover=self.spillover,
+        )
+
+    def prepare(self, experiment: Experiment, robust: bool) -> Problem:
+        """Make an experiment ready for the mean, or if `robust` for quantiles."""
+        _check_size(experiment)
+        setup = self._setup(experiment)
+        panel = experiment.panel
+        if setup.spillover == "city":
+            panel = _with_city(panel)
+        return Problem.prepare(panel, setup, robust)
+
+    def _fit_problem(
+        self,
+        experiment: Experiment,
+        problem: Problem,
+        quantiles: Sequence[Quantile],
+        is_whole: bool,
+    ) -> list[Fitted]:
+        """Fit the quantiles that share a problem, and so one fit of its mean."""
+        experiment = replace(experiment, panel=problem.panel)
+        fits = fit_lags(problem, quantiles, with_open_total=is_whole)
+        if fits is None:
+            raise review.unidentified(experiment, problem.setup)
+        notes = review.review(experiment, problem, fits[0])
+        found = []
+        for fit in fits:
+            if is_whole:
+                fit = replace(fit, predictor=Predictor.learn(problem, fit.quantile))
+            own = review.note_few_rows(problem, fit.quantile)
+            found.append(Fitted(self, experiment, fit, notes + own))
+        return found
+
+    def solve(self, experiment: Experiment, quantile: Quantile) -> Fitted:
+        """Estimate the effects, with no predictor and no second, open total."""
+        problem = self.prepare(experiment, robust=quantile != "mean")
+        return self._fit_problem(experiment, problem, [quantile], is_whole=False)[0]
+
+    def fit(
+        self, experiment: Experiment, quantiles: Sequence[Quantile]
+    ) -> list[Fitted]:
+        """Fit all that a user may ask for, at each quantile."""
+        problems = {
+            robust: self.prepare(experiment, robust)
+            for robust in sorted({quantile != "mean" for quantile in quantiles})
+        }
+        if len(problems) == 2 and problems[True].has_targets_of(problems[False]):
+            # Winsorising changed nothing, so one fit serves the mean and the quantiles.
+            problem = problems[False]
+            return self._fit_problem(experiment, problem, quantiles, is_whole=True)
+        by_quantile = {}
+        for robust, problem in problems.items():
+            alike = [one for one in quantiles if (one != "mean") == robust]
+            for one in self._fit_problem(experiment, problem, alike, is_whole=True):
+                by_quantile[one.fit.quantile] = one
+        return [by_quantile[quantile] for quantile in quantiles]
+
+    def refit(
+        self, fitted: Fitted, outcome: Floats, rows: Bools, quantile: Quantile
+    ) -> Fitted:
+        """Return the effects on another outcome, in some of a fit's rows.
+
+        The other rows still lend their arms to the lags. The result cannot predict.
+        """
+        experiment = fitted.experiment.with_outcome(outcome, rows)
+        problem = Problem.prepare(
+            experiment.panel, fitted.fit.setup, quantile != "mean"
+        )
+        fits = fit_lags(problem, [quantile], with_open_total=True)
+        if fits is None:
+            raise ValueError("These rows identify no effect.")
+        return replace(fitted, experiment=experiment, fit=fits[0])
+
+    def design_notes(self, fit: LagFit) -> list[Finding]:
+        """Say if the schedule hides the spillover, or what follows the horizon."""
+        return review.note_limits(fit)
+
+    def assumptions(self, fitted: Fitted) -> list[str]:
+        """Say how long and how far the effect may reach."""
+        setup = fitted.fit.setup
+        layout = fitted.experiment.layout
+        return [
+            in_time(setup.horizon, setup.is_open, layout, setup.follows is not None),
+            in_space(fitted.fit.panel, setup.spillover),
+        ]

@@ -1,0 +1,186 @@
+"""The model of the noise: an autoregression in time, and a weekly random effect.
+
+A row's residual is predicted from the two before it, with coefficients for each
+interval of the day. What is left can still repeat in a cell from week to week.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcqte._models.lag.kernels import whiten_columns
+from skcqte._models.lag.timeline import earlier
+from skcqte._solver.jit import plain
+from skcqte._typing import Floats, Ints
+
+# An interval's own rows count a ninth towards its coefficients, and the whole day's the
+# rest. More would cut the noise a little, but weigh the hours' effects unevenly.
+_POOLING = 8.0
+_MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
+_LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
+_TINY = 1e-300
+_ERRATIC = 2.0  # times the median day's squared steps, which few ordinary days pass
+
+
+class Filter(NamedTuple):
+    """A linear map that whitens columns."""
+
+    taps: Floats  # (1 + order, n_rows) weights of a row and of those before it
+    shift: int  # from a row to the one before it
+    weekday: Ints  # (n_days,)
+    weekly: Floats  # (n_days or 0, n_cells) the share of a weekday's sum to take out
+
+    @property
+    def arrays(self) -> tuple[Any, ...]:
+        """The filter, as the compiled loops take it."""
+        return tuple(self)
+
+    def scratch(self) -> Floats:
+        """Return the memory in which those loops work."""
+        return np.empty((7, self.weekly.shape[1]))
+
+    def apply(self, columns: Floats) -> Floats:
+        """Whiten columns of shape (n_columns, n_rows)."""
+        result = np.empty(columns.shape)
+        whiten_columns(plain(columns), self.arrays, self.scratch(), result)
+        return result
+
+    def transposed(self, columns: Floats) -> Floats:
+        """Apply the transpose of `apply`."""
+        if len(self.weekly):
+            grid = columns.reshape(len(columns), *self.weekly.shape).copy()
+            for weekday in np.unique(self.weekday):
+                days = self.weekday == weekday
+                grid[:, days] -= (grid[:, days] * self.weekly[days]).sum(1)[:, None]
+            columns = grid.reshape(columns.shape)
+        result = columns * self.taps[0]
+        for back, tap in enumerate(self.taps[1:], 1):
+            shift = back * self.shift
+            result[:, :-shift] += columns[:, shift:] * tap[shift:]
+        return result
+
+    def predict(self, residuals: Floats) -> Floats:
+        """Predict each residual from those before it."""
+        result = np.zeros_like(residuals)
+        for back, tap in enumerate(self.taps[1:], 1):
+            result -= tap * earlier(residuals, back * self.shift, 0.0)
+        return result / np.where(self.taps[0] > 0, self.taps[0], np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """What is fixed in the model of the noise."""
+
+    shape: tuple[int, int, int]  # days, intervals, regions
+    shift: int  # from a row to the one before it
+    depth: Ints  # (n_rows,) how many rows before each are in use, up to 2
+    weights: Floats  # (n_rows,) 0 where a row is not in use
+    weekday: Ints | None  # (n_days,)
+
+    def white(self, weights: Floats | None = None) -> Filter:
+        """Return the filter that only weighs the rows."""
+        n, m, r = self.shape
+        root = np.sqrt(self.weights if weights is None else weights)
+        days = np.zeros(n, np.intp) if self.weekday is None else plain(self.weekday)
+        return Filter(root[None], self.shift, days, np.empty((0, m * r)))
+
+    def by_weekday(self, values: Floats) -> Floats:
+        """Sum a column over each weekday's days: (7, n_cells)."""
+        return np.einsum("wd,dc->wc", self._weeks, values.reshape(self.shape[0], -1))
+
+    @cached_property
+    def _weeks(self) -> Floats:
+        return 1.0 * (np.arange(7)[:, None] == self.weekday)
+
+    @cached_property
+    def weekday_counts(self) -> Floats:
+        """The rows in use, by weekday and cell."""
+        return self.by_weekday(np.sign(self.weights))
+
+    def _weekly_share(self, values: Floats) -> tuple[float, Floats]:
+        """Return the correlation within a weekday and cell, and the sums there."""
+        sums = self.by_weekday(values)
+        n = self.weekday_counts
+        squares = np.einsum("n,n", values, values)
+        pairs = (n * (n - 1)).sum()
+        products = (sums**2).sum() - squares
+        if not pairs or products <= 0:
+            return 0.0, sums
+        return min(products / pairs / (squares / n.sum()), _MAX_WEEKLY), sums
+
+    def _autoregression(self, past: Floats, order: int) -> tuple[Floats, float]:
+        """Regress ``past[0]`` on the `order` rows after it, in each interval.
+
+        Returns coefficients (n_intervals, order), and the share of the variance left.
+        """
+        n, m, r = self.shape
+        rows = past[: order + 1]
+        products = (rows * (self.weights * (self.depth >= order)))[:, None] * rows
+        own = products.reshape(-1, n, m * r).sum(axis=1).reshape(-1, m, r).sum(axis=2)
+        own = own.T.reshape(m, order + 1, order + 1)
+        whole = own.sum(axis=0)
+        pooled = own + _POOLING / m * whole
+        ridge = (1e-9 * whole[1, 1] + _TINY) * np.eye(order)
+        coef = np.linalg.solve(pooled[:, 1:, 1:] + ridge, pooled[:, 1:, :1])[..., 0]
+        taps = np.column_stack([np.ones(m), -coef])
+        left = np.einsum("tj,tjk,tk", taps, own, taps) / (whole[0, 0] + _TINY)
+        return coef, min(max(left, _LEAST_LEFT), 1.0) if whole[0, 0] > 0 else 1.0
+
+    @cached_property
+    def _slots(self) -> Ints:
+        """Each row's place in a table by depth and interval."""
+        n, m, r = self.shape
+        return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
+
+    def _calm(self, residuals: Floats) -> Floats:
+        """Return factors (n_rows,) by which erratic days count less in this model.
+
+        Otherwise the filter would be shaped to cancel what happened on those days,
+        and so an effect on them. In the regression they count in full.
+        """
+        n, m, r = self.shape
+        if m < 4:
+            return np.ones(len(residuals))
+        steps = (residuals - earlier(residuals, self.shift, 0.0)) ** 2
+        weights = (self.weights * (self.depth > 0)).reshape(n, m, r)
+        sums = weights.sum(axis=1)
+        rough = (steps.reshape(n, m, r) * weights).sum(axis=1) / (sums + _TINY)
+        middle = n - 1 - (sums > 0).sum(axis=0) // 2  # days not in use sort first
+        usual = np.sort(rough, axis=0)[middle, np.arange(r)]
+        ratio = np.minimum((_ERRATIC * usual + _TINY) / (rough + _TINY), 1.0)
+        return np.repeat(ratio, m, axis=0).ravel()
+
+    def fit(self, residuals: Floats) -> Filter:
+        """Return the filter that whitens residuals of shape (n_rows,)."""
+        calm = self._calm(residuals)
+        rest = residuals
+        white = self.white()
+        if self.weekday is not None:
+            # What repeats weekly would pass for persistence, so it is taken out first.
+            alike, sums = self._weekly_share(residuals * calm)
+            usual = sums * alike / (1 - alike + self.weekday_counts * alike)
+            rest = residuals - usual[self.weekday].ravel()
+        past = np.array([earlier(rest, back * self.shift, 0.0) for back in range(3)])
+        table = np.zeros((3, 3, self.shape[1]))  # tap, depth, interval
+        left = np.ones(3)
+        table[0] = 1.0
+        for order in (1, 2):
+            coef, share = self._autoregression(past * calm, order)
+            table[1 : 1 + order, order] = -coef.T
+            left[order] = min(share, left[order - 1])
+        # A row with fewer rows before it is noisier, and is weighed down to match.
+        table *= np.sqrt(left[2] / left)[:, None]
+        found = white._replace(
+            taps=table.reshape(3, -1).take(self._slots, 1) * white.taps
+        )
+        if self.weekday is None:
+            return found
+        alike, _ = self._weekly_share(found.apply(residuals[None])[0] * calm)
+        if not alike:
+            return found
+        n = np.maximum(self.weekday_counts, 1)
+        share = (1 - np.sqrt((1 - alike) / (1 - alike + n * alike))) / n
+        used = self.weights.reshape(self.shape[0], -1) > 0
+        return found._replace(weekly=share[self.weekday] * used)

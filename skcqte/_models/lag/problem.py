@@ -1,0 +1,197 @@
+"""A panel made ready for the regressions, with all that no schedule changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skcqte._models.lag.fixed_effects import FixedEffects
+from skcqte._models.lag.noise import Noise
+from skcqte._models.lag.outliers import outlier_shifts, winsorise
+from skcqte._models.lag.rank import independent
+from skcqte._models.lag.timeline import Timeline, flat
+from skcqte._models.lag.weights import balance_hours, open_shares
+from skcqte._panel.arrays import Panel
+from skcqte._storage import record
+from skcqte._typing import Bools, Floats, Ints
+
+
+@record("lag setup")
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The settings of a fit, and what the labels say of its days and arms."""
+
+    horizon: int  # the reach, if the horizon is open
+    n_new_arms: int
+    follows: Bools | None  # the days that carry on the one before; None if none can
+    weekday: Ints | None
+    is_open: bool = False
+    reach: int = 0  # of the open total beside a fixed horizon's, or 0 for none
+    spillover: str | None = None  # None in release 0.2.0
+
+    def timeline(self, panel: Panel) -> Timeline:
+        """Lay out a panel's schedule, once for all of its outcomes and segments."""
+        follows = None if self.follows is None else self.follows.tobytes()
+        key = "timeline", follows, self.n_new_arms
+        if key not in panel.shared:
+            panel.shared[key] = Timeline.read(panel, self.follows, self.n_new_arms)
+        return panel.shared[key]
+
+
+@record("lag covariates")
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """How covariates enter. Those of whole days get a slope in each cell."""
+
+    daily: Bools  # (n_covariates,)
+    centre: Floats
+    spread: Floats
+
+    @classmethod
+    def learn(cls, panel: Panel) -> "Covariates":
+        """Find the covariates that are constant within each day of each region."""
+        values = panel.covariates
+        seen = panel.present[:, :, None]
+        low = values.min(axis=0, where=seen, initial=np.inf)
+        high = values.max(axis=0, where=seen, initial=-np.inf)
+        daily = (high <= low).all(axis=(0, 2)) & (len(values) > 1)
+        rows = flat(values)[:, flat(panel.present)]
+        spread = rows.std(axis=1)
+        return cls(
+            daily, rows.mean(axis=1), np.where(np.ptp(rows, axis=1), spread, np.inf)
+        )
+
+    def columns(self, panel: Panel, size: Floats) -> tuple[Floats, Floats]:
+        """Return the fixed effects' basis, and the pooled columns relative to `size`.
+
+        A pooled covariate comes twice: with one slope in the outcome's units, as a
+        forecast has, and with one in proportion to the cell, as the weather has.
+        """
+        values = flat(panel.covariates)
+        values = (values - self.centre[:, None]) / self.spread[:, None]
+        basis = np.vstack([np.ones(len(size)), values[self.daily]])
+        pooled = values[~self.daily]
+        return (
+            basis.reshape(len(basis), panel.present.shape[2], -1),
+            np.vstack([relative(pooled, size) * size.max(), pooled]),
+        )
+
+
+def relative(values: Floats, size: Floats) -> Floats:
+    """Divide by the cells' sizes, with 0 where a cell has none."""
+    return values / np.where(size > 0, size, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Columns of n_rows, relative to each cell's size and less its fixed effect."""
+
+    panel: Panel
+    setup: Setup
+    timeline: Timeline
+    size: Floats  # (n_rows,) the mean size of the outcome in the row's cell
+    open_shares: Floats  # (n_cells,) of the days
+    fixed_effects: FixedEffects
+    outlier_days: Ints  # whose own levels are already out of the targets
+    noise: Noise
+    targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
+    excess: Floats  # the same shape: what winsorising took off, to be given back
+    covariates: Floats  # (n_columns, n_rows)
+
+    @classmethod
+    def prepare(cls, panel: Panel, setup: Setup, robust: bool) -> "Problem":
+        """Prepare a fit. For a quantile it is `robust`, and winsorises the targets."""
+        m, r, n = panel.present.shape
+        timeline = setup.timeline(panel)
+        present = flat(panel.rows).reshape(n, -1)
+        raw = flat(panel.outcome)[None]
+        if robust:  # the mean has no use for the states
+            raw = np.vstack([raw, flat(panel.states)])
+        winsorised = winsorise(raw[0], present)
+        size = np.abs(winsorised if robust else raw[0]).reshape(n, -1) * present
+        size = size.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        size = np.tile(size if size.any() else 1.0 * present.any(axis=0), n)
+
+        used = timeline.usable(setup.horizon) & (size.reshape(-1, r) > 0)
+        used &= present.reshape(-1, r)
+        basis, pooled = Covariates.learn(panel).columns(panel, size)
+        fixed_effects = FixedEffects.learn(used.reshape(n, -1), basis)
+        outlier_days = np.empty(0, np.intp)
+        # An outlier day's level can be told from an effect only if its arms vary.
+        if m >= 6 and timeline.has_short_runs:
+            outcome = relative(winsorised, size)
+            outlier_days, shifts = outlier_shifts(
+                fixed_effects,
+                relative(raw, size),
+                outcome,
+                pooled,
+                timeline,
+                setup.horizon,
+                size[: m * r],
+            )
+            raw = raw - size * shifts
+        values = np.array([winsorise(one, present) for one in raw]) if robust else raw
+
+        shares = open_shares(flat(panel.present).reshape(n, -1), setup.weekday)
+        shares = shares * present.any(axis=0)
+        per_row = shares * size[: m * r] / size.max()
+        per_row *= n / np.maximum(fixed_effects.used.sum(axis=0), 1)
+        if setup.n_new_arms:
+            per_row *= balance_hours(timeline)
+        # With one arm a day, the step at a switch would speak for midnight alone.
+        stride = 1 if timeline.switch_times.any() else m
+        noise = Noise(
+            (n, m, r),
+            stride * r,
+            timeline.depth(used, stride),
+            (fixed_effects.used * per_row).ravel(),
+            setup.weekday,
+        )
+        pooled = fixed_effects.remove(pooled)
+        return cls(
+            panel,
+            setup,
+            timeline,
+            size,
+            shares,
+            fixed_effects,
+            outlier_days,
+            noise,
+            fixed_effects.remove(relative(values, size)),
+            relative(raw - values, size) * used.ravel(),
+            pooled[independent(pooled @ pooled.T / len(size))],
+        )
+
+    @property
+    def cell_size(self) -> Floats:
+        """The mean size of the outcome in each cell."""
+        return self.size[: self.fixed_effects.used.shape[1]]
+
+    def has_targets_of(self, other: "Problem") -> bool:
+        """Say whether another problem of this panel has the same values to fit."""
+        return (
+            np.array_equal(self.size, other.size)
+            and np.array_equal(self.targets, other.targets)
+            and np.array_equal(self.excess, other.excess)
+        )
+
+    def lag_columns(self, spans: Ints) -> Floats:
+        """Return the observed schedule's columns, with the fixed effects removed."""
+        return self.fixed_effects.remove(self.timeline.columns(spans)[0])
+
+    def contrasts(self, spans: Ints, cell_size: Floats | None = None) -> Floats:
+        """Return the weights that turn coefficients into effects on a day.
+
+        The shape is (n_new_arms, n_spans, n_lags, n_sources).
+        """
+        size = self.open_shares * (self.cell_size if cell_size is None else cell_size)
+        reached = self.timeline.reached(range(spans[:, 2].max()))
+        per_day = np.einsum("ksc,c->ks", reached, size)
+        return membership(spans, len(self.timeline.treated), per_day.shape) * per_day
+
+
+def membership(spans: Ints, n_new_arms: int, shape: tuple[int, ...]) -> Floats:
+    """Mark each column's arm, lags and source: (n_new_arms, n_spans, *shape)."""
+    result = np.zeros((n_new_arms, len(spans), *shape))
+    for j, (exposure, first, stop) in enumerate(spans.tolist()):
+        result[exposure % n_new_arms, j, first:stop, exposure // n_new_arms] = 1.0
+    return result

@@ -1,0 +1,161 @@
+"""How far a quantile's response differs from the mean's.
+
+That is the difference between a quantile regression and least squares on the same
+columns. Neither is whitened, which would impose lag 0's spread on the later lags.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skcqte._models.lag.gls import Whitened, invert, orthonormal, regress
+from skcqte._models.lag.problem import Problem, relative
+from skcqte._solver.pooled import Screened, fit_pooled
+from skcqte._solver.products import grams, products
+from skcqte._typing import Bools, Floats, Quantile
+
+_PRIOR_DAYS = 4  # of the pooled spread in each cell's: it steadies a fortnight's cells
+_ROWS_PER_SLOPE = 30  # so that a region's own slopes take 3% of its noise at most
+
+
+def cell_spread(problem: Problem, residuals: Floats) -> Floats:
+    """Return each cell's mean absolute residual, from relative ones (n_rows,)."""
+    used = problem.fixed_effects.used
+    size = problem.cell_size
+    sums = np.abs(residuals).reshape(used.shape).sum(axis=0)
+    usual = sums @ size / (used.sum(axis=0) @ size)
+    spread = (sums + _PRIOR_DAYS * usual) / (used.sum(axis=0) + _PRIOR_DAYS)
+    return size * np.maximum(spread, 1e-12)
+
+
+def _unexplained(fit: Whitened, design: Floats, target: Floats) -> Floats:
+    root = np.sqrt(fit.noise.weights)
+    return target - regress(design * root, target * root) @ design
+
+
+def _other_weeks(fit: Whitened, residuals: Floats) -> Floats:
+    """Return each row's mean residual in its cell on the same day of other weeks."""
+    noise = fit.noise
+    used = fit.problem.fixed_effects.used
+    others = noise.by_weekday(residuals)[noise.weekday] - residuals.reshape(used.shape)
+    return (
+        others * used / np.maximum(noise.weekday_counts[noise.weekday] - 1, 1)
+    ).ravel()
+
+
+def _own_residuals(fit: Whitened) -> Floats:
+    """Return the outcome's residuals, less what each region's own effect differs by.
+
+    A pooled quantile regression would side with the majority of the regions, where
+    the total must count each by its size.
+    """
+    residuals = fit.residuals[0]
+    lags = fit.first_lags
+    r = fit.noise.shape[2]
+    if r == 1 or len(residuals) < _ROWS_PER_SLOPE * r * len(lags):
+        return residuals
+    design = lags.reshape(len(lags), -1, r).transpose(2, 0, 1)
+    target = residuals.reshape(-1, r)
+    coef = invert(design @ design.swapaxes(1, 2)) @ (design @ target.T[..., None])
+    return (target - (coef * design).sum(axis=1).T).ravel()
+
+
+def _conditions(fit: Whitened, outcome: Floats) -> Floats:
+    """Return the columns (n_columns, n_rows) that a quantile is conditional on.
+
+    First comes what the lags leave of the states, so that a lag's coefficient includes
+    what it does through them. With no states, the previous outcomes stand in.
+    """
+    states = fit.residuals[1:]
+    others = []
+    rest = _unexplained(fit, states, outcome) if len(states) else outcome
+    if fit.noise.weekday is not None:
+        others.append(_other_weeks(fit, rest))
+    if not len(states):
+        rest = _unexplained(fit, others[0][None], rest) if others else rest
+        others.append(fit.filter.predict(rest))
+    if k := len(fit.problem.covariates):
+        others.append(fit.coef[:k, 0] @ fit.problem.covariates)
+    return np.vstack([states, *others])
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """The two regressions on the rows in use, with all that no schedule changes.
+
+    A lag's coefficient is in units of its cell's `spread`.
+    """
+
+    spread: Floats  # (n_cells,)
+    rows: Bools  # (n_rows,)
+    unit: Floats  # each row's spread, times its weight as all that follows is
+    given: Floats  # (n_conditions, n) winsorised, for least squares
+    target: Floats  # likewise
+    excess: Floats  # (1 + n_states, n) what the quantile regression gets back
+
+    @classmethod
+    def prepare(cls, fit: Whitened, target: Floats | None = None) -> "Shape":
+        """Prepare the regressions of the mean's residuals, or of another `target`."""
+        problem = fit.problem
+        rows = fit.noise.weights > 0
+        own = _own_residuals(fit)
+        given = _conditions(fit, own)
+        spread = cell_spread(problem, _unexplained(fit, given, own))
+        # Both weigh a row by its spread of their own accord. The rest is the balance.
+        balance = relative(fit.noise.weights, problem.size)[rows]
+        balance /= np.median(balance)
+        target = own if target is None else target
+        parts = (
+            x[..., rows] * problem.size[rows] for x in (given, target, problem.excess)
+        )
+        unit = np.tile(spread, fit.noise.shape[0])[rows]
+        return cls(spread, rows, unit * balance, *(x * balance for x in parts))
+
+    @cached_property
+    def _raw(self) -> tuple[Floats, Floats]:
+        """The quantile regression's other columns, and its target."""
+        given = self.given.copy()
+        given[: len(self.excess) - 1] += self.excess[1:]
+        return np.vstack([self.unit, given]), self.target + self.excess[0]
+
+    @cached_property
+    def _others(self) -> Floats:
+        """A basis of the mean's other columns, then what it leaves of the target."""
+        root = np.sqrt(self.unit)  # a quantile regression weighs by 1 / spread too
+        basis = orthonormal(np.vstack([self.unit, self.given]) / root)
+        target = self.target / root
+        return np.vstack([basis, target - (basis @ target) @ basis]) / root
+
+    @cached_property
+    def _root_weights(self) -> Floats:
+        return self.unit**-0.5
+
+    def columns(self, lags: Floats) -> Floats:
+        """Turn lags (count, n_columns, n_rows) into regressors, overwriting them."""
+        columns = lags if self.rows.all() else lags.compress(self.rows, axis=2)
+        columns *= self.unit
+        return columns
+
+    def mean(self, columns: Floats) -> Floats:
+        """Return the lags' least squares coefficients: (count, n_columns)."""
+        cross = products(columns, self._others)
+        gram = grams(columns * self._root_weights)
+        gram -= cross[..., :-1] @ cross[..., :-1].swapaxes(1, 2)
+        return (invert(gram) @ cross[..., -1:])[..., 0]
+
+    def fit(self, columns: Floats, quantile: Quantile) -> tuple[Floats, Floats]:
+        """Return how far the lags' and the states' slopes exceed least squares'."""
+        given, target = self._raw
+        p = len(columns)
+        coef = fit_pooled(
+            np.vstack([given[:1], columns, given[1:]])[None], target, quantile
+        )
+        root = np.sqrt(self.unit)
+        design = np.vstack([columns, self.given, self.unit]) / root
+        gap = coef[0, 2:] - regress(design, self.target / root)[:-1]
+        return gap[:p], gap[p : p + len(self.excess) - 1]
+
+    def screened(self, quantile: float) -> Screened:
+        """Prepare the quantile regression for many schedules."""
+        return Screened.prepare(*self._raw, self.unit, quantile)

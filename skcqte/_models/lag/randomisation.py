@@ -1,0 +1,130 @@
+"""Re-randomisation: other schedules with the pattern of the one that ran."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skcqte._models.draws import count_orders, shuffle_days
+from skcqte._models.lag.timeline import Timeline
+from skcqte._panel.arrays import apartness
+from skcqte._typing import Floats, Ints
+from skcqte.exceptions import InputError
+
+_INDEPENDENT = 0.8  # of `apartness`, which independent regions seldom fall below
+_UNEVEN = 4.0  # times a binomial variance; runs that keep their phase often reach 2
+_PLENTY = 200  # schedules: enough for a 95% interval, so more are no better
+
+
+class Shuffle(NamedTuple):
+    """A way to draw schedules from `n_draws` uniform numbers each.
+
+    `apply` returns the time from which each time takes its arm, as (count, n_times,
+    n_regions), or with a last axis of 1 if all regions move as one.
+    """
+
+    apply: Callable[[Floats], Ints]
+    n_draws: int
+    n_schedules: int
+
+
+def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
+    """Shuffle the lengths of the runs, or whole days if short runs follow the clock.
+
+    Shuffled days would lose how runs keep their phase from one day to the next, as
+    noise does too. Long runs that are too regular have their windows shuffled.
+    """
+    m, _, n = timeline.present.shape
+    arms = timeline.completed
+    stratified = strata is not None and strata.any()
+    days = _blocks(arms, m, 0, np.zeros(n, np.intp) if strata is None else strata)
+    if timeline.has_short_runs:
+        # Regions that switch apart average the phases out, and days move faster.
+        if strata is None and (arms == arms[:, :1]).all() and _ignores_clock(arms, m):
+            runs = _runs(arms, True)
+            return runs if runs.n_schedules >= _PLENTY else days
+        return days
+    # Regions that often agree must move as one, or their common shocks would cancel.
+    partly = 0 < apartness(timeline.arms, timeline.arms >= 0) < _INDEPENDENT
+    if partly and timeline.switches.mean() * m >= 1:
+        return days
+    times = 1 + np.flatnonzero((arms[1:] != arms[:-1]).any(axis=1))
+    length = math.gcd(*np.diff(times).tolist()) or m
+    if stratified:
+        if m % length:
+            raise InputError(
+                "{@strata} moves whole days, which would break up this schedule's long "
+                "runs. Leave {@strata} out."
+            )
+        return days
+    offset = times[0] % length if len(times) else 0
+    windows = np.zeros((len(arms) - offset) // length, np.intp)
+    shuffles = [_runs(arms, partly), _blocks(arms, length, offset, windows), days]
+    return max(shuffles, key=lambda one: min(one.n_schedules, _PLENTY))
+
+
+def _ignores_clock(arms: Ints, m: int) -> bool:
+    """Say whether each arm's switches and rows are spread evenly over the day."""
+    series = arms[:, 0]
+    for events in (np.diff(series, prepend=series[0]) != 0, series == 0):
+        counts = events.reshape(-1, m).sum(axis=0)
+        rate = events.mean()
+        spread = counts.var() / (len(series) / m * rate * (1 - rate) + 1e-300)
+        if spread > _UNEVEN:
+            return False
+    return True
+
+
+def _blocks(arms: Ints, length: int, offset: int, strata: Ints) -> Shuffle:
+    blocks = arms[offset : offset + length * len(strata)].reshape(len(strata), -1)
+    apply = partial(_shuffle_blocks, len(arms), length, offset, strata)
+    return Shuffle(apply, len(strata), count_orders(blocks.T, strata))
+
+
+def _shuffle_blocks(
+    n_times: int, length: int, offset: int, strata: Ints, draws: Floats
+) -> Ints:
+    moved = shuffle_days(strata, draws)[..., None] * length + np.arange(length)
+    times = np.tile(np.arange(n_times), (len(draws), 1))
+    times[:, offset : offset + moved[0].size] = offset + moved.reshape(len(draws), -1)
+    return times[..., None]
+
+
+class _Runs(NamedTuple):
+    """The runs of the regions that switch at the same times."""
+
+    starts: Ints
+    lengths: Ints
+    kinds: Ints  # runs of one kind can trade lengths
+
+
+def _runs(arms: Ints, as_one: bool) -> Shuffle:
+    switches = arms[1:] != arms[:-1]
+    switches |= switches.any(axis=1, keepdims=True) & as_one
+    patterns = np.array([one.tobytes() for one in switches.T], dtype=object)
+    _, regions, members = np.unique(patterns, return_index=True, return_inverse=True)
+    groups = []
+    for region in regions:
+        starts = np.r_[0, 1 + np.flatnonzero(switches[:, region])]
+        kinds = 2 + arms[starts, region]
+        if as_one:  # times at which regions agree stay as common as they were
+            kinds += kinds.max() * np.ptp(arms[starts], axis=1).astype(bool)
+        kinds[[0, -1]] = 0, 1  # the experiment's ends cut these two short
+        groups.append(_Runs(starts, np.diff(starts, append=len(arms)), kinds))
+    return Shuffle(
+        partial(_shuffle_runs, members, groups),
+        sum(len(group.starts) for group in groups),
+        math.prod(count_orders(group.lengths[None], group.kinds) for group in groups),
+    )
+
+
+def _shuffle_runs(members: Ints, groups: list[_Runs], draws: Floats) -> Ints:
+    ends = np.cumsum([len(group.starts) for group in groups])
+    times = []
+    for group, part in zip(groups, np.split(draws, ends[:-1], axis=1), strict=True):
+        lengths = group.lengths[shuffle_days(group.kinds, part)]
+        times.append(np.repeat(np.tile(group.starts, len(draws)), lengths.ravel()))
+    by_group = np.stack(times, axis=1).reshape(len(draws), -1, len(groups))
+    return by_group if len(groups) == 1 else by_group[..., members]

@@ -1,0 +1,8 @@
+"""Step 7: evidence into `Scores`: each metric's intervals and verdict, and a decision.
+
+`effects` tests one outcome at its quantiles, and has `data_checks`, `lag_checks` and
+`vcdp_checks` say whether the total can be believed. `fitting` finds the tests that a
+metric needs, and `reading` and `percentile` put them in its own unit. `board` sets the
+metrics side by side, widened for `looks`, and `decision` judges them. `scores` is the
+way in, and adds any `segments`.
+"""

@@ -1,0 +1,276 @@
+"""Several metrics' results side by side, adjusted for looking at them all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcqte._findings import Finding, distrusting
+from skcqte._models.base import Fitted
+from skcqte._models.statistics import EFFECTS, MAIN, SOURCES, TOTAL
+from skcqte._resampling.inference import Inference, relative_limit
+from skcqte._resampling.procedure import Procedure
+from skcqte._results.decision import INCONCLUSIVE
+from skcqte._results.looks import EARLY_DAYS, Progress, widened
+from skcqte._results.reading import Reading
+from skcqte._text import show
+from skcqte._typing import Bools, Floats, Labels
+
+DECISION_COLUMNS = [
+    *["quantile", "baseline", "estimate", "low", "high"],
+    *["relative", "relative_low", "relative_high", "verdict", "gain", "assumes"],
+    *["open_low", "open_high", "open_relative_low", "open_relative_high"],
+]
+_PASSING = ("few switches", "few events")  # reasons for distrust that more days mend
+
+
+class _Rows(NamedTuple):
+    """One row for each metric, quantile and new arm."""
+
+    keys: pd.DataFrame
+    draws: Floats  # (1 + n_replicates, n_rows, n_statistics)
+    baseline_errors: Floats  # (n_resamples, n_rows)
+    baseline: Floats
+    size: Floats
+    sign: Floats  # -1 where lower is better
+    central: Bools  # at the quantile to decide on
+
+
+@dataclass(frozen=True, eq=False)
+class Board:
+    """The readings of one experiment, made with the same draws."""
+
+    readings: Sequence[Reading]
+    progress: Progress | None = None
+
+    @property
+    def procedure(self) -> Procedure:
+        """The settings of the tests."""
+        return self.readings[0].tests[0].resampling.procedure
+
+    @property
+    def arms(self) -> Labels:
+        """The control arm, then the new ones."""
+        return self.fitted.experiment.layout.arms
+
+    @property
+    def fitted(self) -> Fitted:
+        """The first metric's model at the quantile to decide on."""
+        return self.readings[0].central.fitted
+
+    @property
+    def interval_name(self) -> str:
+        """What the intervals are. An open horizon's come from a posterior."""
+        return (
+            "credible interval"
+            if self.fitted.fit.is_bayesian
+            else "confidence interval"
+        )
+
+    @property
+    def widening(self) -> float:
+        """How many times wider the intervals are, for a look before the last day."""
+        level = self.procedure.confidence_level
+        return self.progress.widening(level) if self.progress else 1.0
+
+    @cached_property
+    def _rows(self) -> _Rows:
+        keys = []
+        parts = []
+        for reading in self.readings:
+            sign = -1 if reading.metric.lower_is_better else 1
+            for quantile, test in zip(reading.quantiles, reading.tests, strict=True):
+                keys += [(reading.metric.name, quantile, arm) for arm in self.arms[1:]]
+                parts.append((*reading.convert(test), sign, test is reading.central))
+        draws, errors, *others = zip(*parts, strict=True)
+        # An open total, which comes last, can be beyond one metric's rows.
+        n_shared = min(one.shape[2] for one in draws)
+        joined = np.concatenate([one[..., :n_shared] for one in draws], axis=1)
+        factor = self.widening
+        n = 1 + self.procedure.n_resamples
+        joined[1:n] = widened(joined[1:n], factor)
+        joined[n:] = widened(joined[n:], factor)
+        return _Rows(
+            pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
+            joined,
+            widened(np.concatenate(errors, axis=1), factor),
+            *(np.repeat(values, len(self.arms) - 1) for values in others),
+        )
+
+    def _infer(self, draws: Floats, size: Floats, sign: Floats) -> Inference:
+        """Test in the direction that is better, and report in the metrics' own."""
+        sign = sign[:, None]
+        n = self.procedure.n_resamples
+        turned = draws * sign
+        permutations = turned[1 + n :] if len(turned) > 1 + n else None
+        found = self.procedure.infer(
+            turned[0], size, turned[1 : 1 + n], permutations
+        ).inference
+        ci, band = (
+            np.sort(np.stack(edges) * sign, axis=0)
+            for edges in (
+                (found.ci_low, found.ci_high),
+                (found.band_low, found.band_high),
+            )
+        )
+        return found._replace(
+            estimate=draws[0],
+            ci_low=ci[0],
+            ci_high=ci[1],
+            band_low=band[0],
+            band_high=band[1],
+        )
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every effect, with the columns `outcome`, `quantile`, `arm` and `effect`."""
+        rows = self._rows
+        found = self._infer(rows.draws[..., MAIN], rows.size, rows.sign)
+        table = rows.keys.loc[rows.keys.index.repeat(3)].reset_index(drop=True)
+        table["effect"] = np.tile(EFFECTS, len(rows.keys))
+        size = np.where(rows.baseline, np.abs(rows.baseline), np.nan)[:, None]
+        columns = {"estimate": found.estimate, "relative": found.estimate / size}
+        found = found._replace(std_error=found.std_error / self.widening)
+        return table.assign(
+            **{k: v.ravel() for k, v in (columns | found._asdict()).items()}
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """Return `table`, indexed by the keys that the user's settings call for."""
+        unused = []
+        if not any(reading.sweep.is_grid for reading in self.readings):
+            unused.append("quantile")
+        if len(self.arms) == 2:
+            unused.append("arm")
+        keys = [
+            key for key in ("outcome", "quantile", "arm", "effect") if key not in unused
+        ]
+        return self.table.drop(columns=unused).set_index(keys)
+
+    def relative_draws(self, arm: Any) -> Floats:
+        """Return an arm's relative totals and their replicates: (1 + n, n_metrics)."""
+        rows = self._rows
+        chosen = rows.central & (rows.keys["arm"] == arm).to_numpy()
+        totals = rows.draws[: 1 + self.procedure.n_resamples, chosen, TOTAL]
+        baseline = np.where(rows.baseline, rows.baseline, np.nan)[chosen]
+        moved = np.vstack([0 * baseline, rows.baseline_errors[:, chosen]])
+        return (totals - totals[0] * moved / baseline) / np.abs(baseline)
+
+    def carryover(self, name: str, arm: object) -> pd.DataFrame | None:
+        """Return one curve of `QuantileEffectTest.carryover` in its metric's unit."""
+        rows = self._rows
+        sums = self.fitted.fit.names.running_sums
+        if sums is None:
+            return None
+        keys = rows.keys[self._rows.central]
+        row = keys.index[(keys["outcome"] == name) & (keys["arm"] == arm)][0]
+        draws = rows.draws[: 1 + self.procedure.n_resamples, row, sums, None]
+        ones = np.ones(draws.shape[1])
+        found = self._infer(draws, rows.size[row] * ones, ones)
+        lags = pd.Index(self.fitted.fit.names.lags, name="lag")
+        return pd.DataFrame({k: v[:, 0] for k, v in found._asdict().items()}, lags)
+
+    def _intervals(self, statistic: str) -> pd.DataFrame:
+        """Return a statistic where it decides, with bounds that hold together."""
+        rows = self._rows
+        chosen = self._rows.central
+        draws = rows.draws[:, chosen, self.fitted.fit.names.index(statistic)]
+        found = self._infer(draws[..., None], rows.size[chosen], rows.sign[chosen])
+        table = rows.keys[chosen].assign(
+            baseline=rows.baseline[chosen],
+            estimate=found.estimate[:, 0],
+            low=found.band_low[:, 0],
+            high=found.band_high[:, 0],
+        )
+        table["relative"] = table["estimate"] / table["baseline"].abs().replace(
+            0, np.nan
+        )
+        for end in ("low", "high"):
+            table[f"relative_{end}"] = relative_limit(
+                draws[: 1 + self.procedure.n_resamples],
+                table[end].to_numpy(),
+                rows.baseline[chosen],
+                rows.baseline_errors[:, chosen],
+            )
+        return table
+
+    def sources(self) -> pd.DataFrame | None:
+        """Return the own and spillover effects, if the fit can tell them apart."""
+        fit = self.fitted.fit
+        if SOURCES[0] not in fit.names or not fit.sources_apart:
+            return None
+        table = pd.concat(self._intervals(name).assign(source=name) for name in SOURCES)
+        return table.sort_index(kind="stable").set_index(["outcome", "arm", "source"])
+
+    def decisions(self) -> pd.DataFrame:
+        """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
+        rows = self._rows
+        chosen = self._rows.central
+        table = self._intervals("total")
+        readings = {reading.metric.name: reading for reading in self.readings}
+        table["verdict"] = [
+            self._verdict(readings[row["outcome"]], row) for _, row in table.iterrows()
+        ]
+        direction = table["verdict"].map({"rose": 1, "fell": -1}).fillna(0)
+        table["gain"] = (direction * rows.sign[chosen]).astype(int)
+        table["assumes"] = ", and ".join(self.fitted.assumptions())
+        name = self.fitted.fit.open_total_name
+        ends = ["low", "high"]
+        if not all(one.central.fit.open_total_name for one in self.readings):
+            name = None
+        ends += [f"relative_{end}" for end in ends]
+        table[[f"open_{end}" for end in ends]] = (
+            self._intervals(name)[ends] if name else np.nan
+        )
+        return table.set_index(["outcome", "arm"])[DECISION_COLUMNS]
+
+    def _verdict(self, reading: Reading, row: pd.Series) -> str:
+        least, most = reading.limits()
+        reached = row["baseline"] + row["estimate"]
+        slack = 1e-9 * abs(row["baseline"])
+        doubts = distrusting([*reading.central.findings, *reading.review()])
+        if doubts or not least - slack <= reached <= most + slack:
+            if self.progress is None or not self.progress.is_interim:
+                return "distrusted"
+            passing = all(one.kind in _PASSING for one in doubts)
+            is_early = self.progress.day < EARLY_DAYS
+            return INCONCLUSIVE if passing or is_early else "distrusted"
+        margin = reading.metric.margin
+        if -margin <= row["relative_low"] and row["relative_high"] <= margin:
+            return "within margin"
+        if row["low"] > slack:
+            return "rose"
+        return "fell" if row["high"] < -slack else INCONCLUSIVE
+
+    def note_impossible(self) -> list[Finding]:
+        """Say where a band reaches values that the metric cannot take."""
+        if self.widening > 1:  # an early band is meant to be wide
+            return []
+        totals = self.table[self.table["effect"] == "total"].assign(
+            baseline=self._rows.baseline
+        )
+        notes = []
+        for reading in self.readings:
+            rows = totals[totals["outcome"] == reading.metric.name]
+            least, most = reading.limits()
+            slack = 1e-9 * rows["baseline"].abs()
+            below = rows["baseline"] + rows["band_low"] < least - slack
+            above = rows["baseline"] + rows["band_high"] > most + slack
+            if (wrong := below | above).any():
+                quantiles = ", ".join(dict.fromkeys(map(str, rows["quantile"][wrong])))
+                what = (
+                    "a fall of over 100%" if below.any() else f"a value above {most:g}"
+                )
+                notes.append(
+                    Finding(
+                        f"The band of the total effect on {show(reading.metric.name)} "
+                        f"reaches {what} at {quantiles}, which is impossible. The data "
+                        "say too little there, or the model does not fit: do not take "
+                        "that band at its word.",
+                        "impossible range",
+                    )
+                )
+        return notes

@@ -1,0 +1,109 @@
+"""The one decision that every view shows, from the verdicts on the metrics."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._results.looks import Progress
+from skcqte._storage import public
+from skcqte._text import first_few, shorten
+
+SHIP = "ship"
+DROP = "do not ship"
+WAIT = "keep running"
+UNCLEAR = "no clear change"
+INCONCLUSIVE = "open"  # a metric's verdict, under the name that was released
+
+
+@public("skcqte")
+@dataclass(frozen=True)
+class Decision:
+    """What to do with a policy. The first metric is primary, the rest guardrails.
+
+    Attributes
+    ----------
+    action : {"ship", "do not ship", "keep running", "no clear change"}
+        "ship" needs a gain in the primary metric, no guardrail that got worse, and
+        totals that are all trusted.
+    reason : str
+        One sentence. Before the last day it says if that means stopping early.
+    arm : scalar
+        The new arm that it is about: of several, the one that comes out best.
+    assumes : str
+        What it assumes of the horizon and the regions.
+    progress : str
+        Such as "day 9 of 28", or "" if no length was planned.
+
+    Examples
+    --------
+    >>> from skcqte import Decision
+    >>> print(Decision("ship", "income rose.", 1))
+    Ship: income rose.
+    """
+
+    action: str
+    reason: str
+    arm: Any
+    assumes: str = ""
+    progress: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.action.capitalize()}: {self.reason}"
+
+
+def _names(rows: pd.DataFrame) -> str:
+    return first_few((shorten(name) for name in rows.index), most=3)
+
+
+def _judge(rows: pd.DataFrame, is_interim: bool) -> tuple[str, str]:
+    """Return one arm's action and reason, from its rows of `decisions`."""
+    primary = rows.iloc[0]
+    guardrails = rows.iloc[1:]
+    name = _names(rows[:1])
+    change = f"{name} {primary['verdict']}"
+    worse = guardrails[guardrails["gain"] < 0]
+    doubted = rows[rows["verdict"] == "distrusted"]
+    for_harm = ", so stop for harm" if is_interim else ""
+    if primary["gain"] < 0:
+        return DROP, f"{change}, which is worse{for_harm}."
+    if len(worse):
+        which = "guardrail" if len(worse) == 1 else "guardrails"
+        although = f", although {change}" if primary["gain"] > 0 else ""
+        return DROP, f"the {which} {_names(worse)} got worse{although}{for_harm}."
+    if len(doubted):
+        reason = f"the result for {_names(doubted)} cannot be trusted as it stands."
+        return WAIT if is_interim else DROP, reason
+    if primary["gain"] > 0:
+        if len(guardrails):
+            change += ", and no guardrail got worse"
+        if len(unknown := guardrails[guardrails["verdict"] == INCONCLUSIVE]):
+            change += f" ({_names(unknown)} could still have)"
+        return SHIP, f"{change}, so stop for a gain." if is_interim else f"{change}."
+    if is_interim:
+        return WAIT, f"it is too early to tell whether {name} changed."
+    if primary["verdict"] == "within margin":
+        return UNCLEAR, f"any change in {name} is too small to matter."
+    return (
+        UNCLEAR,
+        f"{name} is inconclusive: the data allow no change and one that matters.",
+    )
+
+
+def decide(
+    table: pd.DataFrame, progress: Progress | None, lower_is_better: bool
+) -> Decision:
+    """Judge each arm of `decisions`, and return the best."""
+    found = []
+    is_interim = progress is not None and progress.is_interim
+    for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
+        arm = arm.item() if isinstance(arm, np.generic) else arm
+        action, reason = _judge(rows, is_interim)
+        loss = rows["estimate"].fillna(0).iloc[0] * (1 if lower_is_better else -1)
+        stated = rows["assumes"].iloc[0], str(progress or "")
+        rank = [SHIP, WAIT, UNCLEAR, DROP].index(action), loss
+        found.append(
+            (rank, Decision(action, reason, None if pd.isna(arm) else arm, *stated))
+        )
+    return min(found, key=lambda pair: pair[0])[1]

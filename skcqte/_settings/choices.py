@@ -1,0 +1,25 @@
+"""The words that settings can take, and the defaults that several callers share."""
+
+from typing import Literal, get_args
+
+Method = Literal["bootstrap", "normal", "permutation"]
+Alternative = Literal["greater", "less", "two-sided"]
+Spillover = Literal["unknown", "local", "city"]
+KernelName = Literal["epanechnikov", "triangular", "gaussian"]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal[".", ","]
+Empty = Literal["absent", "zero"]
+Format = Literal["text", "table", "csv", "json"]
+
+METHODS: tuple[Method, ...] = get_args(Method)
+ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
+SPILLOVERS: tuple[Spillover, ...] = get_args(Spillover)
+KERNEL_NAMES: tuple[KernelName, ...] = get_args(KernelName)
+DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
+DECIMAL_MARKS: tuple[DecimalMark, ...] = get_args(DecimalMark)
+EMPTY: tuple[Empty, ...] = get_args(Empty)
+FORMATS: tuple[Format, ...] = get_args(Format)
+
+CALENDAR = ("weekday", "hour", "week")  # what `by` can be, besides a column
+DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+USUAL_QUANTILES = ("mean", 0.1, 0.5, 0.9)  # that a saved plan asks for

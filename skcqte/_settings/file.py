@@ -1,0 +1,87 @@
+"""Settings as TOML, with paths that are relative to the file itself."""
+
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from skcqte._messages import message, setting
+from skcqte._settings.declared import ABOUT, FilePath
+from skcqte._settings.parsing import parse
+from skcqte._settings.times import MINUTE, read_duration
+from skcqte._text import show
+from skcqte._validation import naming
+from skcqte.exceptions import InputError
+
+FORMAT_VERSION = 1
+
+
+def _beside(value: Any, folder: Path) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(_beside(one, folder) for one in value)
+    if not isinstance(value, str):
+        raise ValueError(f"{show(value)} is not a path. Write it in quotes.")
+    return folder / value
+
+
+def _load(path: Path) -> dict[str, Any]:
+    try:
+        found = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise ValueError(f"Cannot read it: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise ValueError(f"It is not TOML in UTF-8: {error}. Correct it.") from None
+    version = found.pop("format_version", None)
+    if type(version) is not int or version < 1:
+        raise ValueError(f"It needs the line format_version = {FORMAT_VERSION}.")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"It has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade skcqte."
+        )
+    return found
+
+
+def read_settings(path: FilePath) -> dict[str, Any]:
+    """Return the settings in a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            "{@settings} must be a file's path, got {kind}.", kind=type(path).__name__
+        )
+    with naming(message("{@settings} {path}", path=show(os.fspath(path)))):
+        found = parse(_load(Path(path)), list(ABOUT))
+        for name, value in found.items():
+            kind = ABOUT[name].kind
+            if kind in ("table", "file") or (kind == "places" and len(value) == 1):
+                found[name] = _beside(value, Path(path).parent)
+    return found
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_literal, value))}]"
+    # JSON's escapes are TOML's too, and TOML forbids one more character.
+    plain = value if isinstance(value, int | float) else str(value)
+    return json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def as_toml(values: Mapping[str, Any]) -> str:
+    """Write settings, in their groups."""
+    lines = [
+        "# A switchback experiment. Analyse it with:",
+        "#   skcqte analyze EXPORT --settings THIS_FILE",
+        f"format_version = {FORMAT_VERSION}",
+    ]
+    group = None
+    for name, about in ABOUT.items():
+        if (value := values.get(name)) is None:
+            continue
+        if about.kind in ("length", "lags") and not isinstance(value, str):
+            value = f"{read_duration(value, setting(name)) / MINUTE:g}min"
+        if about.group != group:
+            group = about.group
+            lines += ["", f"# {group.capitalize()}"]
+        lines.append(f"{name} = {_literal(value)}")
+    return "\n".join([*lines, ""])

@@ -1,0 +1,79 @@
+"""Keywords and a file's values, checked and given the types of `Settings`."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skcqte._messages import setting
+from skcqte._settings.declared import ABOUT
+from skcqte._text import as_text, show, suggest
+from skcqte._validation import check_option, is_real, must_be
+
+_TEXTS = ("column", "label", "name", "day", "rule")
+
+
+def _truth(value: Any, name: str) -> bool:
+    if isinstance(value, str):
+        value = {"yes": True, "no": False}.get(value, value)
+    check_option(value, name, [False, True])
+    return bool(value)
+
+
+def _count(value: Any, name: str) -> int:
+    if not (is_real(value) and isinstance(value, Integral)):
+        raise must_be(name, "a whole number", value)
+    return int(value)
+
+
+def _number(value: Any, name: str, kind: str) -> float | str:
+    text = str(value).strip().casefold()
+    if kind == "quantile" and text == "mean":
+        return text
+    try:
+        return float(text.removesuffix("%") if kind == "percent" else text)
+    except ValueError:
+        raise must_be(name, "a number", value) from None
+
+
+def _typed(value: Any, name: str, kind: str | tuple[str, ...]) -> Any:
+    """Check one value, and give it the type that the flag would have."""
+    if isinstance(kind, tuple):
+        check_option(value, name, kind)
+        return value
+    if kind in ("yes/no", "switch"):
+        return _truth(value, name)
+    if kind == "count":
+        return _count(value, name)
+    if kind in ("number", "percent", "quantile"):
+        return _number(value, name, kind)
+    if isinstance(value, np.timedelta64) and kind not in _TEXTS:
+        return pd.Timedelta(value)
+    if kind in _TEXTS or (kind == "lags" and is_real(value)):
+        return as_text(value)
+    return value
+
+
+def parse(given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
+    """Check the names and types of some settings. None stands for one not given."""
+    parsed: dict[str, Any] = {}
+    for name, value in given.items():
+        if name not in known:
+            raise ValueError(
+                f"There is no setting {show(name)}. {suggest(name, known)}"
+            )
+        if value is None:
+            continue
+        about = ABOUT[name]
+        if about.kind == "rule" and isinstance(value, Mapping):
+            value = [f"{column}={rule}" for column, rule in value.items()]
+        if not about.many:
+            parsed[name] = _typed(value, setting(name), about.kind)
+            continue
+        values = (
+            value if isinstance(value, list | tuple | range | np.ndarray) else [value]
+        )
+        parsed[name] = tuple(_typed(one, setting(name), about.kind) for one in values)
+    return parsed

@@ -1,0 +1,44 @@
+"""The defaults, a settings file and the keywords, joined in that order."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from skcqte._findings import Finding
+from skcqte._messages import joined, message, setting
+from skcqte._settings.declared import DEFAULTS, Command, FilePath, Settings, names_for
+from skcqte._settings.file import read_settings
+from skcqte._settings.parsing import parse
+
+
+class Resolved(NamedTuple):
+    """The settings of a call, and how they came about."""
+
+    settings: Settings
+    stated: frozenset[str]  # the names of those that do not have the usual default
+    notes: list[Finding]
+
+
+def _is_same(given: Any, stored: Any) -> bool:
+    is_plain = isinstance(given, str | int | float | tuple | Path)  # as no frame is
+    return is_plain and str(given) == str(stored)
+
+
+def resolve(
+    command: Command, path: FilePath | None, keywords: Mapping[str, Any]
+) -> Resolved:
+    """Return a call's settings, and say which keywords overrode the file."""
+    given = parse(keywords, names_for(command))
+    stored = {} if path is None else read_settings(path)
+    changed = [
+        setting(name)
+        for name, value in given.items()
+        if name in stored and not _is_same(value, stored[name])
+    ]
+    notes = []
+    if changed:
+        names = joined(", ", changed)
+        text = message("The settings file is overridden for {names}.", names=names)
+        notes.append(Finding(text, "overridden"))
+    stated: dict[str, Any] = DEFAULTS[command] | stored | given
+    return Resolved(Settings(**stated), frozenset(stated), notes)

@@ -1,0 +1,79 @@
+"""The columns of time, typed as the settings say."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from skcqte._settings.declared import Settings
+from skcqte._settings.times import as_hours
+from skcqte._sources.dates import looks_like_dates, read_times
+from skcqte._sources.sheet import Sheet, tidy
+from skcqte._sources.values import read_label_column, read_number_columns
+from skcqte._text import show, show_all
+from skcqte._typing import Floats
+from skcqte.exceptions import InputError
+
+
+def read_intervals(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
+    """Return a column of numbers or clock times as numbers."""
+    column = sheet.cells[name]
+    sheet.refuse_empty(column)
+    if column.dtype.kind in "iuf" or getattr(column.dtype, "ordered", False):
+        return column
+    column = column.astype(object)
+    cells = column.unique()
+    if any(":" in str(cell) for cell in cells):
+        hours = column.map(
+            {
+                cell: as_hours(tidy(cell) if isinstance(cell, str) else cell)
+                for cell in cells
+            }
+        )
+        if hours.isna().any():
+            return column  # the model names the value
+    else:
+        hours = read_number_columns(sheet, [name], settings.decimal)[name]
+    return hours if (hours % 1).any() else hours.astype(np.int64)
+
+
+def read_days(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
+    """Return a column as dates, or else as labels."""
+    column = sheet.cells[name]
+    sheet.refuse_empty(column)
+    first = str(column.iloc[0]).strip()
+    is_compact = re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\.0+)?", first)
+    if looks_like_dates(column) or is_compact:
+        return read_times(column, sheet.notes, None, settings.date_order)
+    return read_label_column(sheet, column)[0]
+
+
+def read_timestamps(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
+    """Return a column as times, on the market's clock if they have a zone."""
+    column = sheet.cells[name]
+    sheet.refuse_empty(column)
+    return read_times(column, sheet.notes, settings.timezone, settings.date_order)
+
+
+def fit_a_day(hours: Floats) -> bool:
+    """Say whether numbers can be the hours of one day, counted on past midnight."""
+    return bool(hours.min() >= 0 and np.ptp(hours) < 24 and hours.max() < 48)
+
+
+def start_times(
+    days: pd.Series, intervals: pd.Series, by_slot: bool = False
+) -> pd.Series:
+    """Return when each interval starts, taking its label for the hour.
+
+    Slots of unknown length are laid out one to a minute.
+    """
+    codes, labels = pd.factorize(intervals)
+    hours = np.array([as_hours(label) for label in labels]) / (60 if by_slot else 1)
+    if not fit_a_day(hours):
+        raise InputError(
+            "A schedule needs times of day, and column {name} has {labels}. Give hours "
+            "or clock times, or use {@timestamp}.",
+            name=show(intervals.name),
+            labels=show_all(labels),
+        )
+    return pd.to_datetime(days) + pd.to_timedelta(np.round(hours[codes] * 3600), "s")

@@ -1,0 +1,286 @@
+"""From the settings and a source to one table."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skcqte._findings import Finding, labelled
+from skcqte._messages import setting
+from skcqte._settings.declared import Settings, Source
+from skcqte._settings.times import HOUR, read_timezone
+from skcqte._sources.sheet import Sheet
+from skcqte._sources.values import read_label_column
+from skcqte._table.arms import read_arm_labels, scheduled_arms
+from skcqte._table.binning import bin_rows
+from skcqte._table.clock import wall_clock
+from skcqte._table.geography import Geography
+from skcqte._table.intervals import Intervals
+from skcqte._table.keys import read_days, read_intervals, read_timestamps
+from skcqte._table.outcomes import Outcomes
+from skcqte._table.period import find_period, row_starts
+from skcqte._table.roles import Roles
+from skcqte._table.rows import Rows, read_rows
+from skcqte._table.schedule import Runs, Schedule, check_zones, read_schedule
+from skcqte._table.variables import Variables
+from skcqte._text import show
+from skcqte.exceptions import InputError
+
+_BINNING = ("freq", "day_start", "timezone", "between", "aggregate", "burn_in", "empty")
+_NEEDS = {
+    **dict.fromkeys(_BINNING, "timestamp"),
+    "neighbors": "region",
+    "coordinates": "region",
+    "neighbor_states": "neighbors",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A source with one row for each day, interval and region."""
+
+    frame: pd.DataFrame  # the keys, the arm, the states and covariates, strata and by
+    variables: Variables  # the frame's columns, as a model reads them
+    outcomes: Outcomes
+    roles: Roles  # the source's columns
+    coordinates: pd.DataFrame | None
+    arm_names: dict[Any, Any]  # in the log, if a schedule has only their codes
+    length: int | None  # of an interval in microseconds, if the keys tell it
+    zone: Any
+    past: (
+        pd.DataFrame | None
+    )  # keys and outcomes, for the rows before a schedule starts
+    days_left: int | None  # that a schedule has after the table's last
+    notes: list[str]
+
+
+class _Intervals(NamedTuple):
+    """The rows during the experiment and before it, with one for each interval."""
+
+    frame: pd.DataFrame
+    outcomes: Outcomes
+    past: pd.DataFrame | None
+    length: int | None
+
+
+def _check(settings: Settings) -> None:
+    if not settings.outcome:
+        raise InputError("Name the metric in {@outcome}, or give a plan's {@settings}.")
+    n_parts = (settings.day is not None) + (settings.interval is not None)
+    if n_parts != (2 if settings.timestamp is None else 0):
+        raise InputError("Give either {@timestamp}, or both {@day} and {@interval}.")
+    for name, needed in _NEEDS.items():
+        value = getattr(settings, name)
+        if (
+            value is not None
+            and value is not False
+            and getattr(settings, needed) is None
+        ):
+            raise InputError(
+                "{name} applies only with {needed}.",
+                name=setting(name),
+                needed=setting(needed),
+            )
+    if settings.coordinates and len(settings.coordinates) > 2:
+        raise InputError("{@coordinates} takes one file or two columns.")
+    if settings.aggregate and settings.strata not in (None, "weekday"):
+        raise InputError("With {@aggregate}, {@strata} can only be weekday.")
+
+
+def _read_keys(
+    settings: Settings, sheet: Sheet, roles: Roles
+) -> tuple[dict[str, pd.Series], dict[Any, Any]]:
+    """Return the keys but for the arm, by role, and the spelling of the regions."""
+    readers = {
+        "day": read_days,
+        "interval": read_intervals,
+        "timestamp": read_timestamps,
+    }
+    keys = {
+        role: read(sheet, roles.keys[role], settings).rename(roles.keys[role])
+        for role, read in readers.items()
+        if role in roles.keys
+    }
+    spelling: dict[Any, Any] = {}
+    if region := roles.keys.get("region"):
+        cells = sheet.cells[region]
+        keys["region"], spelling = read_label_column(sheet, cells, codes_as_text=True)
+    is_aggregated = roles.statistics is not None
+    if is_aggregated and roles.by in sheet.cells and roles.by != region:
+        keys["by"] = sheet.cells[roles.by]
+    return keys, spelling
+
+
+def _on_one_clock(
+    settings: Settings, rows: Rows, schedule: Schedule
+) -> tuple[Settings, Rows]:
+    """Settle whose clock counts, if no timezone does: the data's, unless it is UTC."""
+    if settings.timezone is not None or "timestamp" not in rows.keys:
+        return settings, rows
+    stamps = rows.keys["timestamp"]
+    check_zones(stamps.dt.tz, schedule.zone)
+    if stamps.dt.tz is None:
+        return settings, rows
+    zone = schedule.zone if str(stamps.dt.tz) == "UTC" else stamps.dt.tz
+    keys = rows.keys | {"timestamp": stamps.dt.tz_convert(zone)}
+    return replace(settings, timezone=zone), replace(rows, keys=keys)
+
+
+def _from_timestamps(
+    settings: Settings,
+    rows: Rows,
+    earlier: Rows | None,
+    runs: Runs | None,
+    notes: list[str],
+) -> _Intervals:
+    binned = bin_rows(rows, settings, runs, notes)
+    clock = binned.clock
+    past = None
+    if earlier is not None:
+        freq = pd.Timedelta(clock.step, "us")
+        same_grid = replace(
+            settings, freq=freq, day_start=clock.start / HOUR, burn_in=None
+        )
+        keys = {role: one for role, one in earlier.keys.items() if role != "by"}
+        earlier = replace(earlier, keys=keys)
+        found: list[str] = []
+        with suppress(ValueError):  # a few stray rows, which the caller counts
+            past = bin_rows(earlier, same_grid, None, found).frame
+        notes += [labelled(note, "Before the schedule: ") for note in found]
+    return _Intervals(binned.frame, binned.outcomes, past, clock.step)
+
+
+def _side_by_side(rows: Rows) -> pd.DataFrame:
+    return pd.concat([*rows.keys.values(), rows.values], axis=1)
+
+
+def _interval_length(rows: Rows, are_clock_times: bool) -> int | None:
+    """Return an interval's length, if the labels are plainly times of day."""
+    hours = Intervals.learn(rows.keys["interval"]).values
+    if hours is None or len(hours) < 2 or np.ptp(hours) >= 24:
+        return None
+    step = hours[1] - hours[0]
+    # Whole numbers that do not fill a day may as well count windows of any length.
+    fill_a_day = rows.keys["day"].dtype.kind == "M" and len(hours) * step == 24
+    if not (are_clock_times or fill_a_day):
+        return None
+    return round(step * 3600) * 1_000_000
+
+
+def _with_schedule(
+    rows: Rows, every: Rows, runs: Runs, by_slot: bool, notes: list[str]
+) -> Any:
+    """Return the arms of rows keyed by day and interval. `every` row shows the step."""
+    times_of_day = row_starts(every, by_slot) - wall_clock(every.keys["day"])
+    gaps = np.diff(np.unique(times_of_day))
+    step = int(gaps.min()) if len(gaps) else 1
+    labels = {role: column.to_numpy() for role, column in rows.keys.items()}
+    starts = row_starts(rows, by_slot)
+    regions = labels.get("region")
+    logged = labels.get("treatment")
+    return runs.arms[
+        scheduled_arms(runs, starts, regions, step, logged, rows.sizes, notes)
+    ]
+
+
+def _without_gaps(
+    frame: pd.DataFrame, variables: Variables, notes: list[str]
+) -> pd.DataFrame:
+    """Give a state or covariate its usual value where it is a mean of nothing."""
+    cell = [name for role, name in variables.keys.items() if role != "day"]
+    for name in [*(variables.states or ()), *(variables.covariates or ())]:
+        column = frame[name]
+        if n_empty := column.isna().sum():
+            usual = frame.groupby(cell, observed=True)[name].transform("mean")
+            frame = frame.copy()
+            frame[name] = column.fillna(usual).fillna(column.mean())
+            notes.append(
+                f"Column {show(name)} has no value in {n_empty:,} intervals, which get "
+                "its mean for their time of day."
+            )
+    return frame
+
+
+def read_table(settings: Settings, source: Source) -> Table:
+    """Read a source as the settings describe it."""
+    _check(settings)
+    settings = replace(settings, timezone=read_timezone(settings.timezone))
+    sheet, roles, every = read_rows(settings, source)
+    notes = sheet.notes
+    keys, spelling = _read_keys(settings, sheet, roles)
+    every = replace(every, keys=keys)
+    geography = Geography(settings, sheet, spelling)
+    neighbors = geography.neighbors()
+    coordinates = geography.coordinates(keys.get("region"))
+
+    schedule = runs = None
+    if settings.schedule is not None:
+        schedule = read_schedule(settings, spelling, notes)
+        settings, every = _on_one_clock(settings, every, schedule)
+        runs = schedule.runs(settings.timezone)
+    by_slot = schedule is not None and schedule.by_slot
+    period = find_period(settings, every, runs, by_slot, notes)
+    rows = every.only(period.during)
+    earlier = every.only(period.before) if period.before.any() else None
+
+    arm_column = roles.keys.get("treatment")
+    cells = None if arm_column is None else sheet.cells[arm_column][period.during]
+    arms = read_arm_labels(settings, sheet, cells, schedule)
+    if arms.logged is not None:
+        rows = replace(rows, keys=rows.keys | {"treatment": arms.logged})
+    variables = Variables(
+        day=roles.keys.get("day", "day"),
+        interval=roles.keys.get("interval", "interval"),
+        region=roles.keys.get("region"),
+        treatment=arm_column or (None if schedule is None else "treatment"),
+        control=arms.control,
+        states=roles.states,
+        covariates=roles.covariates,
+        neighbors=neighbors,
+    )
+
+    zone = None
+    if "timestamp" in keys:
+        zone = settings.timezone or keys["timestamp"].dt.tz
+        found = _from_timestamps(settings, rows, earlier, runs, notes)
+    elif roles.statistics is not None:
+        raise InputError(
+            "{name} or another {@outcome} is a percentile of single events, and these "
+            "rows are totals of intervals. Export the events, with a {@timestamp}.",
+            name=show(settings.outcome[0]),
+        )
+    else:
+        frame = _side_by_side(rows)
+        past = None if earlier is None else _side_by_side(earlier)
+        are_clock_times = ":" in str(sheet.cells[variables.interval].iloc[0])
+        length = _interval_length(every, are_clock_times)
+        if runs is not None:
+            frame[variables.treatment] = _with_schedule(
+                rows, every, runs, by_slot, notes
+            )
+        found = _Intervals(frame, Outcomes(rows.values), past, length)
+    if earlier is not None and found.past is None:
+        text = (
+            f"{earlier.sizes.sum():,} rows come before the schedule, and are left out."
+        )
+        notes.append(Finding(text, "input", "note"))
+
+    given = [*variables.keys.values(), variables.treatment, roles.strata, roles.by]
+    given += [*roles.states, *roles.covariates]
+    frame = found.frame[[name for name in found.frame if name in given]]
+    frame = _without_gaps(frame, variables, notes)
+    return Table(
+        frame,
+        variables,
+        found.outcomes,
+        roles,
+        coordinates,
+        arms.names,
+        found.length,
+        zone,
+        found.past,
+        period.days_left(frame[variables.day]),
+        list(dict.fromkeys(notes)),
+    )

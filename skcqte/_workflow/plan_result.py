@@ -1,0 +1,134 @@
+"""What `plan` returns."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from skcqte._storage import public
+from skcqte._validation import errors_spelled
+from skcqte._workflow.outputs import check_outputs, write_records
+from skcqte._workflow.plan_files import PlanInputs, schedule_text
+from skcqte._workflow.printable import Printable, records
+from skcqte.design import Recommendation
+from skcqte.exceptions import InputError
+from skcqte.report._plan import Advice
+
+
+@public("skcqte")
+class Plan(Printable):
+    """What :func:`plan` recommends. It prints as that advice, and the alternatives.
+
+    Attributes
+    ----------
+    schedule : DataFrame of shape (n_days * n_intervals * n_regions, 2 to 4)
+        `timestamp` in the market's zone, any `region`, and `treatment` as 0 or 1. With
+        no `start`, or slots that are not hours, it has `day` and `interval` instead.
+    recommendation : Recommendation
+        The design, and the figures of every alternative.
+    alternatives : DataFrame
+        Those figures, as in :class:`~skcqte.design.Recommendation`.
+    findings : list of Finding
+        All that was dropped, filled or assumed.
+    warnings : list of str
+        Their texts.
+    settings : dict
+        Every setting, as it was used.
+    seed : int
+        The seed that repeats it, and its schedule.
+
+    Examples
+    --------
+    >>> import skcqte
+    >>> plan = skcqte.plan(
+    ...     skcqte.datasets.load_flights().frame, day="day", interval="hour",
+    ...     outcome="delay_minutes", days=14, start="2027-03-01", runs=5, seed=0,
+    ... )
+    >>> [path.name for path in plan.save("experiment.toml")]
+    ['experiment-schedule.csv', 'experiment-history.csv', 'experiment.toml']
+    """
+
+    command = "plan"
+    schedule: pd.DataFrame
+    recommendation: Recommendation
+    _inputs: PlanInputs
+
+    @property
+    def alternatives(self) -> pd.DataFrame:
+        """The figures of every design and length."""
+        return self.recommendation.alternatives
+
+    def _advice(self) -> Advice:
+        inputs = self._inputs
+        ends = self.schedule.iloc[[0, -1], 0] if inputs.settings.start else None
+        return Advice(
+            self.recommendation,
+            inputs.settings,
+            inputs.outcome,
+            inputs.length,
+            ends,
+            self._spelling,
+        )
+
+    def _text(self) -> str:
+        return self._advice().as_lines()
+
+    def explain(self) -> str:
+        """Return the advice in words, with any table of the regions."""
+        return self._advice().as_lines(with_table=False)
+
+    def _repr_html_(self) -> str:
+        return self._advice().as_html()
+
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.alternatives, self._advice().alternatives()
+
+    def _keys(self) -> dict[str, Any]:
+        choices = self.recommendation.choices
+        more = {} if choices is None else {"choices": records(choices)}
+        return {"findings": self._advice().sentences(), **more}
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the plan as one page of HTML, and write it if there is a `path`."""
+        with errors_spelled(self._spelling):
+            check_outputs([("report", path)], [self._inputs.source])
+        recorded = {**self.recorded, "seed": self.seed}
+        return self._advice().page(self.findings, recorded, path)
+
+    def save(
+        self, path: str | os.PathLike[str] | None, *, overwrite: bool = False
+    ) -> list[Path]:
+        """Write the settings that :func:`analyze` needs, with the schedule beside them.
+
+        A history or neighbours from outside the file's folder are written there too, so
+        that the folder can be moved.
+
+        Parameters
+        ----------
+        path : path
+            The TOML file. With None, only the `schedule` of the settings is written.
+        overwrite : bool, default=False
+            Whether to replace files that have other content.
+
+        Returns
+        -------
+        list of Path
+            The files.
+        """
+        inputs = self._inputs
+        settings = inputs.settings
+        with errors_spelled(self._spelling):
+            if path is not None:
+                files = inputs.files(Path(path), self.schedule, self.seed)
+            elif settings.schedule is None:
+                raise InputError(
+                    "Give the path of the settings file, or plan with {@schedule}."
+                )
+            else:
+                text = schedule_text(settings, self.schedule)
+                files = [("schedule", Path(str(settings.schedule)), text)]
+            outputs = [(name, file) for name, file, _ in files]
+            check_outputs(outputs, [inputs.source, settings.neighbors])
+            write_records({file: text for _, file, text in files}, overwrite)
+        return [file for _, file in outputs]

@@ -1,0 +1,131 @@
+"""What `analyze` returns."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from skcqte._estimators.scorecard import Scorecard
+from skcqte._results.decision import Decision
+from skcqte._storage import public
+from skcqte._validation import errors_spelled
+from skcqte._workflow.outputs import check_outputs
+from skcqte._workflow.printable import Printable, records
+from skcqte.report._brief import Brief
+from skcqte.report._formatting import format_summary, settings_of
+from skcqte.report._page import page
+from skcqte.report._terminal import as_html, as_lines
+
+
+@public("skcqte")
+class Result(Printable):
+    """What :func:`analyze` found. It prints as the decision, and a line per metric.
+
+    Attributes
+    ----------
+    decision : Decision
+        Ship, do not ship, keep running or no clear change, with the reason.
+    scorecard : Scorecard
+        The fitted estimators, for figures and for any further number.
+    findings : list of Finding
+        All that was dropped, filled, assumed or doubted, with its kind and severity.
+    warnings : list of str
+        Their texts.
+    settings : dict
+        Every setting, as it was used.
+    seed : int
+        The seed that repeats it.
+
+    Examples
+    --------
+    >>> import skcqte
+    >>> table = skcqte.datasets.make_switchback(
+    ...     28, design="jittered", switch_length=8, direct_effect=0.2, random_state=0
+    ... ).frame
+    >>> result = skcqte.analyze(
+    ...     table, day="day", interval="interval", treatment="treatment",
+    ...     outcome="income", horizon="auto", quantiles="mean", seed=0,
+    ... )
+    >>> result.decision.action, result.decisions().shape
+    ('ship', (1, 15))
+    """
+
+    command = "analyze"
+    scorecard: Scorecard
+    arm_names: Mapping[Any, Any] = {}
+    about: str | None = None  # of a demo, as is the next
+    truth: pd.DataFrame | None = None  # by metric: the three effects, and "relative"
+
+    @property
+    def decision(self) -> Decision:
+        """What to do, and why."""
+        return self.scorecard.decision_
+
+    def decisions(self) -> pd.DataFrame:
+        """Return each metric's verdict, as :meth:`Scorecard.decisions` does."""
+        return self.scorecard.decisions()
+
+    def summary(self) -> pd.DataFrame:
+        """Return every effect at every quantile, as :meth:`Scorecard.summary` does."""
+        return self.scorecard.summary()
+
+    def segments(self) -> pd.DataFrame:
+        """Return the verdicts by segment, as :meth:`Scorecard.segments` does."""
+        return self.scorecard.segments()
+
+    def sources(self) -> pd.DataFrame:
+        """Return own and spillover effects, as :meth:`Scorecard.sources` does."""
+        return self.scorecard.sources()
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the report as one page of HTML, and write it if there is a `path`."""
+        with errors_spelled(self._spelling):
+            check_outputs([("report", path)], [])
+        recorded = dict(self.recorded)
+        if days := self.settings["exclude_days"]:
+            recorded["excluded days"] = ", ".join(days)
+        return page(
+            self._brief(), path, "Switchback experiment", recorded, self._spelling
+        )
+
+    def _brief(self) -> Brief:
+        planted = {} if self.truth is None else self.truth["relative"].to_dict()
+        return Brief(self.scorecard, self.findings, self.arm_names, self.about, planted)
+
+    def _text(self) -> str:
+        return as_lines(self._brief())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._brief())
+
+    def _tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        if not self.scorecard.estimators_:
+            table = self.decisions().reset_index()[["outcome", "verdict"]]
+            return table, table
+        table = self.summary().reset_index()
+        if self.truth is not None:
+            keys = zip(table["outcome"], table["effect"], strict=True)
+            table.insert(3, "truth", [self.truth.loc[key] for key in keys])
+        metrics = table.groupby("outcome", sort=False, group_keys=False)[list(table)]
+        text = metrics.apply(format_summary)
+        if len(self.scorecard.metrics_) == 1:
+            return table.drop(columns="outcome"), text.drop(columns="outcome")
+        return table, text
+
+    def _keys(self) -> dict[str, Any]:
+        card = self.scorecard
+        keys = {
+            "model": settings_of(card) if card.estimators_ else {},
+            "decision": asdict(self.decision),
+            "decisions": records(self.decisions().reset_index()),
+        }
+        brief = self._brief()
+        for name, table in {
+            "segments": brief.segments,
+            "sources": brief.sources,
+        }.items():
+            if table is not None:
+                keys[name] = records(table.reset_index())
+        return keys

@@ -167,7 +167,7 @@ class OpenHorizon:
 
     def posterior(self, score: Floats) -> tuple[Floats, Floats]:
         """Return the weights (..., n_shapes, n_sizes), and the components' means."""
-        found = np.inner(score, self.project)[..., None, :]
+        found = np.tensordot(score, self.project, (-1, -1))[..., None, :]
         means = self.variances * found
         evidence = np.einsum("...q,...q", means, found) / 2 + self._log_prior
         return softmax(evidence, axis=(-2, -1)), means
@@ -239,7 +239,7 @@ class OpenHorizon:
         gains = self._gains[:, :, 0]
         variance = ((gains @ (noise.T @ noise)) * gains).sum(axis=-1) / len(noise)
         variance += self._prior_errors[..., 0] ** 2
-        excess = np.inner(scores, gains) - limits[..., None, None]
+        excess = np.tensordot(scores, gains, (-1, -1)) - limits[..., None, None]
         above = ndtr(excess / np.sqrt(variance + 1e-300))
         return (self.posterior(scores)[0] * above).sum(axis=(-2, -1))
 

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+_FORMULA = tuple("=+-@\uff1d\uff0b\uff0d\uff20")  # with their full-width forms
+
 
 def is_stream(path: str | os.PathLike[str]) -> bool:
     """Say whether a path is a device, a pipe, or a descriptor that the shell opened."""
@@ -45,7 +47,7 @@ def write_whole(path: str | os.PathLike[str], text: str) -> None:
 
 def as_cell(value: object) -> object:
     """Keep text that starts like a formula from being run by a spreadsheet."""
-    risky = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
+    risky = isinstance(value, str) and value.lstrip().startswith(_FORMULA)
     return f"'{value}" if risky else value
 
 

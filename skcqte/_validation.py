@@ -14,6 +14,14 @@ from skcqte._text import show, show_all
 from skcqte._typing import Quantile, Seed
 from skcqte.exceptions import DesignWarning, InputError
 
+# The most that a count can be, by its keyword.
+MOST = {
+    "days": 10_000,
+    "planned_days": 10_000,
+    "runs": 1_000_000,
+    "resamples": 10_000_000,
+    "jobs": 10_000,
+}
 MAX_PANEL_ROWS = 10_000_000
 MAX_SIMULATED_ROWS = 5_000_000
 
@@ -89,6 +97,17 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
     if not (is_real(value) and isinstance(value, Integral) and int(value) >= minimum):
         raise must_be(name, f"a whole number of at least {minimum}", value)
     return int(value)
+
+
+def check_most(count: int, keyword: str) -> int:
+    """Refuse a count that is over its limit, before any work is done."""
+    if count > MOST[keyword]:
+        raise InputError(
+            "{name} is over the limit of {limit:,}. Give a smaller number.",
+            name=setting(keyword),
+            limit=MOST[keyword],
+        )
+    return count
 
 
 def check_option(value: Any, name: str, options: Sequence[Any]) -> None:

@@ -40,7 +40,8 @@ def warnings_of(*kinds):
         warnings.simplefilter("always", DesignWarning)
         yield
     found = [one.message.finding for one in caught if one.category is DesignWarning]
-    assert [(one.kind, one) for one in found if one.kind not in kinds] == []
+    others = [(one.kind, one) for one in found if one.kind not in kinds]
+    assert not others, others
 
 
 # Lets a test raise warnings of the kinds that it names. Any other fails it.

@@ -51,6 +51,7 @@ def calls(monkeypatch):
     return counts, posteriors
 
 
+@may_warn("single value")
 @pytest.mark.parametrize("has_spikes", [False, True])
 @pytest.mark.parametrize("horizon", ["auto", 2])
 @pytest.mark.parametrize(
@@ -72,6 +73,7 @@ def test_one_panel_and_no_posterior_twice(
         table.loc[100, ["sales", "other"]] = [160, 70]
         n_posteriors += 2
     options = QUICK | {"horizon": horizon, "quantiles": ["mean", 0.1, 0.5, 0.9]}
+    options["accept"] = "single value"  # to weigh it would take a fit without it
     skcqte.analyze(table, treatment="arm", outcome=outcomes, by=by, **options)
     counts, posteriors = calls
     assert counts == {"Layout": 1, "Timeline": 1, "OpenHorizon": n_posteriors}

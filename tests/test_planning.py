@@ -210,10 +210,8 @@ def test_from_a_history_to_a_found_effect(command):
     total = json.loads(alone[1])["summary"][0]
     assert 0 < total["ci_low"] < 8 * 24 < total["ci_high"]
     assert json.loads(compared[1])["summary"][0] == total
-    assert (
-        "in 1 of 504 rows, in the intervals at 2024-03-11 04:00 in region 'west'"
-        in compared[2]
-    )
+    assert "in 1 of 504 rows" in compared[2]
+    assert "on 2024-03-11 in interval 4 of 'west'" in compared[2]
 
     keyed = table.assign(
         day=table["time"].dt.date, clock=table["time"].dt.strftime("%H:%M")

@@ -117,7 +117,11 @@ def test_names_never_become_toml():
         save="a.toml",
         **PLAN | {"outcome": name},
     )
-    export = hours(14).assign(**{name: 100.0 + plan.schedule["treatment"]})
+    export = (
+        hours(14)
+        .drop(columns="arm")
+        .assign(**{name: 100.0 + plan.schedule["treatment"]})
+    )
     assert_allclose(
         total(
             skcqte.analyze(export, settings="a.toml", resamples=39, quantiles="mean")

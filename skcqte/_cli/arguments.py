@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import skcqte
 from skcqte._messages import flag
+from skcqte._settings.choices import TARGETS
 from skcqte._settings.declared import ABOUT, Command, default_of, names_for
 
 _COMMANDS: dict[Command, str] = {
@@ -39,6 +40,7 @@ _REPEATED = {
     "average": "extend",
     "lower_is_better": "extend",
     "exclude_days": "extend",
+    "accept": "extend",
 }
 
 
@@ -54,14 +56,28 @@ def _options(name: str, command: Command) -> dict[str, Any]:
     if about.kind == "switch":
         return options | {"action": "store_true"}
     if isinstance(about.kind, tuple) or about.kind == "yes/no":
-        return options | {
-            "choices": ("yes", "no") if about.kind == "yes/no" else about.kind
-        }
-    options |= {"type": _TYPES.get(about.kind, str), "metavar": about.kind.upper()}
+        options["choices"] = ("yes", "no") if about.kind == "yes/no" else about.kind
+    else:
+        options |= {"type": _TYPES.get(about.kind, str), "metavar": about.kind.upper()}
     if about.many:
         options["nargs"] = {"between": 2, "states": "*"}.get(name, "+")
         options["action"] = _REPEATED.get(name, "store")
     return options
+
+
+def _add_export(commands: Any) -> None:
+    about = "Write a saved plan's schedule for whatever switches the policy."
+    own = commands.add_parser(
+        "export", help=about, description=about, allow_abbrev=False
+    )
+    own.add_argument("settings", metavar="SETTINGS", help="a plan's settings file")
+    own.add_argument("output", metavar="FILE", help="the file to write")
+    own.add_argument("--to", choices=TARGETS, required=True, help="its format")
+    text = "the flag's name (default: policy)"
+    own.add_argument("--flag", default="policy", metavar="NAME", help=text)
+    text = "the market's zone, if the plan has none"
+    own.add_argument("--timezone", metavar="ZONE", help=text)
+    own.add_argument("--overwrite", action="store_true", help="replace another file")
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -84,6 +100,7 @@ def make_parser() -> argparse.ArgumentParser:
             if (title := ABOUT[name].group) not in groups:
                 groups[title] = own.add_argument_group(title)
             groups[title].add_argument(flag(name), **_options(name, command))
+    _add_export(commands)
     return parser
 
 
@@ -93,7 +110,7 @@ def parse(argv: Sequence[str]) -> dict[str, Any]:
     given: dict[str, Any] = vars(parser.parse_args(argv)) | {
         "command_line": shlex.join(["skcqte", *argv])
     }
-    if given["command"] == "demo":
+    if given["command"] in ("demo", "export"):
         return given
     if not given["file"]:  # then --outcome has taken it
         groups = [group for group in given.get("outcome", []) if len(group) > 1]

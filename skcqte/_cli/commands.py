@@ -33,9 +33,15 @@ def _analyze(flags: dict[str, Any], keywords: dict[str, Any]) -> list[Any]:
     return [path]
 
 
+def _export(flags: dict[str, Any], _: dict[str, Any]) -> list[Any]:
+    from skcqte._workflow.export import export_saved
+
+    return [export_saved(flags, "flag")]
+
+
 def run(flags: dict[str, Any]) -> None:
     """Do what the flags say. Each command imports what it needs, and no more."""
     keywords = {name: value for name, value in flags.items() if name in ABOUT}
-    command = _plan if flags["command"] == "plan" else _analyze
+    command = {"plan": _plan, "export": _export}.get(flags["command"], _analyze)
     for path in command(flags, keywords):
         say(f"Wrote {path}")

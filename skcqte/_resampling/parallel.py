@@ -8,6 +8,7 @@ from typing import Any
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
+from skcqte._validation import check_most
 from skcqte.exceptions import InputError
 
 
@@ -45,6 +46,7 @@ def run_tasks(
         raise InputError(
             "{@jobs} cannot be 0. Give 1 for one worker, or -1 for all cores."
         )
+    check_most(n_jobs or 1, "jobs")
     results: Iterator[Any]
     if n_jobs == 1 or len(tasks) == 1:
         results = (function(*task) for task in tasks)

@@ -14,10 +14,8 @@ from skcqte._resampling.replicates import resample
 from skcqte._settings.choices import ALTERNATIVES, METHODS
 from skcqte._storage import record
 from skcqte._typing import Floats, Ints
-from skcqte._validation import check_count, check_fraction, check_option
+from skcqte._validation import check_count, check_fraction, check_most, check_option
 from skcqte.exceptions import InputError
-
-MAX_RESAMPLES = 10_000_000
 
 
 @record("evidence")
@@ -68,12 +66,7 @@ class Procedure:
         check_option(alternative, setting("alternative"), ALTERNATIVES)
         if strata is not None and method != "permutation":
             raise InputError("{@strata} applies only with {@method=permutation}.")
-        if check_count(n_resamples, setting("resamples"), 2) > MAX_RESAMPLES:
-            raise InputError(
-                "{@resamples} is over the limit of {limit:,}. A few thousand are "
-                "enough for a p-value.",
-                limit=MAX_RESAMPLES,
-            )
+        check_most(check_count(n_resamples, setting("resamples"), 2), "resamples")
         level = check_fraction(confidence_level, setting("confidence_level"))
         return cls(method, int(n_resamples), alternative, level)
 

@@ -80,6 +80,11 @@ class Percentile(Reading):
         found = self._invert([one.over_time() for one in self.shares])
         return np.clip(found, self.thresholds[0], self.thresholds[-1])
 
+    def with_finding(self, finding: Finding) -> "Percentile":
+        """Return the same reading, with one more finding at each threshold."""
+        shares = [one.with_finding(finding) for one in self.shares]
+        return self.of(self.metric, self.thresholds, shares)
+
     def limits(self) -> tuple[float, float]:
         """Return no limits."""
         return -np.inf, np.inf

@@ -1,7 +1,8 @@
 """One metric's fitted tests, turned into the metric's own unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -137,6 +138,11 @@ class Reading:
         d_old = divisor - (shares * moved).sum(axis=1, keepdims=True)
         d_old, d_new = (np.maximum(d, 0.01 * divisor) for d in (d_old, d_old + moved))
         return self.rate + z_old / d_old, self.rate + (z_old + draws) / d_new
+
+    def with_finding(self, finding: Finding) -> Self:
+        """Return the same reading, with one more finding in each of its tests."""
+        tests = [replace(one, findings=[finding, *one.findings]) for one in self.tests]
+        return replace(self, sweep=replace(self.sweep, tests=tests))
 
     def review(self) -> list[Finding]:
         """Return the findings that the tests do not have."""

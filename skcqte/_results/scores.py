@@ -1,16 +1,18 @@
 """All the metrics of one experiment, from their outcomes to their verdicts."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from skcqte._faults.fault import Fault
 from skcqte._findings import Finding, labelled
 from skcqte._messages import message, setting, text_of
 from skcqte._results.board import DECISION_COLUMNS, Board
+from skcqte._results.faults import unweighed, with_faults
 from skcqte._results.fitting import MetricFitter, PartTester, TableTester
 from skcqte._results.looks import EARLY_DAYS, FEWEST_DAYS, Progress, days_ended
 from skcqte._results.reading import Reading
@@ -19,7 +21,7 @@ from skcqte._sources.columns import as_frame
 from skcqte._table.metrics import Metric
 from skcqte._table.outcomes import Outcomes
 from skcqte._text import show
-from skcqte._validation import check_count
+from skcqte._validation import check_count, check_most
 
 _LOOK_RESAMPLES = 199
 
@@ -66,9 +68,11 @@ def _test_findings(readings: Sequence[Reading]) -> list[Finding]:
     return notes
 
 
-def _too_early(metrics: list[Metric], progress: Progress, why: str) -> Scores:
+def _too_early(
+    metrics: list[Metric], progress: Progress, why: str, others: list[Finding]
+) -> Scores:
     text = message("It is too early for an estimate. {why}", why=why)
-    return Scores(metrics, [], progress, [Finding(text, "too early", "note")])
+    return Scores(metrics, [], progress, [Finding(text, "too early", "note"), *others])
 
 
 def score(
@@ -78,20 +82,29 @@ def score(
     by: Hashable | None = None,
     planned_days: int | None = None,
     n_days: int | None = None,
+    faults: Sequence[Fault] = (),
+    accepted: Collection[str] = (),
 ) -> Scores:
-    """Test every metric. `n_days` are those of the table, if they can be counted."""
+    """Test every metric, and weigh any `faults` but those of an `accepted` kind.
+
+    `n_days` are those of the table, if they can be counted.
+    """
     notes = [note for metric in metrics for note in _note_gaps(metric, outcomes)]
     so_far = None
     if planned_days is not None:
         planned_days = check_count(planned_days, setting("planned_days"))
+        check_most(planned_days, "planned_days")
         so_far = None if n_days is None else Progress(n_days, planned_days)
     if so_far and so_far.is_interim and so_far.day < FEWEST_DAYS:
-        return _too_early(metrics, so_far, f"There are under {FEWEST_DAYS} days.")
+        why = f"There are under {FEWEST_DAYS} days."
+        return _too_early(metrics, so_far, why, unweighed(faults, accepted))
     try:
         readings = MetricFitter(tester, outcomes).fit_all(metrics)
     except ValueError as error:
         if so_far and so_far.is_interim and so_far.day < EARLY_DAYS:
-            return _too_early(metrics, so_far, text_of(error))
+            return _too_early(
+                metrics, so_far, text_of(error), unweighed(faults, accepted)
+            )
         raise
 
     progress = primary = None
@@ -104,6 +117,10 @@ def score(
     segments = None
     if readings[0].central.fitted.has_effects:
         board = Board(readings, progress)
+        if faults:
+            readings, found = with_faults(board, outcomes, faults, accepted)
+            board = Board(readings, progress)
+            notes = found + notes
         notes += board.note_impossible()
         for reading in readings:
             label = f"For {show(reading.metric.name)}: "

@@ -10,6 +10,17 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]
 Empty = Literal["absent", "zero"]
 Format = Literal["text", "table", "csv", "json"]
+FaultKind = Literal[
+    "logged arm",
+    "duplicates",
+    "totals",
+    "missing place",
+    "missing day",
+    "zeros",
+    "single value",
+    "step",
+]
+Target = Literal["flagd", "growthbook", "windows"]  # that a schedule is exported to
 
 METHODS: tuple[Method, ...] = get_args(Method)
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
@@ -19,6 +30,8 @@ DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 DECIMAL_MARKS: tuple[DecimalMark, ...] = get_args(DecimalMark)
 EMPTY: tuple[Empty, ...] = get_args(Empty)
 FORMATS: tuple[Format, ...] = get_args(Format)
+FAULT_KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
+TARGETS: tuple[Target, ...] = get_args(Target)
 
 CALENDAR = ("weekday", "hour", "week")  # what `by` can be, besides a column
 DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)

@@ -12,6 +12,7 @@ from skcqte._settings.choices import (
     DECILES,
     DECIMAL_MARKS,
     EMPTY,
+    FAULT_KINDS,
     FORMATS,
     KERNEL_NAMES,
     METHODS,
@@ -21,6 +22,7 @@ from skcqte._settings.choices import (
     DateOrder,
     DecimalMark,
     Empty,
+    FaultKind,
     Format,
     KernelName,
     Method,
@@ -116,7 +118,9 @@ class Settings:
     freq: Duration | None = _keys(
         "length", "the length of an interval: by default the rows', or 1h"
     )
-    day_start: TimeOfDay | None = _keys("time", "when a day starts: by default 00:00")
+    day_start: TimeOfDay | None = _keys(
+        "time", "when a day starts: by default 00:00, or when an overnight market opens"
+    )
     timezone: str | tzinfo | None = _keys(
         "zone",
         "the market's zone, such as Europe/Berlin. Times with no offset are taken to "
@@ -148,6 +152,12 @@ class Settings:
         "count",
         "the experiment's full length, for a look before its end: by default the "
         "schedule's",
+    )
+    accept: tuple[FaultKind, ...] | None = _arms(
+        FAULT_KINDS,
+        "faults that you have looked into: they are still reported, and the result "
+        "keeps its verdict",
+        many=True,
     )
 
     horizon: Duration | None = _model(

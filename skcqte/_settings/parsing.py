@@ -10,7 +10,7 @@ import pandas as pd
 from skcqte._messages import setting
 from skcqte._settings.declared import ABOUT
 from skcqte._text import as_text, show, suggest
-from skcqte._validation import check_option, is_real, must_be
+from skcqte._validation import MOST, check_most, check_option, is_real, must_be
 
 _TEXTS = ("column", "label", "name", "day", "rule")
 
@@ -76,4 +76,6 @@ def parse(given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
             value if isinstance(value, list | tuple | range | np.ndarray) else [value]
         )
         parsed[name] = tuple(_typed(one, setting(name), about.kind) for one in values)
+    for name in MOST.keys() & parsed.keys():
+        check_most(max(np.ravel(parsed[name]), default=0), name)
     return parsed

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from skcqte._messages import setting
 from skcqte._validation import must_be
+from skcqte.exceptions import InputError
 
 MINUTE = 60_000_000  # all times are in microseconds
 HOUR = 60 * MINUTE
@@ -80,3 +82,24 @@ def read_timezone(timezone: Any) -> Any:
         example = "a name such as 'Europe/Berlin'"
         raise must_be(setting("timezone"), example, timezone) from None
     return timezone
+
+
+def zone_name(zone: Any) -> str:
+    """Return a name that `read_timezone` reads back, for a zone of any library."""
+    # dateutil's zones have no name, but say which file they came from.
+    from_file = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(zone))
+    names = [from_file[1] if from_file else str(zone)]
+    if isinstance(zone, datetime.tzinfo) and zone.utcoffset(None) is not None:
+        names.append(
+            str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
+        )
+    for name in names:
+        with suppress(InputError):
+            # pandas takes this one for whichever machine reads it.
+            if name != "tzlocal()" and read_timezone(name):
+                return name
+    raise InputError(
+        "The times' zone, {zone}, has no name to save. Set {@timezone} to one such as "
+        "'Europe/Berlin'.",
+        zone=str(zone),
+    )

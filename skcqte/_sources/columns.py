@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array, column_or_1d
 
+from skcqte._optional import require
 from skcqte._text import show, show_all, suggest
 from skcqte._typing import Floats, Ints, Labels
 from skcqte.exceptions import InputError
+
+_EXACT = 2**53  # the largest whole number up to which a float holds them all
 
 
 def collected(X: Any) -> Any:
@@ -40,6 +43,30 @@ def as_frame(X: Any) -> pd.DataFrame:
     return X
 
 
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table. Decimals become floats, and long codes stay exact."""
+    arrow = require("pyarrow", "files")
+    fields = []
+    for field, column in zip(table.schema, table.columns, strict=True):
+        is_decimal = arrow.types.is_decimal(field.type)
+        # Both kinds of whole numbers would become floats.
+        is_whole = is_decimal and not field.type.scale
+        has_gaps = arrow.types.is_integer(field.type) and column.null_count
+        if (is_whole or has_gaps) and _has_long_numbers(column):
+            field = field.with_type(arrow.string())
+        elif is_decimal:
+            field = field.with_type(arrow.float64())
+        fields.append(field)
+    typed = table.cast(arrow.schema(fields))
+    return typed.to_pandas(ignore_metadata=True, date_as_object=False)
+
+
+def _has_long_numbers(column: Any) -> bool:
+    """Say whether an Arrow column has whole numbers that a float would round."""
+    ends = require("pyarrow.compute", "files").min_max(column).as_py().values()
+    return any(abs(end or 0) > _EXACT for end in ends)
+
+
 def _from_array(X: Any) -> pd.DataFrame:
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(object), np.nan)
@@ -59,6 +86,9 @@ def _to_pandas(column: Any) -> pd.Series:
     if zone := getattr(column.dtype, "time_zone", None):
         utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return pd.Series(utc.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    is_rounded = column.dtype.is_integer() and column.null_count()
+    if is_rounded and (column.abs().max() or 0) > _EXACT:
+        return pd.Series(column.to_list(), dtype=object)
     return pd.Series(column.to_numpy())
 
 

@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,9 +12,16 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from skcqte._sources.folders import partition_values
 from skcqte._sources.parquet import read_parquet
 from skcqte._sources.sheet import SAMPLE_ROWS, TAIL_ROWS, Sheet, name_key, tidy
-from skcqte._sources.streams import ZIP, check_limit, first_bytes, opened
+from skcqte._sources.streams import (
+    ZIP,
+    EmptyFileError,
+    check_limit,
+    first_bytes,
+    opened,
+)
 from skcqte._sources.text import read_text
 from skcqte._sources.workbook import read_workbook
 from skcqte.exceptions import InputError
@@ -36,11 +44,26 @@ def read_file(
     notes: list[str] = []
     try:
         with opened(path, notes) as stream:
-            return _read(stream, wanted, encoding, sheet, also, notes)
+            found = read_stream(stream, wanted, encoding, sheet, also, notes)
     except UnicodeError as error:
         raise InputError(
             "The file is not valid text: {error}. Set {@encoding}.", error=error
         ) from None
+    return with_partitions(found, path, wanted)
+
+
+def with_partitions(sheet: Sheet, path: Path, wanted: Sequence[str]) -> Sheet:
+    """Add the wanted columns that a file lacks, and the names of its folders have."""
+    keys = set(map(name_key, wanted))
+    columns = {
+        tidy(name): value
+        for name, value in partition_values(path).items()
+        if name_key(name) in keys and not sheet.has(name)
+    }
+    if not columns:
+        return sheet
+    cells = sheet.cells.assign(**columns)
+    return replace(sheet, cells=cells, sample=sheet.sample.assign(**columns))
 
 
 def choose_columns(
@@ -60,7 +83,7 @@ def is_named(name: str) -> bool:
     return bool(name) and not name.startswith("Unnamed: ")
 
 
-def _read(
+def read_stream(
     stream: IO[bytes],
     wanted: Sequence[str],
     encoding: str | None,
@@ -68,15 +91,18 @@ def _read(
     also: Also,
     notes: list[str],
 ) -> Sheet:
+    """Do as `read_file` does, on bytes that are unpacked."""
     choose = partial(choose_columns, wanted, also)
     delimiter = None
     if first_bytes(stream) == b"PAR1":
-        cells, sample = read_parquet(stream, choose)
+        cells, sample = read_parquet(stream, choose, notes)
         return Sheet(cells, sample, cells.tail(TAIL_ROWS), None, notes)
     if first_bytes(stream) in (ZIP, b"\xd0\xcf\x11\xe0"):
         header, n_above, chunks = read_workbook(stream, wanted, sheet)
     else:
-        header, n_above, delimiter, chunks = read_text(stream, wanted, encoding, notes)
+        (header, delimiter, n_above, _), chunks = read_text(
+            stream, wanted, encoding, notes
+        )
     skipped = Counter({"above the header": n_above})
     tables = _gather(chunks, header, choose, delimiter is not None, skipped)
     if skipped := +skipped:
@@ -99,9 +125,9 @@ def _gather(
     data = (_data_rows(rows, header, names[0], skipped) for rows in chunks if header)
     first = next((rows for rows in data if len(rows)), None)
     if first is None:
-        raise ValueError("The file has no rows of data.")
+        raise EmptyFileError
     sample = first.head(SAMPLE_ROWS)
-    sample = sample.mask(sample.map(_is_blank)).set_axis(header, axis=1)
+    sample = sample.mask(sample.map(is_blank)).set_axis(header, axis=1)
     columns = {i: _Column(first[i], is_text) for i in choose(sample)}
     lines = []
     n_cells = 0
@@ -116,10 +142,11 @@ def _gather(
     cells = {i: pd.Series(one.array(), index, copy=False) for i, one in columns.items()}
     table = pd.DataFrame(cells, index, copy=False)
     table.columns = [header[i] for i in columns]
-    return table, sample, tail.mask(tail.map(_is_blank))
+    return table, sample, tail.mask(tail.map(is_blank))
 
 
-def _is_blank(cell: Any) -> bool:
+def is_blank(cell: Any) -> bool:
+    """Say whether a cell is text with nothing to see in it."""
     return isinstance(cell, str) and not cell.strip(_SPACES)
 
 
@@ -137,7 +164,7 @@ def _data_rows(
     for i in np.flatnonzero(suspect):
         row = cells[i]
         start = str(cells[i, 0]).strip(_SPACES)
-        alone = all(map(_is_blank, row[1:]))
+        alone = all(map(is_blank, row[1:]))
         why = None
         if alone and not start:
             why = "empty"
@@ -147,7 +174,7 @@ def _data_rows(
             why = "like the header"
         elif start[:1] == "#" and (
             alone
-            or (start[:2] == "# " and _is_blank(row[-1]) and not start[2:].isdigit())
+            or (start[:2] == "# " and is_blank(row[-1]) and not start[2:].isdigit())
         ):
             why = "comments"
         if why:
@@ -173,7 +200,7 @@ class _Column:
         if (known := self._codes) is not None:
             codes, labels = pd.factorize(cells.to_numpy())
             found = [
-                -1 if _is_blank(one) else known.setdefault(one, len(known))
+                -1 if is_blank(one) else known.setdefault(one, len(known))
                 for one in labels
             ]
             self._parts.append(np.array(found, np.int32)[codes])
@@ -181,7 +208,7 @@ class _Column:
             text = cells.astype("string[pyarrow]")
             self._parts.append(text.mask(text.str.strip(_SPACES) == ""))
         else:
-            self._parts.append(cells.mask(cells.map(_is_blank)))
+            self._parts.append(cells.mask(cells.map(is_blank)))
 
     def array(self) -> Any:
         """Return all the cells."""

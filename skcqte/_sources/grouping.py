@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import pandas as pd
 
+from skcqte._sources.files import is_blank
 from skcqte._sources.scan import Part, UnscannableError, fetch, running
-from skcqte._sources.sheet import name_key
 from skcqte._sources.source import progress
 from skcqte._sources.streams import LIMITS, check_limit
 from skcqte._text import show
@@ -35,10 +35,6 @@ class Groups(NamedTuple):
     events: Ints
     spread: Ints  # microseconds from the first event to the last
     tallies: dict[str, Tally]
-
-
-def _place(part: Part, name: str) -> int:
-    return list(map(name_key, part.columns)).index(name_key(name))
 
 
 def _on_clock(times: pd.Series, zone: Any) -> pd.Series:
@@ -63,11 +59,16 @@ class Events:
         names = dict.fromkeys([*self.numbers, *self.counted])
         return {name: f"x{i}" for i, name in enumerate(names)}
 
-    def _select(self, part: Part) -> Any:
+    @property
+    def _zone(self) -> Any:
+        first = self.parts[0]
+        return first.zones.get(first.place(self.stamp))
+
+    def _select(self, part: Part, id_column: str | None = None) -> Any:
         dtypes = part.frame.collect_schema().dtypes()
 
         def column(name: str) -> Any:
-            dtype = dtypes[_place(part, name)]
+            dtype = dtypes[part.place(name)]
             is_number = dtype.is_numeric() or dtype == nw.Boolean
             if (name == self.stamp and dtype != nw.Datetime) or (
                 name in self.numbers and not is_number
@@ -77,7 +78,7 @@ class Events:
                     f"{dtype}, so it cannot be grouped where it is. Store times as "
                     "timestamps, and values as numbers."
                 )
-            found = nw.col(f"c{_place(part, name)}")
+            found = nw.col(f"c{part.place(name)}")
             return nw.when(~found.is_nan()).then(found) if dtype.is_float() else found
 
         columns = {"t": column(self.stamp)}
@@ -85,12 +86,34 @@ class Events:
         for name, x in self._values.items():
             values = column(name)
             columns[x] = values.cast(nw.Float64) if name in self.numbers else values
+        if id_column is not None:
+            columns["id"] = column(id_column)
         return part.frame.select(**columns)
 
     def column(self, name: str) -> list[Any]:
         """Return one of `numbers` as lazy frames, in which it is called x."""
         x = nw.col(self._values[name])
         return [self._select(part).select(x=x) for part in self.parts]
+
+    def repeated(self, id_column: str | None, n_rows: int) -> pd.Series:
+        """Return the time of each row that repeats another in any id and all else.
+
+        Only the first `n_rows` of each part are compared.
+        """
+        tables = []
+        for part in self.parts:
+            with running(part.name):
+                rows = self._select(part, id_column).head(n_rows)
+                if id_column is not None:
+                    rows = rows.filter(~nw.col("id").is_null())
+                names = rows.collect_schema().names()
+                found = rows.group_by(names).agg(n=nw.len())
+                if len(self.parts) == 1:  # then no other row need be collected
+                    found = found.filter(nw.col("n") > 1)
+                tables.append(fetch(found))
+        table = pd.concat(tables, ignore_index=True)
+        table = table.loc[table.index.repeat(table["n"].astype("int64"))]
+        return _on_clock(table["t"][table.duplicated(names)], self._zone)
 
     def _query(
         self, part: Part, minutes: int, thresholds: Mapping[str, Sequence[float]]
@@ -119,14 +142,14 @@ class Events:
         self, minutes: int, thresholds: Mapping[str, Sequence[float]]
     ) -> pd.DataFrame:
         first = self.parts[0]
-        zone = first.zones.get(_place(first, self.stamp))
+        zone = self._zone
         tables = []
         n_rows = 0
         for part in progress(self.parts):
-            if (_place(part, self.stamp) in part.zones) != (zone is not None):
-                raise ValueError(
-                    f"Column {show(self.stamp)} has a zone in only one of {part.name} "
-                    f"and {first.name}. Export all files alike."
+            if part.zones.get(part.place(self.stamp)) != zone:
+                raise UnscannableError(
+                    f"Column {show(self.stamp)} has other zones in {part.name} and "
+                    f"{first.name}. Export all files alike."
                 )
             with running(part.name):
                 found = fetch(self._query(part, minutes, thresholds))
@@ -134,7 +157,10 @@ class Events:
             check_limit(n_rows, "rows")
             if len(found):
                 ends = {end: _on_clock(found[end], zone) for end in ("first", "last")}
-                tables.append(found.assign(**ends))
+                # As objects, codes stay exact beside another part's empty cells.
+                codes = [f"k{i}" for i in range(len(self.labels))]
+                codes = [key for key in codes if found[key].dtype.kind in "iu"]
+                tables.append(found.assign(**ends).astype(dict.fromkeys(codes, object)))
         if not tables:
             raise ValueError("The source has no rows of data.")
         return pd.concat(tables).sort_values("first", kind="stable", ignore_index=True)
@@ -153,7 +179,11 @@ class Events:
             limits = enumerate(thresholds.get(name, ()))
             below = {limit: amounts(f"{x}_below{i}") for i, limit in limits}
             tallies[name] = Tally(sums.rename(name), counts, below)
-        keys = table[["first", *(f"k{i}" for i in range(len(self.labels)))]]
+        keys = table[["first"]].copy()
+        for i in range(len(self.labels)):
+            labels = table[f"k{i}"]
+            blanks = [one for one in labels.unique() if is_blank(one)]
+            keys[i] = labels.mask(labels.isin(blanks))
         spread = (table["last"] - table["first"]).to_numpy("timedelta64[us]")
         return Groups(
             keys.set_axis([self.stamp, *self.labels], axis=1),

@@ -2,19 +2,21 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skcqte._output import from_cell
 from skcqte._sources.columns import no_column
 from skcqte._text import show, suggest
 
 HEADER_LINES = 50  # searched for the header
 SAMPLE_ROWS = 1000
 TAIL_ROWS = 6
+TOTAL = r"(?i)\s*(grand |sub-?)?(totals?|sum|summe|gesamt)\W*$"  # a label for a sum
 
 
 def tidy(text: Any) -> str:
@@ -27,7 +29,7 @@ def tidy(text: Any) -> str:
 
 def name_key(name: Any) -> str:
     """Return what two spellings of a column's name have in common."""
-    return re.sub(r"[\s_-]+", "_", tidy(name).casefold())
+    return re.sub(r"[\s_-]+", "_", str(from_cell(tidy(name))).casefold())
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,8 @@ class Sheet:
         found = found or [one for one in names if name_key(one) == name_key(name)]
         if not found:
             raise no_column(name, role, suggest(name, names))
-        if len(found) > 1:
+        # Of two names that differ only in case, DuckDB adds "_1" to the second.
+        if len(found) > 1 or (found != [tidy(name)] and f"{name}_1" in names):
             raise ValueError(f"Two columns are named {show(name)}. Rename or drop one.")
         return found[0]
 
@@ -81,7 +84,7 @@ def without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
     if not sheet.has_footer:
         return sheet
     first_cells = sheet.tail.iloc[:, 0].astype(object).astype(str)
-    is_total = first_cells.str.match(r"(?i)\s*(grand )?(totals?|sum|summe|gesamt)\W*$")
+    is_total = first_cells.str.match(TOTAL)
     has_keys = sheet.cells.tail(len(is_total))[keys].notna().sum(axis=1) >= min(
         len(keys), 2
     )
@@ -99,12 +102,8 @@ def without_footer(sheet: Sheet, keys: list[str]) -> Sheet:
     )
 
 
-def _matches(cells: Iterable[Any], wanted: Sequence[str]) -> int:
-    return len({name_key(cell) for cell in cells} & set(map(name_key, wanted)))
-
-
 def header_score(row: Sequence[Any], wanted: Sequence[str]) -> tuple[int, int]:
     """Rank a row as the header: by the names that it has, then by its width."""
-    return _matches(row, wanted), sum(
-        bool(tidy(cell)) for cell in row if pd.notna(cell)
-    )
+    names = {name_key(cell) for cell in row if pd.notna(cell)}
+    n_filled = sum(bool(tidy(cell)) for cell in row if pd.notna(cell))
+    return len(names & set(map(name_key, wanted))), n_filled

@@ -1,7 +1,5 @@
 """Any source as one sheet: a file, a folder, a pattern, a list of files or a frame."""
 
-import glob
-import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -12,9 +10,11 @@ import narwhals.stable.v2 as nw
 import pandas as pd
 from tqdm import tqdm
 
-from skcqte._findings import labelled
+from skcqte._findings import Finding, labelled
 from skcqte._sources.columns import as_frame
 from skcqte._sources.files import Also, choose_columns, read_file
+from skcqte._sources.folders import find_files
+from skcqte._sources.instants import on_utc
 from skcqte._sources.sheet import (
     SAMPLE_ROWS,
     TAIL_ROWS,
@@ -23,50 +23,10 @@ from skcqte._sources.sheet import (
     tidy,
     without_footer,
 )
-from skcqte._sources.streams import LIMITS, TABLES, check_limit
-from skcqte._text import show, show_all
+from skcqte._sources.streams import BLOCK, LIMITS, EmptyFileError, check_limit, opened
+from skcqte._sources.text import is_utf8
+from skcqte._text import first_few, show, show_all
 from skcqte._validation import naming
-
-
-def is_path(source: Any) -> bool:
-    """Say whether a source is one file, folder or pattern."""
-    return isinstance(source, str | os.PathLike)
-
-
-def find_files(source: Any, notes: list[str]) -> list[Path] | None:
-    """Return the files that a source names, in order, or None if it is a frame."""
-    if isinstance(source, list | tuple) and source and all(map(is_path, source)):
-        files = [one for part in source for one in find_files(part, notes) or []]
-        if (twice := pd.Index(map(os.path.realpath, files)).duplicated()).any():
-            name = show(str(files[twice.argmax()]))
-            raise ValueError(f"The file {name} is given twice. Give each once.")
-        return files
-    if not is_path(source):
-        return None
-    path = Path(source).expanduser()
-    if path.is_dir():
-        inside = (one for one in path.rglob("*") if one.is_file())
-        found = [
-            one
-            for one in sorted(inside)
-            if not any(part[0] in "._~" for part in one.relative_to(path).parts)
-        ]
-        files = [one for one in found if one.suffix.lower() in {*TABLES, ".zip"}]
-        if others := [one.name for one in found if one not in set(files)]:
-            notes.append(
-                f"These files are not tables, and are skipped: {show_all(others)}."
-            )
-    elif path.exists() or not set("*?[") & set(str(path)):
-        return [path]
-    else:
-        matches = map(Path, sorted(glob.glob(str(path), recursive=True)))
-        files = [one for one in matches if one.is_file()]
-    if not files:
-        raise ValueError(
-            f"There is no CSV, Parquet or Excel file in {show(str(source))}. Check the "
-            "path, or export the data there."
-        )
-    return files
 
 
 def progress(items: Sequence[Any]) -> Iterable[Any]:
@@ -84,6 +44,13 @@ def check_alike(first: Path, names: Iterable[Any], others: Iterable[Any]) -> Non
                 f"The file {words} the columns {show_all(odd)}, unlike "
                 f"{show(str(first))}. Export all files alike, or leave this one out."
             )
+
+
+def note_empty_files(names: Sequence[str], notes: list[str]) -> None:
+    """Report the files without rows, which a job of many tasks often writes."""
+    if names:
+        text = f"These files have no rows, and are skipped: {first_few(names)}."
+        notes.append(Finding(text, "input", "note"))
 
 
 def frame_sheet(frame: Any, wanted: Sequence[str], also: Also) -> Sheet:
@@ -109,7 +76,8 @@ def _collect(query: Any, wanted: Sequence[str], also: Also) -> Sheet:
         .collect()
     )
     check_limit(len(rows), "rows")
-    return replace(frame_sheet(rows.to_native(), wanted, also), sample=sample)
+    table = on_utc(as_frame(rows.to_native()), query)
+    return replace(frame_sheet(table, wanted, also), sample=sample)
 
 
 def _each_sheet(
@@ -134,15 +102,25 @@ def _each_sheet(
                 f"data frame, got {type(source).__name__}."
             )
         return
-    names = None
+    first = None
+    empty = []
     n_rows = 0
     for path in progress(files):
         with naming(name := show(str(path)) if len(files) > 1 else None):
-            found = read_file(path, wanted, encoding, sheet, also)
-            names = found.sample.columns if names is None else names
-            check_alike(files[0], names, found.sample.columns)
+            try:
+                found = read_file(path, wanted, encoding, sheet, also)
+            except EmptyFileError:
+                if name is None:
+                    raise
+                empty.append(name)
+                continue
+            first = first or (path, found.sample.columns)
+            check_alike(*first, found.sample.columns)
             check_limit(n_rows := n_rows + len(found.cells), "rows")
         yield name, found
+    if first is None:
+        raise ValueError("None of the files has a row of data. Export them again.")
+    note_empty_files(empty, notes)
 
 
 def read_source(
@@ -172,10 +150,20 @@ def read_source(
     return replace(parts[0], cells=cells, origins=origins)
 
 
+def own_encoding(source: Any, given: str | None) -> str | None:
+    """Return the export's encoding for another table, unless that one is in UTF-8."""
+    files = find_files(source, []) if given else None
+    if not files or not files[0].is_file():
+        return given
+    with opened(files[0], []) as stream:
+        return None if is_utf8(stream.read(BLOCK)) else given
+
+
 def read_side_table(
     source: Any, wanted: Sequence[str], encoding: str | None = None
 ) -> Sheet:
     """Read every column of one file or one frame, such as a schedule."""
+    encoding = own_encoding(source, encoding)
     sheets = _each_sheet(source, wanted, [], encoding, None, lambda _: True)
     (_, sheet), *others = sheets
     if others:

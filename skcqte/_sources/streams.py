@@ -32,6 +32,13 @@ class LimitError(InputError):
     """There is too much to hold in memory."""
 
 
+class EmptyFileError(ValueError):
+    """A file has no rows, which is no fault in one of many."""
+
+    def __str__(self) -> str:
+        return "The file has no rows of data."
+
+
 def check_limit(count: int, what: str) -> None:
     """Refuse a file as soon as it is known to be too large."""
     if count > LIMITS[what]:

@@ -6,7 +6,7 @@ import io
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import IO
+from typing import IO, NamedTuple
 
 import pandas as pd
 
@@ -38,6 +38,23 @@ _CODE_PAGES = [
     "cp1257",
 ]
 _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"]
+
+
+class Header(NamedTuple):
+    """Where a file's names are, and what parts its fields."""
+
+    names: list[str]
+    delimiter: str
+    n_above: int  # lines, such as a title's
+    n_lines: int  # up to the first row of data
+
+
+def is_utf8(start: bytes) -> bool:
+    """Say whether the first bytes of a file are text in UTF-8."""
+    try:
+        return "\0" not in codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return False
 
 
 def _survey(stream: IO[bytes]) -> bytes | None:
@@ -153,14 +170,8 @@ def _record(lines: list[str], delimiter: str) -> tuple[list[str], int]:
         return [], 1
 
 
-def read_text(
-    stream: IO[bytes], wanted: Sequence[str], encoding: str | None, notes: list[str]
-) -> tuple[list[str], int, str, Iterator[pd.DataFrame]]:
-    """Return the header, the lines above it, the delimiter, and the rows below."""
-    encoding = _encoding(stream, wanted, encoding, notes)
-    stream.seek(0)
-    text = io.TextIOWrapper(stream, encoding)
-    lines = list(itertools.islice(text, HEADER_LINES)) or [""]
+def find_header(lines: list[str], wanted: Sequence[str]) -> Header:
+    """Find the line and the delimiter that give most of the `wanted` names."""
     check_limit(
         max(line.count(mark) for line in lines for mark in _DELIMITERS), "columns"
     )
@@ -168,14 +179,22 @@ def read_text(
         itertools.product(range(len(lines)), _DELIMITERS),
         key=lambda at: header_score(_record(lines[at[0] :], at[1])[0], wanted),
     )
-    header, n_lines = _record(lines[start:], delimiter)
-    body = _Body("".join(lines[start + n_lines :]), text, start + n_lines + 1)
-    return (
-        header,
-        start,
-        delimiter,
-        _chunks(body, len(header), delimiter, start + n_lines + 1),
-    )
+    names, n_lines = _record(lines[start:], delimiter)
+    return Header(names, delimiter, start, start + n_lines)
+
+
+def read_text(
+    stream: IO[bytes], wanted: Sequence[str], encoding: str | None, notes: list[str]
+) -> tuple[Header, Iterator[pd.DataFrame]]:
+    """Return the header, and the rows below it."""
+    encoding = _encoding(stream, wanted, encoding, notes)
+    stream.seek(0)
+    text = io.TextIOWrapper(stream, encoding)
+    lines = list(itertools.islice(text, HEADER_LINES)) or [""]
+    header = find_header(lines, wanted)
+    line = header.n_lines + 1
+    body = _Body("".join(lines[header.n_lines :]), text, line)
+    return header, _chunks(body, len(header.names), header.delimiter, line)
 
 
 def _chunks(

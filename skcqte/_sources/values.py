@@ -1,16 +1,18 @@
 """Numbers and labels from a file's cells, however they are spelled."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skcqte._messages import message
+from skcqte._output import from_cell
+from skcqte._sources.currency import split_currency
 from skcqte._sources.sheet import Sheet, tidy
-from skcqte._text import first_few, show
-from skcqte._typing import Floats
+from skcqte._text import first_few, show, show_all
+from skcqte._typing import Floats, Ints
 from skcqte.exceptions import InputError
 
 _TRUTH = {
@@ -19,7 +21,7 @@ _TRUTH = {
 }
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n"}
 _NARROW = {0xFF01 + i: 0x21 + i for i in range(94)}  # from full-width characters
-_SYMBOLS = r"^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$|[$€£¥₹]"
+_DRESSED = r"[^\d\s.,+%-]|[.,]-$"  # more than a plain number has
 
 
 def _number_pattern(decimal: str) -> str:
@@ -31,22 +33,24 @@ def _number_pattern(decimal: str) -> str:
     return rf"[+-]?(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
 
 
+def _even(text: pd.Series) -> pd.Series:
+    """Write full-width characters and odd spaces as the usual ones."""
+    narrow = text.str.translate(_NARROW)
+    return narrow.str.replace("[\xa0\u202f\u2009]", " ", regex=True).str.strip()
+
+
 def _bare(text: pd.Series) -> pd.Series:
     """Strip what dresses a number: spaces, currency, other ways to write minus."""
-    text = (
-        text.str.translate(_NARROW)
-        .str.replace(_SYMBOLS, "", regex=True)
-        .str.replace("[\xa0\u202f\u2009]", " ", regex=True)
-    )
+    text = _even(text).str.replace(r'^\'|^="|"$', "", regex=True)
+    dressed = text.str.contains(_DRESSED)
+    text[dressed] = [split_currency(cell)[0] for cell in text[dressed]]
     text = (
         text.str.strip()
         .str.replace("\u2019", "'")
         .str.replace("^[\u2212\u2013]", "-", regex=True)
     )
-    text = text.str.replace(r"^\((.*)\)$|^([^-]+)-$", r"-\1\2", regex=True).str.replace(
-        r"^- ", "-", regex=True
-    )
-    return text.str.replace(r'^\'|^="|"$', "", regex=True)
+    text = text.str.replace(r"^\((.*)\)$|^([^-]+)-$", r"-\1\2", regex=True)
+    return text.str.replace(r"^- ", "-", regex=True)
 
 
 def _plain_numbers(cells: pd.Index) -> Floats | None:
@@ -131,6 +135,21 @@ def _note_percentages(column: pd.Series) -> list[str]:
     ]
 
 
+def _note_currencies(column: pd.Series) -> list[str]:
+    if column.dtype.kind in "biufmM":
+        return []
+    text = pd.Series(column.unique()).astype(str)
+    dressed = _even(text[text.str.contains(_DRESSED)])
+    marks = {split_currency(cell)[1] for cell in dressed} - {""}
+    if len(marks) < 2:
+        return []
+    return [
+        f"Column {show(column.name)} has the currency marks {show_all(sorted(marks))}, "
+        "and its amounts are added as if they were in one. If they are not, convert "
+        "them."
+    ]
+
+
 def read_number_columns(
     sheet: Sheet,
     names: Sequence[str],
@@ -149,7 +168,7 @@ def read_number_columns(
         sheet.refuse_empty(column)
         readings = {k: v for k, v in _readings(column).items() if decimal in (None, k)}
         readings = readings or {str(decimal): pd.Series(np.nan, column.index)}
-        sheet.notes.extend(_note_percentages(column))
+        sheet.notes.extend(_note_percentages(column) + _note_currencies(column))
         fitting[name] = {k: v for k, v in readings.items() if np.isfinite(v).all()}
         if not fitting[name]:
             closest = max(
@@ -189,6 +208,20 @@ def read_number_columns(
     return result
 
 
+def settled_mark(sheet: Sheet, names: Sequence[str], decimal: str | None) -> str | None:
+    """Return the decimal mark, if a file's first rows settle it for all the others."""
+    if decimal is not None:
+        return decimal
+    shown = set()
+    for name in names:
+        readings = _readings(_filled(sheet.cells[name]))
+        fits = [mark for mark, values in readings.items() if values.notna().all()]
+        shown |= set(fits) if len(fits) == 1 else set()
+    if not shown and sheet.delimiter == ",":
+        shown = _marks_elsewhere(sheet, names)
+    return shown.pop() if len(shown) == 1 else None
+
+
 def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
     """Return the decimal marks that the unused columns and the delimiter imply."""
     marks: set[str] = set()
@@ -215,7 +248,9 @@ def _marks_elsewhere(sheet: Sheet, names: Sequence[str]) -> set[str]:
 
 def label_key(label: Any) -> int | str:
     """Return what all spellings of a label have in common: "TRUE" and "1.0" give 1."""
-    text = tidy(label).translate(_NARROW).casefold().replace("\u2212", "-")
+    text = (
+        str(from_cell(tidy(label))).translate(_NARROW).casefold().replace("\u2212", "-")
+    )
     if whole := re.fullmatch(r"([+-]?\d{1,15})(?:[.,]0+)?|(0)e-\d+", text):
         return int(whole[1] or whole[2])
     if re.fullmatch(r"[+-]?\d(?:[.,]\d+)?e[+-]\d\d", text):  # as a spreadsheet writes 1
@@ -224,19 +259,46 @@ def label_key(label: Any) -> int | str:
     return _TRUTH.get(text, text)
 
 
+def as_spelled(spelling: Mapping[Any, Any], cell: Any) -> Any:
+    """Write a label of another table as `read_label_column` wrote it in the data."""
+    text = tidy(from_cell(cell))
+    return spelling.get(text, spelling.get(label_key(cell), text))
+
+
+def _codes_apart(cells: Any, codes: Ints, times: pd.Series) -> list[int | str]:
+    """Return the labels' keys, in which 007 is not 7 if both are in use at once.
+
+    If one follows the other, a spreadsheet has dropped the zeros of some files.
+    """
+    keys = [label_key(cell) for cell in cells]
+    texts = [tidy(cell) for cell in cells]
+    coded = [i for i, text in enumerate(texts) if text.isdecimal()]
+    if len({keys[i] for i in coded}) == len({texts[i] for i in coded}):
+        return keys
+    spans = times.groupby(codes).agg(["min", "max"]).iloc[coded]
+    for _, alike in spans.groupby([str(keys[i]) for i in coded]):
+        if len(alike) > 1 and alike["min"].max() <= alike["max"].min():
+            for i in alike.index:
+                keys[i] = texts[i]
+    return keys
+
+
 def read_label_column(
-    sheet: Sheet, column: pd.Series, codes_as_text: bool = False
+    sheet: Sheet, column: pd.Series, times: pd.Series | None = None
 ) -> tuple[pd.Series, dict[Any, Any]]:
     """Give each of a sheet's labels one spelling. Also return that by `label_key`.
 
-    With `codes_as_text`, digits stay as they were written if any start with a zero.
+    With the rows' `times` they are codes of places, which keep any zeros in front.
     """
     sheet.refuse_empty(column)
     codes, cells = pd.factorize(column)
     counts = np.bincount(codes)
-    keys = [label_key(cell) for cell in cells]
+    if times is None:
+        keys = [label_key(cell) for cell in cells]
+    else:
+        keys = _codes_apart(cells, codes, times)
     numbers = all(isinstance(key, int) for key in keys)
-    if codes_as_text and any(re.match(r"0\d", tidy(cell)) for cell in cells):
+    if times is not None and any(re.match(r"0\d", tidy(cell)) for cell in cells):
         numbers = False
     spelling: dict[Any, Any] = {}
     merged = []

@@ -11,7 +11,13 @@ import pandas as pd
 
 from skcqte._optional import require
 from skcqte._sources.sheet import HEADER_LINES, header_score
-from skcqte._sources.streams import LIMITS, ZIP, check_limit, first_bytes
+from skcqte._sources.streams import (
+    LIMITS,
+    ZIP,
+    EmptyFileError,
+    check_limit,
+    first_bytes,
+)
 from skcqte._text import show, show_all, suggest
 from skcqte.exceptions import InputError
 
@@ -57,7 +63,7 @@ def _choose(sheets: dict[str, Rows], wanted: Sequence[str]) -> tuple[str, int]:
         for i, row in enumerate(itertools.islice(_guarded(rows), HEADER_LINES))
     }
     if not scores:
-        raise ValueError("The file has no rows of data.")
+        raise EmptyFileError
     best = max(scores, key=scores.__getitem__)
     alike = {
         name for (name, _), score in scores.items() if score[0] == scores[best][0] > 0

@@ -1,8 +1,8 @@
 """The one place that decides which arm a row of the table had.
 
-A schedule decides if there is one, and a log that differs from it is reported.
-Otherwise the log decides. An interval with no rows takes the schedule's arm, or else
-the one that the log's own regularities prove.
+A schedule decides if there is one, and `_faults` compares any log with it. Otherwise
+the log decides. An interval with no rows takes the schedule's arm, or else the one that
+the log's own regularities prove.
 """
 
 from collections.abc import Mapping
@@ -34,7 +34,7 @@ class ArmLabels(NamedTuple):
     names: dict[Any, Any]  # in the log, if a schedule has only their codes
 
 
-def _find_control(settings: Settings, arms: Mapping[Any, Any], column: str) -> Any:
+def find_control(settings: Settings, arms: Mapping[Any, Any], column: str) -> Any:
     """Return the old policy's label, or None if the arms' codes tell it."""
     control = settings.control
     if control is not None:
@@ -80,7 +80,7 @@ def _as_scheduled(
             logged=show_all(logged.values()),
             planned=show_all(planned.values()),
         )
-    control = _find_control(settings, logged, str(arm.name))
+    control = find_control(settings, logged, str(arm.name))
     if control is None:
         control = min(logged.values())
     if control not in logged.values():
@@ -102,30 +102,19 @@ def read_arm_labels(
     if cells is not None:
         logged, spelling = read_label_column(sheet, cells)
         if schedule is None:
-            control = _find_control(settings, spelling, str(cells.name))
+            control = find_control(settings, spelling, str(cells.name))
             return ArmLabels(logged, control, names)
         logged, names = _as_scheduled(settings, logged, spelling, schedule.spelling)
     if schedule is None or names:
         return ArmLabels(logged, None, names)
     if schedule.spelling.keys() == {0, 1} and label_key(settings.control) != 1:
         return ArmLabels(logged, None, names)
-    control = _find_control(settings, schedule.spelling, schedule.column)
+    control = find_control(settings, schedule.spelling, schedule.column)
     return ArmLabels(logged, control, names)
 
 
-def scheduled_arms(
-    runs: Runs,
-    starts: Ints,
-    regions: Labels | None,
-    step: int,
-    logged: Labels | None,
-    events: Ints,
-    notes: list[str],
-) -> Ints:
-    """Return the arms' codes for intervals that the schedule must cover whole.
-
-    `logged` has any arms that their rows state, and `events` the rows' counts.
-    """
+def scheduled_arms(runs: Runs, starts: Ints, regions: Labels | None, step: int) -> Ints:
+    """Return the arms' codes for intervals that the schedule must cover whole."""
     codes = runs.find(starts, regions, step)
 
     def name(rows: Bools) -> str:
@@ -144,30 +133,15 @@ def scheduled_arms(
             f"{name(codes == SPLIT)}. Export shorter rows or single events, and use "
             "the interval length of the plan."
         )
-    if logged is not None and (differs := logged != runs.arms[codes]).any():
-        text = (
-            f"The logged arm differs from the schedule in {events[differs].sum():,} of "
-            f"{events.sum():,} rows, in the intervals at {name(differs)}. The "
-            "schedule's arm is used, so the effects are those of scheduling the "
-            "policy. If most rows differ, check the control label and the time zone."
-        )
-        notes.append(Finding(text, "input"))
     return codes
 
 
-def with_scheduled_arms(log: Log, runs: Runs, in_part: Bools, notes: list[str]) -> Log:
+def with_scheduled_arms(log: Log, runs: Runs, in_part: Bools) -> Log:
     """Give each row of a log the schedule's arm, in the kept part of the day."""
-    n_arms = 1 if log.arms is None else len(log.arms)
-    group, pairs = pd.factorize(log.key * n_arms + log.arm)
-    keys, arm = np.divmod(pairs, n_arms)
+    group, keys = log.groups
     needed = in_part[keys // log.n_regions % log.clock.per_day]
-    events = np.bincount(group, log.count).astype(np.int64)[needed]
-    logged = None if log.arms is None else log.arms[arm[needed]]
-    starts, regions = log.locate(keys[needed])
-    codes = np.zeros(len(keys), np.int32)
-    codes[needed] = scheduled_arms(
-        runs, starts, regions, log.clock.step, logged, events, notes
-    )
+    codes: Any = np.zeros(len(keys), np.int32)
+    codes[needed] = scheduled_arms(runs, *log.locate(keys[needed]), log.clock.step)
     return replace(log, arms=runs.arms, arm=codes[group])
 
 

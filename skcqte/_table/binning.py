@@ -28,6 +28,7 @@ class Binned(NamedTuple):
     keys: pd.DataFrame  # `day`, `interval`, and any region and arm
     outcomes: Outcomes
     clock: Clock
+    place: Ints  # among these, of each of the source's rows, or -1 if it is left out
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -67,7 +68,7 @@ def _check(rows: Rows, settings: Settings, is_scheduled: bool) -> None:
         )
 
 
-def _place(rows: Rows, settings: Settings) -> Log:
+def on_clock(rows: Rows, settings: Settings) -> Log:
     """Put the rows on the clock's grid. By default, evenly spaced ones set its step."""
     wall = wall_clock(rows.keys["timestamp"])
     place = arm = np.zeros(len(wall), np.intp)
@@ -131,14 +132,14 @@ def bin_rows(
 ) -> Binned:
     """Give each whole interval one row, with the arm of any schedule's `runs`."""
     _check(rows, settings, runs is not None)
-    log = _place(rows, settings)
+    log = on_clock(rows, settings)
     in_part = log.clock.part_of_day(settings.between)
     span = log.slot.min(), log.slot.max()
     zone = rows.keys["timestamp"].dt.tz or settings.timezone
     log, changed = trim.without_clock_changes(log, zone, notes)
     length = window_length(log)  # None for events
     if runs is not None:
-        log = with_scheduled_arms(log, runs, in_part, notes)
+        log = with_scheduled_arms(log, runs, in_part)
     if length is not None and any(s.percentile for s in rows.statistics or []):
         raise ValueError(
             "A percentile is one of single events, and these rows are evenly spaced "
@@ -165,4 +166,7 @@ def bin_rows(
     else:
         by = rows.keys.get("by")
         outcomes = aggregate(log, keys, rows.statistics, rows.tallies, by, notes)
-    return Binned(_key_columns(log, rows, keys, arms), outcomes, log.clock)
+    group, filled = log.groups
+    place = np.full(len(rows.values), -1)
+    place[log.row] = np.searchsorted(keys, filled)[group]
+    return Binned(_key_columns(log, rows, keys, arms), outcomes, log.clock, place)

@@ -5,7 +5,7 @@ counted from the start of the day that begins on 1 January 1970.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,28 @@ def clock_time(microseconds: int) -> str:
 def wall_clock(times: pd.Series) -> Ints:
     """Return what the local clock showed."""
     return times.dt.tz_localize(None).to_numpy(dtype="datetime64[us]").astype(np.int64)
+
+
+def utc_offsets(instants: Ints, timezone: Any) -> Ints:
+    """Return how far a zone's clock is ahead of UTC at some instants."""
+    times = pd.Series(pd.to_datetime(instants, unit="us", utc=True))
+    return wall_clock(times.dt.tz_convert(timezone)) - instants
+
+
+class ClockChange(NamedTuple):
+    """An instant at which a zone's offset changes."""
+
+    at: int  # in UTC
+    offsets: tuple[int, int]  # before and after
+
+
+def clock_changes(days: Ints, timezone: Any) -> list[ClockChange]:
+    """Return the changes on some days, which are counted from 1970 and in order."""
+    probe = 15 * MINUTE  # clocks change on a quarter of an hour
+    utc = (days[:, None] * DAY + np.arange(0, DAY, probe)).ravel()
+    offsets = utc_offsets(utc, timezone)
+    found = np.flatnonzero((np.diff(offsets) != 0) & (np.diff(utc) == probe))
+    return [ClockChange(utc[i + 1], (offsets[i], offsets[i + 1])) for i in found]
 
 
 @dataclass(frozen=True)
@@ -103,17 +125,9 @@ class Clock:
         """Return the slots, around those given, that a clock change cuts or repeats."""
         changed: list[int] = []
         if timezone is not None:
-            probe = 15 * MINUTE  # clocks change on a quarter of an hour
-            days = np.unique(
-                np.unique(slots // self.per_day)[:, None] + np.arange(-1, 3)
-            )
-            utc = (days[:, None] * DAY + np.arange(0, DAY, probe)).ravel()
-            zoned = pd.Series(pd.to_datetime(utc, unit="us", utc=True)).dt.tz_convert(
-                timezone
-            )
-            offset = wall_clock(zoned) - utc
-            for i in np.flatnonzero((np.diff(offset) != 0) & (np.diff(utc) == probe)):
-                before, after = np.sort(utc[i + 1] + offset[i : i + 2])
+            days = np.unique(slots // self.per_day)[:, None] + np.arange(-1, 3)
+            for change in clock_changes(np.unique(days), timezone):
+                before, after = sorted(change.at + one for one in change.offsets)
                 first, last = self.locate(np.array([before, after - 1]))[0]
                 changed += range(first, last + 1)
         result = np.array(changed, dtype=np.int64)

@@ -9,9 +9,9 @@ import pandas as pd
 from skcqte._findings import labelled
 from skcqte._messages import message, setting
 from skcqte._settings.declared import Settings, Source
-from skcqte._sources.sheet import Sheet, tidy
+from skcqte._sources.sheet import Sheet
 from skcqte._sources.source import read_side_table
-from skcqte._sources.values import label_key, read_number_columns
+from skcqte._sources.values import as_spelled, label_key, read_number_columns
 from skcqte._text import show_all
 from skcqte._validation import naming
 
@@ -41,7 +41,7 @@ class Geography(NamedTuple):
     def _regions(self, table: Sheet, position: int) -> list[Any]:
         column = table.cells.iloc[:, position]
         table.refuse_empty(column)
-        return [self.spelling.get(label_key(cell), tidy(cell)) for cell in column]
+        return [as_spelled(self.spelling, cell) for cell in column]
 
     def _places(self, table: Sheet, names: list[str], regions: Any) -> pd.DataFrame:
         places = pd.DataFrame(read_number_columns(table, names, self.settings.decimal))

@@ -1,5 +1,6 @@
 """The days before an experiment, read as its own are, for a forecast."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ from skcqte._findings import Finding, labelled
 from skcqte._messages import message, setting
 from skcqte._settings.declared import Settings, Source
 from skcqte._settings.times import HOUR
-from skcqte._sources.values import label_key
+from skcqte._sources.source import own_encoding
+from skcqte._sources.values import as_spelled, label_key
 from skcqte._table.calendar import day_numbers
+from skcqte._table.roles import NoOutcomeError, without_outcome
 from skcqte._table.table import Table, read_table
-from skcqte._text import show
+from skcqte._text import show, show_all
 from skcqte._validation import naming
 
 WEEKS = 4  # that a forecast looks back
@@ -83,30 +86,76 @@ def _own_rows(table: Table, has_more: bool, notes: list[str]) -> list[pd.DataFra
     return [own] if is_used else []
 
 
+def read_what_it_has(
+    settings: Settings, source: Source, n_needed: int
+) -> tuple[Table, list[NoOutcomeError]]:
+    """Read a history, less any outcome that it lacks after the first `n_needed`."""
+    lacking: list[NoOutcomeError] = []
+    needed = settings.outcome[:n_needed]
+    while True:
+        try:
+            return read_table(settings, source), lacking
+        except NoOutcomeError as error:
+            if error.outcome in needed:
+                raise
+            lacking.append(error)
+            settings = without_outcome(settings, error.outcome)
+
+
+def _read_in_own_dialect(
+    settings: Settings, source: Source, n_needed: int
+) -> tuple[Table, list[NoOutcomeError]]:
+    """Read a history as the export is read, or else as a plan would have saved it."""
+    settings = replace(settings, encoding=own_encoding(source, settings.encoding))
+    try:
+        return read_what_it_has(settings, source, n_needed)
+    except ValueError as error:
+        if settings.decimal is None and settings.sheet is None:
+            raise
+        with suppress(ValueError):
+            plain = replace(settings, decimal=None, sheet=None)
+            return read_what_it_has(plain, source, n_needed)
+        raise error from None
+
+
 def _other_rows(
     settings: Settings, source: Source, table: Table, notes: list[str]
 ) -> pd.DataFrame:
-    """Read the outcomes alone from another source, by the experiment's settings."""
+    """Read the outcomes alone from another source, by the experiment's settings.
+
+    An outcome that it lacks has no column.
+    """
     names = forecast_columns(table)
     changes: dict[str, Any] = dict.fromkeys(_NOT_FOR_HISTORY)
     changes |= {"outcome": tuple(names), "states": (), "covariates": ()}
     changes["neighbor_states"] = False
     if table.roles.statistics is not None:
         changes["aggregate"] = tuple(f"{n}={table.roles.function(n)}" for n in names)
+    changes["day_start"] = table.day_start
     if settings.timestamp is not None:
         first = table.frame["interval"].min() % ((table.length or HOUR) / HOUR)
         changes["freq"] = pd.Timedelta(table.length, "us")
         changes["timezone"] = table.zone
-        changes["day_start"] = settings.day_start or first
-    past = read_table(replace(settings, **changes), source)
+        changes["day_start"] = table.day_start or first
+    primary = table.roles.metrics[0]
+    n_needed = max(len(set(primary.columns).intersection(names)), 1)
+    past, errors = _read_in_own_dialect(replace(settings, **changes), source, n_needed)
     notes += past.notes
+    if lacking := [error.outcome for error in errors]:
+        text = f"It lacks {show_all(lacking)}, which therefore has no forecast."
+        notes.append(Finding(text, "forecast", "note"))
     keys = keys_by_role(past, past.frame)
     if "region" in keys:
         ours = table.frame[table.variables.region].unique()
-        spelling = {label_key(name): name for name in ours}
-        keys["region"] = keys["region"].map(lambda n: spelling.get(label_key(n), n))
+        spelling = {label_key(n): n for n in ours} | {str(n): n for n in ours}
+        theirs = keys["region"].astype(object)
+        keys["region"] = theirs.map(
+            {n: as_spelled(spelling, n) for n in theirs.unique()}
+        )
     columns = [metric.column for metric in past.roles.metrics]
-    return _side_by_side(keys, past.outcomes.columns[columns])
+    numbers = [i for i, name in enumerate(names) if name not in lacking]
+    outcomes = past.outcomes.columns[columns].set_axis(numbers, axis=1)
+    return pd.concat([keys, outcomes], axis=1)
 
 
 def _last_weeks(days: pd.Series, past: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -141,9 +190,12 @@ def read_history(settings: Settings, table: Table, notes: list[str]) -> History 
         if not parts:
             return None
         days = table.frame[table.variables.day]
-        past = _last_weeks(days, pd.concat(parts, ignore_index=True), found)
+        past = _last_weeks(
+            days, pd.concat(parts, join="inner", ignore_index=True), found
+        )
     notes += [labelled(note, message("In {name}: ", name=name)) for note in found]
     keys = list(table.variables.keys)
     if len(parts) > 1:
         past = past.drop_duplicates(keys)
-    return History(past[keys], past.drop(columns=keys).set_axis(names, axis=1), name)
+    outcomes = past.drop(columns=keys).rename(columns=dict(enumerate(names)))
+    return History(past[keys], outcomes, name)

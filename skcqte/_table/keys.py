@@ -5,14 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
+from skcqte._findings import Finding
 from skcqte._settings.declared import Settings
-from skcqte._settings.times import as_hours
+from skcqte._settings.times import MINUTE, as_hours
 from skcqte._sources.dates import looks_like_dates, read_times
 from skcqte._sources.sheet import Sheet, tidy
 from skcqte._sources.values import read_label_column, read_number_columns
+from skcqte._table.clock import wall_clock
 from skcqte._text import show, show_all
 from skcqte._typing import Floats
 from skcqte.exceptions import InputError
+
+_DRIFT = 500_000  # microseconds
 
 
 def read_intervals(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
@@ -52,7 +56,25 @@ def read_timestamps(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
     """Return a column as times, on the market's clock if they have a zone."""
     column = sheet.cells[name]
     sheet.refuse_empty(column)
-    return read_times(column, sheet.notes, settings.timezone, settings.date_order)
+    times = read_times(column, sheet.notes, settings.timezone, settings.date_order)
+    return _without_drift(times, sheet.notes)
+
+
+def _without_drift(times: pd.Series, notes: list[str]) -> pd.Series:
+    """Round times that a spreadsheet's formula has left a hair off their minutes."""
+    for some in (times.head(1000), times):  # the first ones settle it for events
+        off = (wall_clock(some) + MINUTE // 2) % MINUTE - MINUTE // 2
+        if np.abs(off).max() >= _DRIFT:
+            return times
+    if off.all() or not off.any():  # with none exact, they may be windows' last moments
+        return times
+    text = (
+        f"Column {show(times.name)} has {np.count_nonzero(off):,} times within half a "
+        "second of a whole minute, which are rounded to it."
+    )
+    notes.append(Finding(text, "input", "note"))
+    exact = times.dt.as_unit("us") - pd.to_timedelta(off, "us")
+    return exact.rename(times.name)
 
 
 def fit_a_day(hours: Floats) -> bool:

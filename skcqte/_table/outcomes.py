@@ -95,7 +95,7 @@ def check_segments(count: int, by: Any) -> None:
 def read_segments(column: pd.Series) -> tuple[Ints, list[str]]:
     """Return each row's segment, and the segments' labels as text."""
     codes, labels = pd.factorize(column)
-    check_segments(len(labels), column.name)
+    check_segments(labels.astype(str).nunique(), column.name)
     if labels.inferred_type == "floating" and not (labels % 1).any():
         labels = labels.astype(np.int64)  # which an empty cell had made floats
     names = [as_text(label).strip() or NO_LABEL for label in labels]

@@ -20,6 +20,8 @@ from skcqte._typing import Bools, Ints
 from skcqte._validation import naming
 from skcqte.exceptions import InputError
 
+_AHEAD = 90  # days past the data's last that can be excluded, with no schedule to tell
+
 
 @dataclass(frozen=True, eq=False)
 class Period:
@@ -27,17 +29,19 @@ class Period:
 
     before: Bools
     during: Bools
-    # With a schedule: the numbers of its days, and of the day of each row.
-    planned_days: Ints | None = None
-    row_days: Ints | None = None
-    last_excluded: int = 0  # the number of the last day that was left out on request
+    # With a schedule: the number of each `day` that is not excluded, and any `region`.
+    planned: pd.DataFrame | None = None
 
     def days_left(self, days_run: pd.Series) -> int | None:
-        """Count the schedule's days after the last that ran, excluded or not."""
-        if self.planned_days is None:
+        """Count the schedule's days after the last that ran."""
+        if self.planned is None:
             return None
-        last = max(wall_clock(days_run).max() // DAY, self.last_excluded)
-        return int((self.planned_days > last).sum())
+        days = self.planned["day"]
+        return int(days[days > wall_clock(days_run).max() // DAY].nunique())
+
+    def without(self, rows: Bools) -> "Period":
+        """Leave out some rows."""
+        return replace(self, before=self.before & ~rows, during=self.during & ~rows)
 
 
 def row_starts(rows: Rows, by_slot: bool) -> Ints:
@@ -51,25 +55,35 @@ def row_starts(rows: Rows, by_slot: bool) -> Ints:
     return wall_clock(start_times(rows.keys["day"], rows.keys["interval"], by_slot))
 
 
-def _planned_days(runs: Runs, day_start: int) -> Ints:
-    first = (runs.table["start"].to_numpy() - day_start) // DAY
-    last = (runs.table["end"].to_numpy() - 1 - day_start) // DAY
-    spans = set(zip(first, last, strict=True))
-    return np.unique(np.concatenate([np.arange(a, b + 1) for a, b in spans]))
+def _planned_days(runs: Runs, day_start: int) -> pd.DataFrame:
+    table = runs.table
+    spans = table[table.columns.intersection(["region"])].assign(
+        day=(table["start"] - day_start) // DAY,
+        last=(table["end"] - 1 - day_start) // DAY,
+    )
+    spans = spans.drop_duplicates()
+    days = spans.loc[spans.index.repeat(spans.pop("last") - spans["day"] + 1)]
+    days["day"] += days.groupby(level=0).cumcount()
+    return days.drop_duplicates(ignore_index=True)
 
 
 def _against_schedule(
-    settings: Settings, rows: Rows, runs: Runs, by_slot: bool, notes: list[str]
+    settings: Settings,
+    rows: Rows,
+    runs: Runs,
+    by_slot: bool,
+    is_filled: Bools,
+    notes: list[str],
 ) -> Period:
     starts = row_starts(rows, by_slot)
     if "timestamp" in rows.keys:
         day_start = read_day_start(settings.day_start)
     else:
         day_start = int((starts - wall_clock(rows.keys["day"])).min())
-    planned_days = _planned_days(runs, day_start)
+    planned = _planned_days(runs, day_start)
     row_days = (starts - day_start) // DAY
     before = starts < runs.table["start"].min()
-    after = row_days > planned_days[-1]
+    after = row_days > planned["day"].max()
     if (before | after).all():
         raise InputError(
             "The schedule runs from {start} to {end}, and does not overlap the data, "
@@ -86,7 +100,16 @@ def _against_schedule(
             "are left out."
         )
         notes.append(Finding(text, "input", "note"))
-    return Period(before, ~(before | after), planned_days, row_days)
+    during = ~(before | after)
+    if (during & is_filled).any():
+        to_come = during & (starts > starts[is_filled].max())
+        if to_come.any():
+            notes.append(
+                f"The {to_come.sum():,} rows from {clock_time(starts[to_come].min())} "
+                "on have no outcome, and are taken to be still to come."
+            )
+        during &= ~to_come
+    return Period(before, during, planned)
 
 
 def _days(settings: Settings, rows: Rows) -> pd.Series:
@@ -97,19 +120,32 @@ def _days(settings: Settings, rows: Rows) -> pd.Series:
     return pd.Series(numbers.astype("datetime64[D]").astype("datetime64[s]"))
 
 
-def _excluded(settings: Settings, rows: Rows, notes: list[str]) -> Bools:
+def _could_be_named(days: pd.Series, wanted: pd.Series, period: Period) -> pd.Series:
+    """Mark the dates that belong to the experiment, whether or not they have rows."""
+    first = days.min()
+    last = days.max() + pd.Timedelta(days=_AHEAD)
+    if period.planned is not None:
+        planned = pd.to_datetime(period.planned["day"], unit="D")
+        first = min(first, planned.min())
+        last = max(days.max(), planned.max())
+    return wanted.between(first, last) & (wanted == wanted.dt.normalize())
+
+
+def _without_excluded(
+    settings: Settings, rows: Rows, period: Period, notes: list[str]
+) -> Period:
     days = _days(settings, rows)
     given = pd.Series(settings.exclude_days, name="day")
     if days.dtype.kind == "M":
         days = days.dt.tz_localize(None)
         with naming(setting("exclude_days")):
-            wanted = read_times(given, [], None, settings.date_order).dt.tz_localize(
-                None
-            )
+            wanted = read_times(given, [], None, settings.date_order)
+        wanted = wanted.dt.tz_localize(None)
+        found = wanted.isin(days.unique()) | _could_be_named(days, wanted, period)
     else:
         days = days.map(label_key)
         wanted = given.map(label_key)
-    found = wanted.isin(days.unique())
+        found = wanted.isin(days.unique())
     if not found.all():
         raise InputError(
             "{@exclude_days} names {days}, which is not a day of the data. Correct it, "
@@ -123,24 +159,29 @@ def _excluded(settings: Settings, rows: Rows, notes: list[str]) -> Bools:
         f"The excluded days {', '.join(given)} are left out, with "
         f"{rows.sizes[dropped].sum():,} rows."
     )
-    return dropped
+    if period.planned is not None:
+        is_kept = ~period.planned["day"].isin(wall_clock(wanted) // DAY)
+        period = replace(period, planned=period.planned[is_kept])
+    return period.without(dropped)
 
 
 def find_period(
-    settings: Settings, rows: Rows, runs: Runs | None, by_slot: bool, notes: list[str]
+    settings: Settings,
+    rows: Rows,
+    runs: Runs | None,
+    by_slot: bool,
+    is_filled: Bools,
+    notes: list[str],
 ) -> Period:
-    """Place the rows against any schedule, and leave out the excluded days."""
+    """Place the rows against any schedule, and leave out the excluded days.
+
+    `is_filled` marks the rows that have an outcome.
+    """
     if runs is None:
         every = np.ones(len(rows.values), dtype=bool)
         period = Period(~every, every)
     else:
-        period = _against_schedule(settings, rows, runs, by_slot, notes)
+        period = _against_schedule(settings, rows, runs, by_slot, is_filled, notes)
     if not settings.exclude_days:
         return period
-    dropped = _excluded(settings, rows, notes)
-    return replace(
-        period,
-        before=period.before & ~dropped,
-        during=period.during & ~dropped,
-        last_excluded=0 if period.row_days is None else period.row_days[dropped].max(),
-    )
+    return _without_excluded(settings, rows, period, notes)

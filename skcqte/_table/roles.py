@@ -1,6 +1,6 @@
 """Which of a sheet's columns the settings mean."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,16 +8,25 @@ import pandas as pd
 
 from skcqte._messages import message, setting
 from skcqte._settings.choices import CALENDAR
-from skcqte._settings.declared import Settings
+from skcqte._settings.declared import Names, Settings
 from skcqte._sources.sheet import Sheet, name_key
 from skcqte._table.aggregate import FUNCTIONS, Statistic
 from skcqte._table.metrics import Metric, metric_meant, splits
 from skcqte._table.states import guess_states
+from skcqte._table.unnamed import find_id, find_logs
 from skcqte._text import show
 from skcqte._validation import check_option
 from skcqte.exceptions import InputError
 
 _KEYS = ("day", "interval", "timestamp", "region", "treatment")
+
+
+class NoOutcomeError(InputError):
+    """A source lacks a column of one outcome."""
+
+    def __init__(self, text: str, outcome: str = "") -> None:
+        super().__init__(text)
+        self.outcome = outcome
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,8 @@ class Roles:
     strata: str | None
     by: str | None  # a column, or else a word of the calendar
     statistics: list[Statistic] | None  # None if the rows are not to be combined
+    logs: Sequence[str] = ()  # that may hold the arm, beside a schedule
+    id: str | None = None  # of the events
 
     @property
     def outcomes(self) -> list[str]:
@@ -84,6 +95,23 @@ def wanted_names(settings: Settings) -> list[str]:
         *(map(str, coordinates) if len(coordinates) == 2 else ()),
         *filter(None, [settings.strata, settings.by]),
     ]
+
+
+def without_outcome(settings: Settings, outcome: str) -> Settings:
+    """Return the settings less one outcome, and all that they say of it alone."""
+    others = tuple(name for name in settings.outcome if name != outcome)
+    fewer = replace(settings, outcome=others)
+    still_wanted = {"", *map(name_key, wanted_names(fewer))}
+
+    def kept(names: Names, column: Callable[[str], str] = str) -> Names:
+        return names and tuple(n for n in names if name_key(column(n)) in still_wanted)
+
+    return replace(
+        fewer,
+        average=kept(settings.average),
+        lower_is_better=kept(settings.lower_is_better),
+        aggregate=kept(settings.aggregate, lambda rule: rule.rpartition("=")[0]),
+    )
 
 
 def _rules(settings: Settings) -> tuple[str | None, dict[str, str]]:
@@ -211,8 +239,11 @@ class _Finder:
 
     def metric(self, name: str) -> Metric:
         meant = metric_meant(name, self.has)
-        column = self.find(meant.column, "outcome")
-        per = None if meant.per is None else self.find(meant.per, "outcome")
+        try:
+            column = self.find(meant.column, "outcome")
+            per = None if meant.per is None else self.find(meant.per, "outcome")
+        except InputError as error:
+            raise NoOutcomeError(error.args[0], name) from None
         return replace(meant, column=column, per=per)
 
 
@@ -245,10 +276,12 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
     covariates = [finder.find(name, "covariates") for name in settings.covariates]
     strata = _find_strata(settings.strata, sheet)
     states = [finder.find(name, "states") for name in settings.states or ()]
+    taken = [*keys.values(), *outcomes, *covariates, *states]
+    is_unnamed = settings.schedule is not None and settings.treatment is None
+    logs = find_logs(sheet, taken) if is_unnamed else []
     if settings.states is None and settings.horizon is None:
-        states = guess_states(
-            sheet, outcomes, keys.get("treatment"), wanted_names(settings)
-        )
+        arm = keys.get("treatment") or next(iter(logs), None)
+        states = guess_states(sheet, outcomes, arm, wanted_names(settings))
 
     # A denominator, such as the requests, can also be what the others are given.
     measured = dict.fromkeys(metric.column for metric in metrics)
@@ -257,6 +290,8 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
             [*keys.values(), *others], "Column", "Give each column one role."
         )
     by = _find_by(settings.by, sheet, [keys.get("treatment"), *outcomes])
-    roles = Roles(keys, metrics, states, covariates, strata, by, None)
-    roles = replace(roles, statistics=_statistics(settings, sheet, roles))
+    roles = Roles(keys, metrics, states, covariates, strata, by, None, logs)
+    statistics = _statistics(settings, sheet, roles)
+    if statistics is not None:
+        roles = replace(roles, statistics=statistics, id=find_id(sheet, taken))
     return _with_sums(replace(roles, metrics=_qualified(settings, roles)))

@@ -14,7 +14,7 @@ from skcqte._settings.declared import Settings
 from skcqte._sources.columns import read_labels
 from skcqte._sources.sheet import Sheet, name_key, without_footer
 from skcqte._sources.source import read_side_table
-from skcqte._sources.values import label_key, read_label_column
+from skcqte._sources.values import as_spelled, read_label_column
 from skcqte._table.clock import clock_time, wall_clock
 from skcqte._table.keys import read_days, read_intervals, read_timestamps, start_times
 from skcqte._text import first_few, show, show_all
@@ -86,6 +86,15 @@ class Schedule:
         """The zone of its times, if they have one."""
         return self.windows["start"].dt.tz
 
+    def with_regions(self, spelling: Mapping[Any, Any]) -> "Schedule":
+        """Write any regions as the data does, whose `spelling` is by `label_key`."""
+        if "region" not in self.windows:
+            return self
+        codes, cells = pd.factorize(self.windows["region"])
+        labels = pd.Series([as_spelled(spelling, cell) for cell in cells])
+        regions = labels.take(codes).to_numpy()
+        return replace(self, windows=self.windows.assign(region=regions))
+
     def runs(self, timezone: Any) -> Runs:
         """Join the windows into runs, on the clock of `timezone` or else their own."""
         windows = self.windows
@@ -105,6 +114,8 @@ class Schedule:
                 f"The schedule's window at {where} does not end after it starts. "
                 "Correct it."
             )
+        # A window in an hour that the clocks repeat can seem to end before it starts.
+        rows = rows[rows["start"] < rows["end"]]
         return Runs(_joined(rows, zone), arms)
 
 
@@ -185,17 +196,13 @@ def _slots_as_times(sheet: Sheet, settings: Settings) -> Sheet:
 
 
 def read_schedule(
-    settings: Settings, regions: Mapping[Any, Any] | None, notes: list[str]
+    settings: Settings, notes: list[str], as_is: bool = False
 ) -> Schedule:
-    """Read the schedule of the settings.
-
-    `regions` has the data's spelling of each, by `label_key`. With None the data's
-    labels were taken as they are, and so are the schedule's.
-    """
+    """Read the schedule of the settings. With `as_is`, its labels are not tidied."""
     names = _column_names(settings)
     with naming(setting("schedule")):
         wanted = [name for known in names.values() for name in known]
-        sheet = read_side_table(settings.schedule, wanted)
+        sheet = read_side_table(settings.schedule, wanted, settings.encoding)
         sheet = without_footer(sheet, list(sheet.cells.columns[:2]))
         has_times = any(map(sheet.has, names["start"]))
         by_slot = not has_times and sheet.has("day") and sheet.has("interval")
@@ -208,14 +215,11 @@ def read_schedule(
             cells = sheet.cells[name]
             if role in ("start", "end"):
                 windows[role] = read_timestamps(sheet, name, settings)
-            elif regions is None:
-                sheet.refuse_empty(cells)
-                windows[role] = cells
-            elif role == "treatment":
+            elif role == "treatment" and not as_is:
                 windows[role], spelling = read_label_column(sheet, cells.map(from_cell))
             else:
-                places = read_label_column(sheet, cells.map(from_cell))[0]
-                windows[role] = places.map(lambda n: regions.get(label_key(n), n))
+                sheet.refuse_empty(cells)
+                windows[role] = cells
     notes += [labelled(note, message("In {@schedule}: ")) for note in sheet.notes]
     return Schedule(pd.DataFrame(windows), spelling, columns["treatment"], by_slot)
 

@@ -9,26 +9,30 @@ import pandas as pd
 
 from skcqte._findings import Finding, labelled
 from skcqte._messages import setting
-from skcqte._settings.declared import Settings, Source
+from skcqte._settings.declared import Settings, Source, TimeOfDay
 from skcqte._settings.times import HOUR, read_timezone
 from skcqte._sources.sheet import Sheet
 from skcqte._sources.values import read_label_column
 from skcqte._table.arms import read_arm_labels, scheduled_arms
 from skcqte._table.binning import bin_rows
 from skcqte._table.clock import wall_clock
+from skcqte._table.dating import read_time_keys
 from skcqte._table.geography import Geography
 from skcqte._table.intervals import Intervals
-from skcqte._table.keys import read_days, read_intervals, read_timestamps
+from skcqte._table.opening import find_opening
+from skcqte._table.origin import Origin
 from skcqte._table.outcomes import Outcomes
-from skcqte._table.period import find_period, row_starts
+from skcqte._table.period import Period, find_period, row_starts
 from skcqte._table.roles import Roles
-from skcqte._table.rows import Rows, read_rows
+from skcqte._table.routes import Read, find_copies, read_rows, with_numbers
+from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, Schedule, check_zones, read_schedule
 from skcqte._table.variables import Variables
 from skcqte._text import show
+from skcqte._typing import Bools, Ints
 from skcqte.exceptions import InputError
 
-_BINNING = ("freq", "day_start", "timezone", "between", "aggregate", "burn_in", "empty")
+_BINNING = ("freq", "timezone", "between", "aggregate", "burn_in", "empty")
 _NEEDS = {
     **dict.fromkeys(_BINNING, "timestamp"),
     "neighbors": "region",
@@ -49,10 +53,11 @@ class Table:
     arm_names: dict[Any, Any]  # in the log, if a schedule has only their codes
     length: int | None  # of an interval in microseconds, if the keys tell it
     zone: Any
-    past: (
-        pd.DataFrame | None
-    )  # keys and outcomes, for the rows before a schedule starts
-    days_left: int | None  # that a schedule has after the table's last
+    day_start: TimeOfDay | None  # as it was given or guessed
+    past: pd.DataFrame | None  # keys and outcomes, from before a schedule's start
+    planned: pd.DataFrame | None  # its days, as in `Period`
+    days_left: int | None  # that it has after the table's last
+    origin: Origin
     notes: list[str]
 
 
@@ -63,6 +68,7 @@ class _Intervals(NamedTuple):
     outcomes: Outcomes
     past: pd.DataFrame | None
     length: int | None
+    place: Ints  # as in `Origin`
 
 
 def _check(settings: Settings) -> None:
@@ -89,24 +95,15 @@ def _check(settings: Settings) -> None:
         raise InputError("With {@aggregate}, {@strata} can only be weekday.")
 
 
-def _read_keys(
-    settings: Settings, sheet: Sheet, roles: Roles
+def _read_labels(
+    sheet: Sheet, roles: Roles, times: pd.Series
 ) -> tuple[dict[str, pd.Series], dict[Any, Any]]:
-    """Return the keys but for the arm, by role, and the spelling of the regions."""
-    readers = {
-        "day": read_days,
-        "interval": read_intervals,
-        "timestamp": read_timestamps,
-    }
-    keys = {
-        role: read(sheet, roles.keys[role], settings).rename(roles.keys[role])
-        for role, read in readers.items()
-        if role in roles.keys
-    }
+    """Return any regions and segments, by role, and the spelling of the regions."""
+    keys = {}
     spelling: dict[Any, Any] = {}
     if region := roles.keys.get("region"):
         cells = sheet.cells[region]
-        keys["region"], spelling = read_label_column(sheet, cells, codes_as_text=True)
+        keys["region"], spelling = read_label_column(sheet, cells, times)
     is_aggregated = roles.statistics is not None
     if is_aggregated and roles.by in sheet.cells and roles.by != region:
         keys["by"] = sheet.cells[roles.by]
@@ -149,7 +146,7 @@ def _from_timestamps(
         with suppress(ValueError):  # a few stray rows, which the caller counts
             past = bin_rows(earlier, same_grid, None, found).frame
         notes += [labelled(note, "Before the schedule: ") for note in found]
-    return _Intervals(binned.frame, binned.outcomes, past, clock.step)
+    return _Intervals(binned.frame, binned.outcomes, past, clock.step, binned.place)
 
 
 def _side_by_side(rows: Rows) -> pd.DataFrame:
@@ -169,20 +166,13 @@ def _interval_length(rows: Rows, are_clock_times: bool) -> int | None:
     return round(step * 3600) * 1_000_000
 
 
-def _with_schedule(
-    rows: Rows, every: Rows, runs: Runs, by_slot: bool, notes: list[str]
-) -> Any:
+def _with_schedule(rows: Rows, every: Rows, runs: Runs, by_slot: bool) -> Any:
     """Return the arms of rows keyed by day and interval. `every` row shows the step."""
     times_of_day = row_starts(every, by_slot) - wall_clock(every.keys["day"])
     gaps = np.diff(np.unique(times_of_day))
     step = int(gaps.min()) if len(gaps) else 1
-    labels = {role: column.to_numpy() for role, column in rows.keys.items()}
-    starts = row_starts(rows, by_slot)
-    regions = labels.get("region")
-    logged = labels.get("treatment")
-    return runs.arms[
-        scheduled_arms(runs, starts, regions, step, logged, rows.sizes, notes)
-    ]
+    regions = rows.keys["region"].to_numpy() if "region" in rows.keys else None
+    return runs.arms[scheduled_arms(runs, row_starts(rows, by_slot), regions, step)]
 
 
 def _without_gaps(
@@ -203,25 +193,59 @@ def _without_gaps(
     return frame
 
 
+def _is_filled(read: Read) -> Bools:
+    """Mark the rows that have an outcome. Each event does."""
+    cells = read.sheet.cells
+    if read.roles.statistics is not None:
+        return np.ones(len(cells), dtype=bool)
+    return cells[read.roles.outcomes].notna().any(axis=1).to_numpy()
+
+
+def _origin(read: Read, every: Rows, rows: Rows, period: Period, place: Ints) -> Origin:
+    logs = {name: read.sheet.cells[name][period.during] for name in read.roles.logs}
+    if "treatment" in rows.keys and period.planned is not None:
+        logs = {read.roles.keys["treatment"]: rows.keys["treatment"]}
+    times = None
+    copies = find_copies(read, every)
+    if rows.statistics is not None:
+        stamps = rows.keys["timestamp"]
+        times = wall_clock(stamps)
+        if copies is not None and copies.times.dt.tz is not None:
+            copies = copies._replace(times=copies.times.dt.tz_convert(stamps.dt.tz))
+    return Origin(
+        place, rows.sizes, times, logs, not read.roles.logs, copies, read.sheet.sample
+    )
+
+
 def read_table(settings: Settings, source: Source) -> Table:
     """Read a source as the settings describe it."""
     _check(settings)
     settings = replace(settings, timezone=read_timezone(settings.timezone))
-    sheet, roles, every = read_rows(settings, source)
+    read = read_rows(settings, source)
+    sheet = read.sheet
+    roles = read.roles
     notes = sheet.notes
-    keys, spelling = _read_keys(settings, sheet, roles)
-    every = replace(every, keys=keys)
-    geography = Geography(settings, sheet, spelling)
-    neighbors = geography.neighbors()
-    coordinates = geography.coordinates(keys.get("region"))
-
     schedule = runs = None
     if settings.schedule is not None:
-        schedule = read_schedule(settings, spelling, notes)
+        schedule = read_schedule(settings, notes)
+    keys = read_time_keys(settings, sheet, roles, schedule)
+    labels, spelling = _read_labels(
+        sheet, roles, keys.get("timestamp", keys.get("day"))
+    )
+    every = replace(read.rows, keys=keys | labels)
+    geography = Geography(settings, sheet, spelling)
+    neighbors = geography.neighbors()
+    coordinates = geography.coordinates(labels.get("region"))
+
+    if schedule is not None:
+        schedule = schedule.with_regions(spelling)
         settings, every = _on_one_clock(settings, every, schedule)
         runs = schedule.runs(settings.timezone)
     by_slot = schedule is not None and schedule.by_slot
-    period = find_period(settings, every, runs, by_slot, notes)
+    settings, every, stray = find_opening(settings, every, runs, notes)
+    period = find_period(settings, every, runs, by_slot, _is_filled(read), notes)
+    period = period.without(stray)
+    every = with_numbers(settings, read, every, period.before | period.during)
     rows = every.only(period.during)
     earlier = every.only(period.before) if period.before.any() else None
 
@@ -257,10 +281,9 @@ def read_table(settings: Settings, source: Source) -> Table:
         are_clock_times = ":" in str(sheet.cells[variables.interval].iloc[0])
         length = _interval_length(every, are_clock_times)
         if runs is not None:
-            frame[variables.treatment] = _with_schedule(
-                rows, every, runs, by_slot, notes
-            )
-        found = _Intervals(frame, Outcomes(rows.values), past, length)
+            frame[variables.treatment] = _with_schedule(rows, every, runs, by_slot)
+        place = np.arange(len(frame))
+        found = _Intervals(frame, Outcomes(rows.values), past, length, place)
     if earlier is not None and found.past is None:
         text = (
             f"{earlier.sizes.sum():,} rows come before the schedule, and are left out."
@@ -280,7 +303,10 @@ def read_table(settings: Settings, source: Source) -> Table:
         arms.names,
         found.length,
         zone,
+        settings.day_start,
         found.past,
+        period.planned,
         period.days_left(frame[variables.day]),
+        _origin(read, every, rows, period, found.place),
         list(dict.fromkeys(notes)),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skcqte._faults.search import find_faults
 from skcqte._findings import serious, without_repeats
 from skcqte._messages import Spelling, setting
 from skcqte._models.base import SharedPanel
@@ -55,11 +56,23 @@ def run_analysis(
         n_days = table.frame[table.variables.day].nunique()
         planned = _planned_days(settings, table, n_days)
         by = table.roles.by
-        scores = score(table.roles.metrics, table.outcomes, tester, by, planned, n_days)
+        guesses: list[str] = []
+        faults = find_faults(settings, table, guesses)
+        scores = score(
+            table.roles.metrics,
+            table.outcomes,
+            tester,
+            by,
+            planned,
+            n_days,
+            faults,
+            settings.accept or (),
+        )
     card = as_scorecard(settings, panel, tester.resampling, scores, by, planned)
     notes = [
         *overridden,
         *table.notes,
+        *guesses,
         *unused,
         *note_rates(table),
         *all_findings(card),

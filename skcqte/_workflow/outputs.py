@@ -10,7 +10,7 @@ from typing import Any
 from skcqte._messages import setting
 from skcqte._optional import require
 from skcqte._output import is_stream, write_whole
-from skcqte._sources.source import find_files
+from skcqte._sources.folders import find_files
 from skcqte._text import show
 from skcqte._validation import must_be
 from skcqte.exceptions import InputError

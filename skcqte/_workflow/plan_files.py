@@ -1,7 +1,7 @@
 """The files of a saved plan: its settings, and the tables that they name."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,8 @@ from skcqte._output import as_csv
 from skcqte._settings.choices import USUAL_QUANTILES
 from skcqte._settings.declared import FilePath, Settings, names_for
 from skcqte._settings.file import as_toml
-from skcqte._settings.times import MINUTE
-from skcqte._sources.source import is_path
+from skcqte._settings.times import MINUTE, zone_name
+from skcqte._sources.folders import is_path
 from skcqte._storage import record
 from skcqte._table.history import forecast_columns
 from skcqte._table.keys import start_times
@@ -83,8 +83,8 @@ class PlanInputs:
     ) -> "PlanInputs":
         """Keep what is needed of a history's table."""
         return cls(
-            settings,
-            stated,
+            replace(settings, day_start=table.day_start),
+            stated | {"day_start"},
             source if is_path(source) else None,
             _history_rows(table),
             table.variables.neighbors,
@@ -99,7 +99,7 @@ class PlanInputs:
         values = {name: getattr(settings, name) for name in names}
         values |= {"days": settings.days[0], "seed": seed, "quantiles": USUAL_QUANTILES}
         if settings.timestamp is not None:
-            values["timezone"] = self.zone and str(self.zone)
+            values["timezone"] = self.zone and zone_name(self.zone)
             values["freq"] = settings.freq or f"{(self.length or 0) / MINUTE:g}min"
         return values
 
@@ -131,8 +131,6 @@ class PlanInputs:
         for name, (source, rows) in tables.items():
             if not self._can_refer_to(source, folder):
                 source = path.with_name(f"{path.stem}-{name}.csv")
-                files.append(
-                    (name, source, rows.to_csv(index=False, lineterminator="\n"))
-                )
+                files.append((name, source, as_csv(rows)))
             values[name] = _relative(source, folder)
         return [*files, ("save", path, as_toml(values))]

@@ -1,15 +1,18 @@
 """What `plan` returns."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from skcqte._settings.choices import Target
 from skcqte._storage import public
 from skcqte._validation import errors_spelled
+from skcqte._workflow.export import export_schedule
 from skcqte._workflow.outputs import check_outputs, write_records
-from skcqte._workflow.plan_files import PlanInputs, schedule_text
+from skcqte._workflow.plan_files import PlanInputs, check_dated, schedule_text
 from skcqte._workflow.printable import Printable, records
 from skcqte.design import Recommendation
 from skcqte.exceptions import InputError
@@ -132,3 +135,55 @@ class Plan(Printable):
             check_outputs(outputs, [inputs.source, settings.neighbors])
             write_records({file: text for _, file, text in files}, overwrite)
         return [file for _, file in outputs]
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        to: Target,
+        flag: str = "policy",
+        *,
+        timezone: Any = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write the schedule for whatever switches the policy. See :doc:`/running`.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        to : {"flagd", "growthbook", "windows"}
+            A flag definition for flagd, GrowthBook's `features` object, or a CSV of
+            `start`, `end`, any `region`, and `treatment`.
+        flag : str, default="policy"
+            The flag's name. It is true while the new policy runs.
+        timezone : str, default=None
+            The market's zone, if the plan has none. A flag needs one.
+        overwrite : bool, default=False
+            Whether to replace a file that has other content.
+
+        Returns
+        -------
+        Path
+            The file.
+
+        Examples
+        --------
+        >>> import skcqte
+        >>> plan = skcqte.plan(
+        ...     skcqte.datasets.load_flights().frame, day="day", interval="hour",
+        ...     outcome="delay_minutes", days=14, start="2027-03-01", runs=5, seed=0,
+        ... )
+        >>> plan.export("flags.json", to="flagd", timezone="America/New_York").name
+        'flags.json'
+        """
+        inputs = self._inputs
+        with errors_spelled(self._spelling):
+            check_dated(inputs.settings)
+            settings = replace(
+                inputs.settings,
+                schedule=self.schedule,
+                timezone=timezone or inputs.zone,
+                overwrite=overwrite,
+            )
+            sources = [inputs.source, inputs.settings.neighbors]
+            return export_schedule(settings, path, to, flag, sources)

@@ -8,12 +8,15 @@ from typing import Any
 
 from skcqte._estimators.from_core import as_estimator
 from skcqte._estimators.lag import DistributedLagRegressor
-from skcqte._findings import serious
-from skcqte._messages import Spelling
+from skcqte._faults.search import find_faults
+from skcqte._findings import Finding, serious
+from skcqte._messages import Spelling, text_of
 from skcqte._models.base import Model
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
-from skcqte._table.table import Table, read_table
+from skcqte._table.history import read_what_it_has
+from skcqte._table.table import Table
+from skcqte._text import show
 from skcqte._validation import emit, errors_spelled, resolve_seed
 from skcqte._workflow import calendar
 from skcqte._workflow.keywords import with_keywords
@@ -50,8 +53,16 @@ def _check_outputs(settings: Settings, source: Source) -> None:
 
 
 def _read_history(settings: Settings, source: Source) -> Table:
+    """Read the past days, and check them as an experiment's would be."""
     unused: dict[str, Any] = dict.fromkeys(_NOT_FOR_HISTORY)
-    return read_table(replace(settings, states=(), **unused), source)
+    settings = replace(settings, states=(), **unused)
+    table, lacking = read_what_it_has(settings, source, n_needed=1)
+    notes = list(table.notes)
+    for error in lacking:
+        text = f"The guardrail {show(error.outcome)} is kept, but gets no forecast. "
+        notes.append(Finding(text + text_of(error), "forecast"))
+    faults = find_faults(settings, table, notes)
+    return replace(table, notes=notes + [fault.as_caution() for fault in faults])
 
 
 def _compare_designs(

@@ -12,7 +12,7 @@ from skcqte._migration import upgrade_call
 from skcqte._output import as_csv
 from skcqte._settings.choices import FORMATS
 from skcqte._settings.declared import Settings
-from skcqte._sources.source import is_path
+from skcqte._sources.folders import is_path
 from skcqte._storage import restored_state, stored_state
 from skcqte._validation import check_option
 from skcqte.report._formatting import versions

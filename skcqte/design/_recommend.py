@@ -23,6 +23,7 @@ from skcqte._validation import (
     check_count,
     check_fraction,
     check_grid,
+    check_most,
     check_number,
     check_option,
     emit,
@@ -225,11 +226,11 @@ def recommend(
 ) -> Recommendation:
     """Do the same for a lag model, and raise no warning."""
     lengths = [
-        check_count(n, "Each length in days", 2)
+        check_most(check_count(n, "Each length in days", 2), "days")
         for n in check_grid(n_days, setting("days"))
     ]
     effect = abs(check_number(effect, setting("effect")))
-    n_runs = check_count(n_runs, setting("runs"), 2)
+    n_runs = check_most(check_count(n_runs, setting("runs"), 2), "runs")
     if check_fraction(power, setting("power")) <= 0.1:
         raise InputError(
             "{@power} must be above 0.1, such as 0.8, got {power}.", power=power

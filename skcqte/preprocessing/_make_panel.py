@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._faults.arms import wrong_arms
+from skcqte._faults.grid import Grid
 from skcqte._settings.choices import DATE_ORDERS, EMPTY
 from skcqte._settings.declared import Settings
 from skcqte._settings.times import read_timezone
 from skcqte._sources.columns import as_frame, find_column, refuse_missing
 from skcqte._sources.dates import read_times
 from skcqte._table.aggregate import FUNCTIONS, Statistic, tally_rows
-from skcqte._table.binning import bin_rows
+from skcqte._table.binning import Binned, bin_rows
 from skcqte._table.metrics import percentile_name, read_percentile
 from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, check_zones, read_schedule
+from skcqte._table.variables import Variables
 from skcqte._table.wide_format import to_frame
 from skcqte._text import show, show_all
 from skcqte._validation import check_option, emit
@@ -86,10 +89,26 @@ def _read_rows(
 def _read_runs(settings: Settings, zone: Any, notes: list[str]) -> Runs:
     """Read the schedule onto the clock of the data, whose times have `zone`."""
     timezone = zone or settings.timezone
-    schedule = read_schedule(replace(settings, timezone=timezone), None, notes)
+    schedule = read_schedule(replace(settings, timezone=timezone), notes, as_is=True)
     if settings.timezone is None and "/" not in str(zone):  # no market's own zone
         check_zones(zone, schedule.zone)
     return schedule.runs(timezone)
+
+
+def _compare_arms(rows: Rows, binned: Binned) -> list[str]:
+    """Say where the logged arm differs from the schedule's, which the panel has."""
+    logged = rows.keys["treatment"]
+    region = rows.keys["region"].name if "region" in rows.keys else None
+    grid = Grid.of(
+        binned.keys, Variables(day="day", interval="interval", region=region)
+    )
+    differs = logged.to_numpy() != binned.keys[logged.name].to_numpy()[binned.place]
+    kept = binned.place >= 0
+    if not differs[kept].any():
+        return []
+    sizes = rows.sizes[kept]
+    fault = wrong_arms(logged.name, differs[kept], sizes, binned.place[kept], grid)
+    return [fault.as_caution()]
 
 
 def make_panel(
@@ -210,6 +229,8 @@ def make_panel(
     rows = _read_rows(frame, keys, aggregate, notes)
     runs = None if schedule is None else _read_runs(settings, stamps.dt.tz, notes)
     binned = bin_rows(rows, settings, runs, notes)
+    if runs is not None and "treatment" in keys:
+        notes += _compare_arms(rows, binned)
     values = binned.outcomes.columns
     if rows.statistics is not None:
         values = to_frame(binned.outcomes, rows.statistics, settings.by)

@@ -16,6 +16,7 @@ from skcqte._validation import (
     check_count,
     check_fraction,
     check_grid,
+    check_most,
     check_number,
     check_quantiles,
     emit,
@@ -152,7 +153,7 @@ def power_analysis(
         read_strata(simulator.history_, strata, past.places.day, past.days),
         procedure,
     )
-    n_runs = check_count(n_runs, "n_runs", 2)
+    n_runs = check_most(check_count(n_runs, "n_runs", 2), "runs")
     found, notes = run_trials(trial, scenarios, n_runs, n_jobs, verbose)
     emit(notes)
     return _tabulate(points, trial, Measures(*found))

@@ -1,0 +1,183 @@
+"""An exported schedule gives the planned arm, by the services' own evaluators."""
+
+import json
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from growthbook import GrowthBook
+from numpy.testing import assert_allclose
+from openfeature.contrib.tools.flagd.core import FlagdCore
+from openfeature.evaluation_context import EvaluationContext
+
+import skcqte
+from events import hours, total
+from helpers import may_warn, warnings_of
+from skcqte.exceptions import InputError
+
+TARGETING = import_module("openfeature.contrib.tools.flagd.core.targeting.targeting")
+PLACES = ["02110", "2110", '=a "b" $ref']
+
+
+@cache
+def planned(start, zone="Europe/Berlin", freq="30min", places=None):
+    times = pd.date_range("2025-01-06", "2025-01-20", freq=freq, inclusive="left")
+    past = pd.concat(pd.DataFrame({"time": times, "city": c}) for c in places or [0])
+    past["sales"] = np.random.default_rng(0).normal(100, 2, len(past))
+    with warnings_of("input", "few switches", "spillover"):
+        return skcqte.plan(
+            past,
+            timestamp="time",
+            outcome="sales",
+            timezone=zone,
+            region=places and "city",
+            spillover="local",
+            horizon=1,
+            days=7,
+            start=start,
+            runs=2,
+            seed=0,
+        )
+
+
+@pytest.fixture(params=["flagd", "growthbook"])
+def service(request, monkeypatch):
+    """Return a service's name, and what reads a file as a function of the context."""
+
+    def flagd(path):
+        core = FlagdCore()
+        core.set_flags(Path(path).read_text())
+        old = next(
+            iter(
+                json.loads(Path(path).read_text())["flags"]["new"]["variants"].values()
+            )
+        )
+        resolve = {
+            bool: core.resolve_boolean_value,
+            int: core.resolve_integer_value,
+            str: core.resolve_string_value,
+        }[type(old)]
+
+        def value(second, context):
+            monkeypatch.setattr(TARGETING, "time", SimpleNamespace(time=lambda: second))
+            found = resolve("new", old, EvaluationContext("someone", context))
+            assert found.error_code is None
+            return found.value
+
+        return value
+
+    def growthbook(path):
+        client = GrowthBook(features=json.loads(Path(path).read_text()))
+
+        def value(second, context):
+            client.set_attributes({"timestamp": second, **context})
+            return client.get_feature_value("new", None)
+
+        return value
+
+    return request.param, {"flagd": flagd, "growthbook": growthbook}[request.param]
+
+
+def served(value, schedule, minutes):
+    """Return what a service gives in the first and the last second of each row."""
+    starts = [int(time.timestamp()) for time in schedule["timestamp"]]
+    contexts = schedule.filter(["region"]).to_dict("records") or [{}] * len(starts)
+    return [
+        [value(start + late, one) for start, one in zip(starts, contexts, strict=True)]
+        for late in (0, 60 * minutes - 1)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("start", "zone", "n_rows"),
+    [
+        ("2025-03-27", "Europe/Berlin", 334),
+        ("2025-10-23", "Europe/Berlin", 338),
+        ("2025-04-03", "Australia/Lord_Howe", 337),
+    ],
+)
+def test_every_interval_across_a_clock_change(service, start, zone, n_rows):
+    to, opened = service
+    plan = planned(start, zone)
+    assert len(plan.schedule) == n_rows
+    value = opened(plan.export("flags.json", to=to, flag="new"))
+    arms = plan.schedule["treatment"].astype(bool).tolist()
+    assert served(value, plan.schedule, 30) == [arms, arms]
+    first, last = (int(t.timestamp()) for t in plan.schedule["timestamp"].iloc[[0, -1]])
+    assert (value(first - 1, {}), value(last + 1800, {})) == (False, False)
+
+
+@pytest.mark.parametrize("places", [tuple(PLACES), (48, 68)])
+def test_regions_from_a_saved_plan(service, command, places):
+    to, opened = service
+    plan = planned("2025-10-23", freq="1h", places=places)
+    plan.save("plan.toml")
+    status, _, err = command(f"export plan.toml flags.json --to {to} --flag new")
+    assert (status, err) == (0, "Wrote flags.json\n")
+    value = opened("flags.json")
+    arms = plan.schedule["treatment"].astype(bool).tolist()
+    assert served(value, plan.schedule, 60) == [arms, arms]
+    as_text = plan.schedule.astype({"region": str})
+    assert served(value, as_text, 60)[0] == arms
+    for rows in (as_text.assign(region="elsewhere"), as_text.drop(columns="region")):
+        assert not any(served(value, rows, 60)[0])
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2], ["old", "fast", "cheap"]])
+def test_several_arms(service, command, labels):
+    to, opened = service
+    times = pd.date_range("2025-10-25", periods=72, freq="h", tz="Europe/Berlin")
+    arms = [labels[i] for i in (times.day + times.hour // 2) % 3]
+    schedule = pd.DataFrame({"timestamp": times, "treatment": arms})
+    schedule.to_csv("schedule.csv", index=False)
+    Path("plan.toml").write_text(
+        'format_version = 1\nschedule = "schedule.csv"\ntimezone = "Europe/Berlin"\n'
+        f'control = "{labels[0]}"'
+    )
+    assert command(f"export plan.toml flags.json --to {to} --flag new")[0] == 0
+    value = opened("flags.json")
+    assert served(value, schedule, 60) == [arms, arms]
+    assert value(0, {}) == labels[0]
+
+
+@may_warn("input", "absent rows", "overridden", "joint switching")
+@pytest.mark.parametrize("start", ["2025-03-27", "2025-10-23"])
+@pytest.mark.parametrize("places", [None, ("02110", "=1+1")])
+def test_analyze_reads_the_windows_back(start, places):
+    plan = planned(start, places=places)
+    plan.save("plan.toml")
+    windows = pd.read_csv(plan.export("windows.csv", to="windows"), dtype=str)
+    assert not windows.eq("=1+1").any(axis=None)
+    assert len(windows) < len(plan.schedule)
+    rows = plan.schedule.rename(columns={"timestamp": "time", "region": "city"})
+    noise = np.random.default_rng(1).normal(100, 2, len(rows))
+    rows["sales"] = noise + 5 * rows["treatment"]
+    options = {"settings": "plan.toml", "quantiles": "mean", "resamples": 39}
+    result = skcqte.analyze(rows, schedule="windows.csv", **options)
+    assert "logged arm" not in [one.kind for one in result.findings]
+    assert_allclose(total(result), total(skcqte.analyze(rows, **options)))
+
+
+def test_what_cannot_be_served_is_refused_and_nothing_is_replaced():
+    hours(28).to_csv("past.csv", index=False)
+    options = {"timestamp": "time", "outcome": "sales", "horizon": 1, "days": 7}
+    with warnings_of("input"):
+        plan = skcqte.plan("past.csv", start="2025-07-07", runs=2, seed=0, **options)
+        undated = skcqte.plan("past.csv", runs=2, seed=0, **options)
+    Path("flags.json").write_text("other flags")
+    for call, message in [
+        (lambda: plan.export("a.json", "flagd"), "no zone. Set timezone"),
+        (lambda: plan.export("a.json", "unleash"), "must be one of"),
+        (lambda: plan.export("a.json", "flagd", ""), "flag must be a name"),
+        (lambda: plan.export("past.csv", "windows", overwrite=True), "is an input"),
+        (lambda: plan.export("flags.json", "flagd", timezone="UTC"), "overwrite"),
+        (lambda: undated.export("a.json", "windows"), "start"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()
+    assert sorted(path.name for path in Path().iterdir()) == ["flags.json", "past.csv"]
+    assert Path("flags.json").read_text() == "other flags"

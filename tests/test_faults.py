@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import skcqte
 from events import QUICK, hours, schedule_of, total, trips
 from helpers import warnings_of
-from skcqte._faults.steps import _clearest
+from skcqte._faults.steps import _clearest, find_step
 from skcqte._settings.choices import FAULT_KINDS
 from skcqte._sources import scan
 from skcqte._table import routes
@@ -216,7 +216,7 @@ def test_days_to_come_that_are_written_as_zeros(last):
     "is_zero",
     [
         TABLE["time"].dt.hour < 6,
-        TABLE["time"].dt.weekday == 6,
+        TABLE["time"].dt.day_of_week == 6,
         TABLE["arm"] == 0,
         np.random.default_rng(0).random(len(TABLE)) < 0.4,
     ],
@@ -242,6 +242,16 @@ def test_a_step_in_one_region_and_none_in_steady_growth():
     assert "in 'east'" in said(analyze(rows, region="region"), "step")
     growth = np.linspace(1, 3, len(TABLE))
     assert faults(analyze(TABLE.assign(sales=TABLE["sales"] * growth))) == {}
+
+
+def test_a_season_is_no_step_but_a_step_within_a_year_is():
+    days = np.arange(364)
+    noise = np.random.default_rng(0).normal(0, 0.03, (364, 1, 1))
+    values = np.exp(0.5 * np.sin(days / 364 * 2 * np.pi)[:, None, None] + noise)
+    arms = np.zeros_like(values)
+    assert find_step(values, arms, days, 1) is None
+    flat = np.exp(noise) * np.where(days < 250, 1, 1.5)[:, None, None]
+    assert (find_step(flat, arms, days, 1).days == (days >= 250)).all()
 
 
 def test_the_step_is_that_of_least_squares():
@@ -278,7 +288,7 @@ def test_a_place_or_a_day_that_the_export_lacks():
     assert faults(result) == {"missing day": "caution"}
     assert "2025-05-12 in 'east'" in said(result, "missing day")
     assert faults(analyze(TABLE[DAY > 14])) == {"missing day": "distrust"}
-    assert faults(analyze(TABLE[TABLE["time"].dt.weekday != 2])) == {}
+    assert faults(analyze(TABLE[TABLE["time"].dt.day_of_week != 2])) == {}
 
 
 def test_a_fault_is_reported_before_there_is_an_estimate():

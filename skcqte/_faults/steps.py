@@ -10,6 +10,7 @@ from skcqte._typing import Bools, Floats, Ints
 _CHANCE = 1e-4  # that noise makes any step as clear as one that is reported
 # The least factor for a stretch of so many days or more. Holidays and storms are short.
 _LEAST_FACTOR = {1: 20.0, 4: 1.7, 7: 1.3}
+_NEAR = 14  # days to either side of a step, which must show it by themselves
 
 
 class Step(NamedTuple):
@@ -58,6 +59,15 @@ def _clearest(levels: Floats, design: Floats, n_series: int) -> Step | None:
     return step if chance < _CHANCE and abs(size[best]) > np.log(least) else None
 
 
+def _is_abrupt(step: Step, levels: Floats, design: Floats, n_series: int) -> bool:
+    """Say whether the days around an edge show the step too, as a season's do not."""
+    if len(levels) <= 2 * _NEAR:
+        return True
+    edges = 1 + np.flatnonzero(np.diff(step.days))
+    windows = [slice(max(edge - _NEAR, 0), edge + _NEAR) for edge in edges]
+    return any(_clearest(levels[near], design[near], n_series) for near in windows)
+
+
 def find_step(
     values: Floats, treated: Floats, numbers: Ints, n_series: int
 ) -> Step | None:
@@ -77,8 +87,8 @@ def find_step(
     step = _clearest(levels, design[:, :1], n_series)
     if step is None or max(step.factor, 1 / step.factor) < _LEAST_FACTOR[1]:
         step = _clearest(levels, design, n_series)
-    if step is None:
-        return None
+        if step is None or not _is_abrupt(step, levels, design, n_series):
+            return None
     days = np.zeros(len(values), dtype=bool)
     days[whole] = step.days
     return step._replace(days=days)

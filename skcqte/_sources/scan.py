@@ -8,7 +8,7 @@ name becomes SQL. Whatever it then cannot read goes to the ordinary reader whole
 import glob
 import gzip
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -31,11 +31,12 @@ from skcqte._text import show
 
 # Smaller files go to the ordinary reader at once, which names the rows in its errors.
 LARGE_BYTES = 16_000_000
+_BATCH_BYTES = 2_000_000
 _ENGINE = {"autoinstall_known_extensions": False, "memory_limit": "1GB"}
 
 
 class Part(NamedTuple):
-    """One file or frame, whose columns are named c0, c1 and so on."""
+    """A frame, a file or some small files, whose columns are named c0, c1 and so on."""
 
     name: str | None
     frame: Any
@@ -141,27 +142,33 @@ def _head_of(lines: list[bytes], wanted: Sequence[str]) -> Sheet:
         raise ValueError("its first lines are not data") from None
 
 
-class _Files:
-    """Opens files in DuckDB, and keeps the first rows of the first that has any."""
+class _Format(NamedTuple):
+    """How to read a file. Files of one format can be read as one."""
+
+    names: list[str]
+    schema: Any = None  # of a Parquet file
+    zones: Mapping[int, Any] = {}
+    dialect: Mapping[str, Any] = {}  # of a text file, as DuckDB's options
+    constants: Mapping[str, str | None] = {}  # the columns that its folders name
+
+
+class _Formats:
+    """Finds the formats of files, and keeps the first rows of the first with any."""
 
     def __init__(self, wanted: Sequence[str]) -> None:
         self.wanted = wanted
         self.head: Sheet | None = None
-        self.database = require("duckdb", "files").connect(config=_ENGINE)
-        self.database.execute("SET enable_progress_bar = false")
 
-    def _parquet(self, path: Path, file: IO[bytes]) -> Part:
+    def _parquet(self, file: IO[bytes]) -> _Format:
         table = ParquetTable(file)
         if self.head is None:
             self.head = frame_sheet(table.sample(), [], lambda _: True)
             self.head.notes.extend(table.notes())
         names = table.schema.names
         zones = {names.index(name): zone for name, zone in table.zones().items()}
-        relation = self.database.read_parquet(_literal(path), hive_partitioning=False)
-        frame = _by_position(relation, list(zones))
-        return Part(None, frame, list(map(tidy, names)), zones)
+        return _Format(list(map(tidy, names)), table.schema, zones)
 
-    def _text(self, path: Path, file: IO[bytes]) -> Part:
+    def _text(self, file: IO[bytes]) -> _Format:
         is_packed = first_bytes(file, 2) == b"\x1f\x8b"
         stream: Any = gzip.GzipFile(fileobj=file) if is_packed else file
         n_rows = SAMPLE_ROWS if self.head is None else 1
@@ -172,63 +179,90 @@ class _Files:
             raise EmptyFileError
         if self.head is None:
             self.head = _head_of(lines, self.wanted)
-        relation = self.database.read_csv(
-            _literal(path),
-            auto_detect=False,
-            hive_partitioning=False,
-            compression="gzip" if is_packed else "none",
-            skiprows=header.n_lines,
-            header=False,
-            sep=header.delimiter,
-            quotechar='"',
-            escapechar='"',
-            comment="",
-            columns={f"c{i}": "VARCHAR" for i in range(len(header.names))},
-        )
-        return Part(None, relation, list(map(tidy, header.names)), {}, is_text=True)
+        dialect = {
+            "compression": "gzip" if is_packed else "none",
+            "skiprows": header.n_lines,
+            "sep": header.delimiter,
+        }
+        return _Format(list(map(tidy, header.names)), dialect=dialect)
 
-    def open(self, path: Path) -> Part:
+    def find(self, path: Path) -> _Format:
         is_first = self.head is None
         with path.open("rb") as file:
             read = self._parquet if first_bytes(file) == b"PAR1" else self._text
-            part = read(path, file)
+            found = read(file)
         assert self.head is not None
         if is_first:
             self.head = with_partitions(self.head, path, self.wanted)
-        duckdb = require("duckdb", "files")
-        relation = part.frame
-        columns = list(part.columns)
-        lacking = set(map(name_key, self.wanted)) - set(map(name_key, columns))
-        for name, value in partition_values(path).items():
-            if name_key(name) in lacking:
-                constant = duckdb.ConstantExpression(value).cast("VARCHAR")
-                named = constant.alias(f"c{len(columns)}")
-                relation = relation.project(duckdb.StarExpression(), named)
-                columns.append(tidy(name))
-        frame = nw.from_native(relation)
-        return part._replace(name=show(str(path)), frame=frame, columns=columns)
+        lacking = set(map(name_key, self.wanted)) - set(map(name_key, found.names))
+        values = partition_values(path).items()
+        constants = {tidy(name): x for name, x in values if name_key(name) in lacking}
+        return found._replace(constants=constants)
 
 
-def _literal(path: Path) -> str:
-    """Write a path so that DuckDB does not take it for a pattern."""
-    return glob.escape(str(path.absolute()))
+def _open(database: Any, form: _Format, files: list[Path]) -> Part:
+    # Escaped, so that DuckDB does not take them for patterns.
+    paths = [glob.escape(str(path.absolute())) for path in files]
+    if form.dialect:
+        relation = database.read_csv(
+            paths,
+            auto_detect=False,
+            hive_partitioning=False,
+            header=False,
+            quotechar='"',
+            escapechar='"',
+            comment="",
+            columns={f"c{i}": "VARCHAR" for i in range(len(form.names))},
+            **form.dialect,
+        )
+    else:
+        relation = database.read_parquet(paths, hive_partitioning=False)
+        relation = _by_position(relation, list(form.zones))
+    duckdb = require("duckdb", "files")
+    for i, value in enumerate(form.constants.values(), len(form.names)):
+        constant = duckdb.ConstantExpression(value).cast("VARCHAR")
+        relation = relation.project(duckdb.StarExpression(), constant.alias(f"c{i}"))
+    name = show(str(files[0])) + (" or a file after it" if len(files) > 1 else "")
+    columns = [*form.names, *form.constants]
+    frame = nw.from_native(relation)
+    return Part(name, frame, columns, dict(form.zones), is_text=bool(form.dialect))
+
+
+def _batches(formats: Mapping[Path, _Format]) -> list[tuple[_Format, list[Path]]]:
+    """Join small files of one format, since a query costs more than reading one."""
+    batches: list[tuple[_Format, list[Path]]] = []
+    filled = 0
+    for path, form in formats.items():
+        size = path.stat().st_size
+        if not batches or form != batches[-1][0] or filled + size > _BATCH_BYTES:
+            batches.append((form, []))
+            filled = 0
+        batches[-1][1].append(path)
+        filled += size
+    return batches
 
 
 def _of_files(files: list[Path], wanted: Sequence[str], notes: list[str]) -> Scan:
-    opener = _Files(wanted)
-    parts: list[Part] = []
+    finder = _Formats(wanted)
+    formats = {}
     empty = []
     for path in files:
         try:
             with running(show(str(path))):
-                parts.append(opener.open(path))
-                check_alike(files[0], parts[0].columns, parts[-1].columns)
+                formats[path] = finder.find(path)
         except EmptyFileError:
             empty.append(show(str(path)))
-    if opener.head is None:
+    if finder.head is None:
         raise UnscannableError("No file starts with a row of data.")
+    database = require("duckdb", "files").connect(config=_ENGINE)
+    database.execute("SET enable_progress_bar = false")
+    parts = []
+    for form, batch in _batches(formats):
+        with running(show(str(batch[0]))):
+            parts.append(_open(database, form, batch))
+            check_alike(files[0], parts[0].columns, parts[-1].columns)
     note_empty_files(empty, notes)
-    return Scan(opener.head, parts, opener.database)
+    return Scan(finder.head, parts, database)
 
 
 def scan(source: Any, wanted: Sequence[str], notes: list[str]) -> Scan | None:

@@ -157,8 +157,8 @@ def _copies_in_place(
         return None
     n_each = max(_FIRST_COMPARED // len(events.parts), 1)
     text = (
-        f"Of {n_rows:,} events, only the first {n_each:,} of each file or frame were "
-        f"compared for a repeated {show(id_column)}."
+        f"Of {n_rows:,} events, only the first {n_each:,} of each frame, file or "
+        f"batch of small files were compared for a repeated {show(id_column)}."
     )
     notes.append(Finding(text, "duplicates", "note"))
     return Copies(events.repeated(id_column, n_each), n_each * len(events.parts))

@@ -34,8 +34,10 @@ def histories():
 class Study:
     """The command line of a study, and the folder from which it resumes."""
 
-    def __init__(self, name, description, runs, resamples, **files):
+    def __init__(self, name, description, runs, resamples, numbers=None, **files):
         parser = argparse.ArgumentParser(description=description)
+        for flag, (default, about) in (numbers or {}).items():
+            parser.add_argument(f"--{flag}", type=float, default=default, help=about)
         for flag, about in files.items():
             parser.add_argument(f"--{flag}", type=Path, help=about)
         parser.add_argument(
@@ -49,7 +51,7 @@ class Study:
         self.runs, self.resamples = (4, 39) if options.quick else (runs, resamples)
         self.jobs = options.jobs
         given = {flag: getattr(options, flag) for flag in files}
-        vars(self).update(given)
+        vars(self).update(given, **{x: getattr(options, x) for x in numbers or {}})
         name = "-".join([name, *(path.stem for path in given.values() if path)])
         self.folder = options.output / f"{name}-{self.runs}x{self.resamples}"
         (self.folder / "cells").mkdir(parents=True, exist_ok=True)

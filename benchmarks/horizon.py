@@ -13,42 +13,17 @@ from common import Study, percent
 from comparison import platforms
 from planted import (
     KEYS,
-    LAGS,
     at,
     experiment,
     fading,
     plant,
     real_days,
-    scaled,
     table_of,
 )
+from responses import RESPONSES
 from skcqte import DistributedLagRegressor, QuantileEffectTest, Scorecard
 from skcqte.design import recommend_schedule
 
-RESPONSES = {
-    "in the same hour": at(0),
-    "with a half-life of 1 hour": fading(1),
-    "with a half-life of 3 hours": fading(3),
-    "evenly over 6 hours": at(*range(6)),
-    "4 hours later": at(4),
-    "at once, borrowed from later": at(0) - fading(2),
-}
-# The prior's weights were chosen with these and the six above in view.
-SEEN = {
-    "two bumps": (at(1) + at(6)) / 2,
-    "a ramp that stops": scaled(LAGS * (LAGS < 8.0)),
-    "a dip, then a gain": 2 * at(2, 3, 4, 5) - at(0),
-    "a damped swing": scaled(0.75**LAGS * np.cos(LAGS * np.pi / 6)),
-    "a power law": scaled((LAGS + 2.0) ** -2.5),
-}
-# These were written only after the weights had been fixed.
-UNSEEN = {
-    "an echo that changes sign": 1.5 * at(1) - at(3) + 0.5 * at(5),
-    "half of it is paid back slowly": 2 * fading(1) - fading(3),
-    "a gamma bump": scaled(LAGS**2 * np.exp(-LAGS / 1.3)),
-    "it starts late, and fades": np.roll(fading(1.5), 3),
-    "a loss first, then a slow gain": 1.5 * fading(2) - 0.5 * at(0, 1),
-}
 TOO_LONG = {"a half-life of 4 hours": fading(4), "a half-life of 8 hours": fading(8)}
 AUTO = {"design": "jittered", "switch_length": 8, "horizon": "auto", "level": "mean"}
 METHODS = {
@@ -130,7 +105,6 @@ def main_table(study):
 
 def variant_table(study):
     cases = {name: (RESPONSES, settings) for name, settings in VARIANTS.items()}
-    cases |= {"five other shapes": (SEEN, AUTO), "five unseen shapes": (UNSEEN, AUTO)}
     cases |= {name: ({name: one}, AUTO) for name, one in TOO_LONG.items()}
     rows = {}
     for (name, (responses, settings)), lift in itertools.product(

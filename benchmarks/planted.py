@@ -38,8 +38,11 @@ def generated_city():
 def real_days(path, outcome):
     """Return an hourly file's outcome by day, hour and region.
 
-    With no file it is the flights', or for fares that of a generated city.
+    With no file it is the flights', or for fares and earnings a generated city's.
     """
+    if path is None and outcome == "earnings":
+        rides = make_switchback(364, direct_effect=0, state_effect=0, random_state=0)
+        return rides.target.to_numpy().reshape(-1, 24, 1)
     if path is None and outcome == "fare_revenue":
         return generated_city().target.to_numpy().reshape(56, 24, -1)
     if path is None:

@@ -43,8 +43,8 @@ def test_the_rule(verdicts, final, interim):
     gains = [GAINS.get(one, 0) for one in verdicts]
     table = pd.DataFrame(
         {"verdict": verdicts, "gain": gains, "estimate": 1.0, "assumes": ""}, index
-    )
-    found = [decide(table, Progress(day, 28), False).action for day in (28, 9)]
+    ).assign(open_low=-1.0, open_high=2.0)
+    found = [decide(table, Progress(day, 28), False, False).action for day in (28, 9)]
     assert found == [final, interim]
 
 

@@ -28,6 +28,7 @@ EVENTS = {"outcome": "fare", "aggregate": "sum"}
 def analyze(export, **settings):
     options = QUICK | {"outcome": "sales", "schedule": schedule_of(TABLE)} | settings
     others = ("input", "absent rows", "horizon", "joint switching", "placeholder")
+    others += ("fading",)  # some faults lie in one half of the days
     with warnings_of(*FAULT_KINDS, *others):
         return skcqte.analyze(export, **options)
 

@@ -137,7 +137,9 @@ def test_a_second_experiment_is_one_more_exposure(horizon):
     _, ignored = total(both)
     estimate, error = total(both, pricing=OtherExperiment(theirs[:, None]))
     assert abs(estimate - 3 * 12) < 3 * error
-    assert 0.7 * alone < error < 1.5 * alone < ignored / 2
+    # With no horizon, the other's large effect may have a payback of its own.
+    assert 0.7 * alone < error < (2.5 if horizon == "auto" else 1.5) * alone
+    assert ignored > 3 * alone
 
 
 @may_warn("mine")

@@ -37,7 +37,9 @@ def test_harm_on_a_tenth_of_real_days_counts_in_full(erratic):
     "other",
     [{"design": "coin_flip", "share": 0.1}, {"share": 0.15}, {"switch_length": 10}],
 )
-@may_warn("spillover")
+@may_warn(
+    "spillover", "early effect"
+)  # in runs of 2, a lead mirrors the busy one's arm
 def test_a_region_that_seldom_switches_counts_by_its_size(level, other):
     busy, y = market(0, days=200, m=24, response=[5])
     seldom, z = market(1, days=200, m=24, response=[0], **other)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.special import softmax
-from scipy.stats import multivariate_normal
+from scipy.stats import cauchy, multivariate_normal, norm
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -33,20 +33,41 @@ def test_the_posterior_is_a_mixture_of_ridge_regressions():
     fit = auto().fit(*market(0, response=(1, 1, 0.5), switch_length=4)).fit_
     problem = Problem.prepare(fit.panel, fit.setup, False)
     whitened = Estimator.fit(problem, fit.columns, fit.names).mean.whitened
-    covariance = whitened.variance * np.linalg.inv(whitened.gram)
-    plain = np.linalg.solve(whitened.gram, whitened.score)
-    unit = np.sqrt(whitened.variance * np.linalg.inv(whitened.gram[:2, :2]).sum())
+    inverse = np.linalg.inv(whitened.gram)
+    covariance = inverse @ whitened.score_covariance @ inverse
+    plain = inverse @ whitened.score
     shapes, evidence, means = prior.shapes(4, 17), [], []
+    shares = prior.size_weights(prior.SCALE)
+    unit = (shapes.typical @ np.linalg.solve(covariance, shapes.typical)) ** -0.5
     for root, weight in zip(shapes.roots, shapes.weights, strict=True):
-        for size, share in zip(prior.SIZES[:8], prior.SIZE_WEIGHTS, strict=False):
-            # Lag 0 is flat, so only the later lags' estimates carry evidence.
-            spread = (size * unit) ** 2 * root @ root.T + covariance[1:, 1:]
-            density = multivariate_normal.logpdf(plain[1:], cov=spread)
+        for size, share in zip(prior.SIZES[:7], shares, strict=False):
+            spread = (size * unit) ** 2 * root @ root.T + covariance
+            density = multivariate_normal.logpdf(plain, cov=spread)
             evidence.append(np.log(weight * share) + density)
-            means.append(plain - covariance[:, 1:] @ np.linalg.solve(spread, plain[1:]))
+            means.append(plain - covariance @ np.linalg.solve(spread, plain))
     coef = softmax(evidence) @ np.array(means)
     total = coef @ np.diff(fit.columns.edges) * problem.cell_size.sum()
     assert_allclose(fit.statistics[0, 0], total, rtol=1e-4)
+
+
+def test_the_sizes_make_each_part_cauchy():
+    limits = prior.SCALE * np.array([1, 2, 5])
+    shares = prior.size_weights(prior.SCALE) @ norm.sf(limits / prior.SIZES[:, None])
+    assert_allclose(shares, cauchy.sf(limits, scale=prior.SCALE), rtol=0.06)
+
+
+def test_one_arm_says_nothing_of_the_shape_of_another():
+    """Beside a large and plain gain, a small one that is paid back is still no gain."""
+    lows = []
+    for seed in range(10):
+        X, y = market(seed, m=24, response=(0,), switch_length=8)
+        runs = X["treatment"].diff().ne(0).cumsum()
+        arm = np.random.default_rng(seed).integers(3, size=runs.max() + 1)[runs]
+        borrowed = lfilter(np.r_[1.5, -0.24 * 0.84 ** np.arange(40)], [1], arm == 2)
+        test = run(auto(), X.assign(treatment=arm), y + 10 * (arm == 1) + borrowed)
+        lows.append(test.summary().xs("total", level="effect")["ci_low"])
+    assert (np.array(lows)[:, 0] > 0).all()
+    assert (np.array(lows)[:, 1] > 0).sum() <= 2
 
 
 @pytest.mark.parametrize("level", ["mean", 0.5])
@@ -153,11 +174,11 @@ def test_a_plain_series_must_give_its_reach():
     assert_allclose(auto(interval=None, reach=4).fit(X, y).total_effect_, 3, atol=0.4)
 
 
-@may_warn("hidden lags")
+@may_warn("hidden lags", "few switch times")
 def test_a_schedule_that_hides_the_later_lags_gets_a_wide_range():
     poor, good = (
         run(auto(reach=8, across_days=False), *market(0, m=24, across=False, **design))
-        for design in ({"design": "fresh"}, {"switch_length": 8})
+        for design in ({"design": "fresh", "switch_length": 6}, {"switch_length": 8})
     )
     assert "hidden lags" in kinds(poor)
     assert "switch_length=8" in poor.warnings_[kinds(poor).index("hidden lags")]
@@ -216,6 +237,9 @@ def test_plans_say_what_each_response_would_give():
     options = {"across_days": True, "n_runs": 10, "random_state": 0}
     free = recommend_schedule(X, y, 28, **options)
     assert free.switch_length >= 4
+    assert free.reaches["reach"].tolist() == [4, 2]
+    best = free.alternatives.query("recommended")["detectable"].item()
+    assert free.reaches["detectable"][0] == best != free.reaches["detectable"][1]
     worst = free.alternatives.filter(like="detectable_").max(axis=1)
     assert_allclose(free.alternatives["detectable"], worst)
     table = recommend_schedule(X, y, 28, 2, **options).alternatives.set_index("design")

@@ -118,6 +118,7 @@ def test_segments_of_events_with_empty_thin_and_hostile_labels():
         ("city", "city == 'b'", "b"),
     ],
 )
+@may_warn("fading", "horizon")  # an effect in one week, or in one hour, looks so
 def test_an_effect_is_found_in_its_own_segment(by, rows, label, horizon):
     table = pd.concat(
         [hours(length=4).assign(city=city) for city in "ab"], ignore_index=True
@@ -125,8 +126,12 @@ def test_an_effect_is_found_in_its_own_segment(by, rows, label, horizon):
     table["sales"] = np.random.default_rng(0).normal(100, 0.5, len(table))
     table["sales"] += 10 * table["arm"] * table.eval(rows)
     result = analyze(table, outcome="sales", region="city", by=by, horizon=horizon)
-    found = result.segments().droplevel(["outcome", "arm"])["relative"]
-    assert_allclose(found, 0.1 * (found.index == label), atol=0.02)
+    found = result.segments().droplevel(["outcome", "arm"])
+    truth = 0.1 * (found.index == label)
+    # One hour's rows cannot rule out that a large gain is partly paid back.
+    slack = 0.03 if (by, horizon) == ("hour", "auto") else 0.02
+    assert_allclose(found["relative"], truth, atol=slack)
+    assert found.loc[label, "relative_low"] > 0
 
 
 def test_the_bounds_spend_one_point_before_the_last_day():

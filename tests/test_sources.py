@@ -50,7 +50,7 @@ def planned():
 
 def answer(source, folder="plan"):
     options = {"quantiles": "mean", "resamples": 19, "by": "area"}
-    with warnings_of("overridden", "input", "absent rows"):
+    with warnings_of("overridden", "input", "absent rows", "fading"):
         result = skcqte.analyze(source, settings=f"{folder}/plan.toml", **options)
     assert [text for text in result.warnings if "slower" in text] == []
     return pd.concat([result.decisions()[NUMBERS], result.segments()[NUMBERS]])

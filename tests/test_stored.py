@@ -173,6 +173,10 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
         ratio = df * (before["std_error"] / precise["std_error"]) ** 2
         assert ratio.between(*chi2.interval(0.99, df)).all()
         before, after = (one.loc[:, :"effect"] for one in (before, after))
+    if folder.name == "0.3.0":  # its open horizon had another prior
+        gap = (after["estimate"] - before["estimate"]).abs()
+        assert (gap < before["std_error"]).all()
+        before, after = (one.loc[:, :"effect"] for one in (before, after))
     pd.testing.assert_frame_equal(after, before)
 
 

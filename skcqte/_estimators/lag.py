@@ -43,7 +43,8 @@ class DistributedLagRegressor(EffectModel):
         How many later intervals an interval's arm can reach. Runs of exactly k
         intervals identify k - 1, and runs of varying length more. "auto" averages
         over the shapes that the response could have, and a test's interval includes
-        that uncertainty. It is best with runs of about `reach`.
+        that uncertainty. It is best with runs of about `reach`. Under strict
+        alternation of short runs it falls back on half a run, with a warning.
     reach : int, default=None
         For "auto", a generous bound in intervals: the total allows for effects that
         end within it, or that fade with a half-life of up to half of it. By default a
@@ -80,8 +81,9 @@ class DistributedLagRegressor(EffectModel):
     total_effect_, direct_effect_, indirect_effect_ : float
         In the outcome's units per day. The direct effect is lag 0.
     lag_effects_ : Series of shape (n_lags,)
-        The total, split by lag. With "auto" the lags run to four times the reach, or
-        to the end of a day that starts afresh.
+        The total, split by lag. With "auto" the lags start at -2, for what comes before
+        a switch, and run to four times the reach or to the end of a day that starts
+        afresh. If intervals are shorter than an hour, they then count in hours' worth.
     source_effects_ : DataFrame of shape (2, 3)
         The effects split into "own" and "spillover". NaN if all regions switch
         together, since only the sum is then identified.
@@ -254,9 +256,8 @@ class DistributedLagRegressor(EffectModel):
 
 
 def _by_lag(fit: LagFit) -> pd.Series:
-    return pd.Series(fit.daily_response().sum(axis=(1, 2)), name="effect").rename_axis(
-        "lag"
-    )
+    lags = pd.Index(fit.lags, name="lag") * fit.names.step
+    return pd.Series(fit.daily_response().sum(axis=(1, 2)), lags, name="effect")
 
 
 def _by_region(fit: LagFit) -> pd.DataFrame:
@@ -271,6 +272,6 @@ def _by_region(fit: LagFit) -> pd.DataFrame:
 def _by_source(fit: LagFit) -> pd.DataFrame:
     by_lag = fit.daily_response().sum(axis=2)
     parts = by_lag[:, :1], by_lag[:, 1:]
-    effects = np.array([summarise(part, Statistics()) for part in parts])
+    effects = np.array([summarise(part, Statistics(), fit.lags) for part in parts])
     effects *= 1.0 if fit.sources_apart else np.nan
     return effect_table(effects, pd.Index(["own", "spillover"], name="source"))

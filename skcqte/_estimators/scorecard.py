@@ -319,7 +319,11 @@ class Scorecard(Analysis):
     @property
     def decision_(self) -> Decision:
         """What to do, and why."""
-        return decide(self.decisions(), self.progress, self.metrics_[0].lower_is_better)
+        table = self.decisions()
+        is_fallback = bool(self.estimators_) and board_of(self).is_fallback
+        return decide(
+            table, self.progress, self.metrics_[0].lower_is_better, is_fallback
+        )
 
     def segments(self) -> pd.DataFrame:
         """Say what the total effect shows in each segment of `by`.

@@ -13,15 +13,31 @@ _APART = 0.02  # of `apartness`: stray rows this rare hide 2% of the spillover a
 EVERYWHERE = "for a launch everywhere"
 
 
+def _hours(layout: Layout, across_days: bool) -> float:
+    """Return the length of an interval, or 0 if it is not known."""
+    intervals = layout.intervals
+    if across_days and layout.interval is not None:
+        return 24 / len(intervals.labels)
+    if intervals.values is None or len(intervals.labels) < 2:
+        return 0.0
+    spacing = float(np.diff(intervals.values)[0])
+    if isinstance(intervals.labels[0], Real):  # parts of a unit are those of an hour
+        return spacing if spacing < 1 and 2 < np.ptp(intervals.values) < 24 else 0.0
+    return spacing if ":" in str(intervals.labels[0]) else 0.0
+
+
+def per_hour(layout: Layout, across_days: bool) -> int:
+    """Count the whole intervals in an hour, and at least 1.
+
+    Intervals of no known length are taken to fill the day.
+    """
+    hours = _hours(layout, across_days) or 24 / layout.shape[0]
+    return max(int(1.01 / hours), 1)
+
+
 def duration(count: int, layout: Layout, across_days: bool) -> str:
     """Write a number of intervals as a time, if their length is known."""
-    intervals = layout.intervals
-    hours = 0.0
-    if across_days and layout.interval is not None:
-        hours = 24 / len(intervals.labels)
-    elif intervals.values is not None and not isinstance(intervals.labels[0], Real):
-        clocked = len(intervals.labels) > 1 and ":" in str(intervals.labels[0])
-        hours = np.diff(intervals.values)[0] if clocked else 0.0
+    hours = _hours(layout, across_days)
     size, unit = (count * hours, "hour") if hours else (count, "interval")
     if hours and size < 1:
         size = 60 * size

@@ -16,6 +16,7 @@ class Statistics:
 
     lags: tuple[int, ...] = ()
     others: tuple[str, ...] = ()
+    step: int = 1  # `lags` are in intervals, and a model's own lag may be several
 
     @staticmethod
     def up_to(lag: int) -> str:

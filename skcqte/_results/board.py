@@ -10,6 +10,7 @@ import pandas as pd
 
 from skcqte._findings import Finding, distrusting
 from skcqte._models.base import Fitted
+from skcqte._models.lag.fit import LagFit
 from skcqte._models.statistics import EFFECTS, MAIN, SOURCES, TOTAL
 from skcqte._resampling.inference import Inference, relative_limit
 from skcqte._resampling.procedure import Procedure
@@ -69,6 +70,12 @@ class Board:
             if self.fitted.fit.is_bayesian
             else "confidence interval"
         )
+
+    @property
+    def is_fallback(self) -> bool:
+        """Whether a fixed horizon stands in for an open one."""
+        fit = self.fitted.fit
+        return isinstance(fit, LagFit) and fit.setup.is_fallback
 
     @property
     def widening(self) -> float:

@@ -57,7 +57,7 @@ def _names(rows: pd.DataFrame) -> str:
     return first_few((shorten(name) for name in rows.index), most=3)
 
 
-def _judge(rows: pd.DataFrame, is_interim: bool) -> tuple[str, str]:
+def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str, str]:
     """Return one arm's action and reason, from its rows of `decisions`."""
     primary = rows.iloc[0]
     guardrails = rows.iloc[1:]
@@ -75,6 +75,10 @@ def _judge(rows: pd.DataFrame, is_interim: bool) -> tuple[str, str]:
     if len(doubted):
         reason = f"the result for {_names(doubted)} cannot be trusted as it stands."
         return WAIT if is_interim else DROP, reason
+    is_proven = primary["open_low"] > 0 or primary["open_high"] < 0
+    if primary["gain"] > 0 and is_fallback and not is_proven:
+        reason = f"{change} {primary['assumes']}, but this schedule cannot check that."
+        return WAIT if is_interim else UNCLEAR, reason
     if primary["gain"] > 0:
         if len(guardrails):
             change += ", and no guardrail got worse"
@@ -92,14 +96,20 @@ def _judge(rows: pd.DataFrame, is_interim: bool) -> tuple[str, str]:
 
 
 def decide(
-    table: pd.DataFrame, progress: Progress | None, lower_is_better: bool
+    table: pd.DataFrame,
+    progress: Progress | None,
+    lower_is_better: bool,
+    is_fallback: bool,
 ) -> Decision:
-    """Judge each arm of `decisions`, and return the best."""
+    """Judge each arm of `decisions`, and return the best.
+
+    A fallback's horizon is one that the user never vouched for, so no ship rests on it.
+    """
     found = []
     is_interim = progress is not None and progress.is_interim
     for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
         arm = arm.item() if isinstance(arm, np.generic) else arm
-        action, reason = _judge(rows, is_interim)
+        action, reason = _judge(rows, is_interim, is_fallback)
         loss = rows["estimate"].fillna(0).iloc[0] * (1 if lower_is_better else -1)
         stated = rows["assumes"].iloc[0], str(progress or "")
         rank = [SHIP, WAIT, UNCLEAR, DROP].index(action), loss

@@ -1,7 +1,7 @@
 """One outcome's effects at its quantiles, tested with shared draws and then checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from skcqte._resampling.inference import Inference
 from skcqte._resampling.procedure import Evidence, Procedure
 from skcqte._results import lag_checks, vcdp_checks
 from skcqte._results.data_checks import check_calendar, check_placeholders, check_ties
+from skcqte._results.fading import check_fading
 from skcqte._typing import Quantile
 from skcqte.exceptions import NoEffectError
 
@@ -136,11 +137,19 @@ class Resampling:
         """Do the same, and check the model at the quantile closest to the median."""
         joint, notes = self.evidence(fits, table)
         i = most_central([one.fit.quantile for one in fits])
-        result = joint.split(len(fits))[i].inference
+        parts = joint.split(len(fits))
         check = fits[i].own_checks or partial(diagnose, fits[i])
         # A placeholder would swamp the model's own checks.
-        checks = check_placeholders(fits[i].experiment) or check(result)
-        return joint, checks + notes
+        if checks := check_placeholders(fits[i].experiment):
+            return joint, checks + notes
+        j = deciding([one.fit.quantile for one in fits])
+        fading = check_fading(fits[j], parts[j].inference, self._bootstrap)
+        return joint, check(parts[i].inference) + fading + notes
+
+    def _bootstrap(self, fitted: Fitted) -> Inference:
+        procedure = replace(self.procedure, method="bootstrap")
+        plain = Resampling(procedure, self.seed, None, self.n_jobs)
+        return plain.evidence([fitted], None)[0].inference
 
     def as_test(
         self, fitted: Fitted, evidence: Evidence | None, notes: list[Finding]

@@ -33,7 +33,7 @@ def _responses(setup: Setup) -> Floats:
     if not setup.is_open:
         n_lags = 2 * (setup.horizon + 1)
         return np.outer([0, 1 / n_lags], np.ones(n_lags))
-    reach = setup.horizon
+    reach = setup.open_reach
     lags = np.eye(6 * reach)
     slow, repaid = (
         Response(immediate=0, half_life=share * reach).weights(len(lags))

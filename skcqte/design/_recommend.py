@@ -13,7 +13,7 @@ from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._findings import as_findings
 from skcqte._messages import setting, text_of
 from skcqte._models.assumptions import promise
-from skcqte._models.lag.model import check_horizon, read_reach
+from skcqte._models.lag.model import check_horizon, choose_step, read_reach
 from skcqte._settings.choices import SPILLOVERS
 from skcqte._sources.columns import as_frame
 from skcqte._storage import public
@@ -39,6 +39,8 @@ from skcqte.simulation._trials import run_trials
 _WEEKS = 4
 _COMMON_SHARES = {"unknown": 1.0, "local": 0.0, "city": 0.7}
 _CITY_SHARES = (0.3, 0.5, 0.7, 0.85)  # to choose among, if that is what is planned for
+_SHORTEST_HALVED = 4  # of the reach, in steps
+_REACH_COLUMNS = ["reach", "switch_length", "detectable", "detectable_fast", "power"]
 _PARTS = ["own_error", "spillover_error"]
 
 
@@ -76,6 +78,9 @@ class Recommendation:
         With regions, for each `spillover` and its `common_share`, under the recommended
         design: `error` and `detectable`, the standard errors `own_error` and
         `spillover_error`, what it `assumes`, and whether it is `recommended`.
+    reaches : DataFrame of shape (2, 5) or None
+        With "auto", the `reach` that was planned for and then half of it, each with
+        its own `switch_length`, `detectable`, `detectable_fast` and `power`.
 
     Examples
     --------
@@ -95,10 +100,11 @@ class Recommendation:
     warnings: list[str]
     common_share: float = 0.0
     choices: pd.DataFrame | None = None
+    reaches: pd.DataFrame | None = None
 
 
 def _candidates(horizon: int, is_open: bool) -> list[tuple[str, int]]:
-    """List designs, with the likely best last.
+    """List designs and their runs in steps, with the likely best last.
 
     Runs of a fixed horizon plus 1 suit noise that drifts. An open one needs longer.
     """
@@ -244,7 +250,7 @@ def recommend(
     past = simulator.estimator_.experiment_
     layout = past.layout
     fixed = check_horizon(model.horizon)
-    span = read_reach(model.reach, fixed, layout.shape[0], min(lengths), across_days)
+    span = read_reach(model.reach, fixed, layout, min(lengths), across_days)
     trial = PlanTrial(simulator.history(["mean"]), seed, model._model(), effect)
     size = trial.history.day_size
     if not size:
@@ -253,16 +259,18 @@ def recommend(
         )
     trial = replace(trial, effect=effect * size / trial.history.sizes[..., 0].sum())
 
-    def score(scenarios: list[Scenario], spillover: str) -> pd.DataFrame:
-        own = replace(trial, model=replace(trial.model, spillover=spillover))
+    def score(scenarios: list[Scenario], spillover: str, **others: Any) -> pd.DataFrame:
+        own = replace(trial, model=replace(trial.model, spillover=spillover, **others))
         found = run_trials(own, scenarios, n_runs, n_jobs, verbose)[0]
         table = compare(scenarios, found, size, effect, power)
         shares = [one.common_share for one in scenarios]
         return table.assign(spillover=spillover, common_share=shares)
 
-    candidates = _candidates(span if fixed is None else fixed, fixed is None)
+    step = choose_step(layout, across_days, span / 2) if fixed is None else 1
+    n_steps = -(-span // step) if fixed is None else fixed
+    candidates = _candidates(n_steps, fixed is None)
     share = _COMMON_SHARES[spillover] if layout.shape[1] > 1 else 0.0
-    scenarios = _workable(trial, simulator, lengths, candidates, share, notes)
+    scenarios = _workable(trial, simulator, lengths, candidates, share, step, notes)
     others = []
     if spillover == "city":
         likely = [one for one in scenarios if one.n_days == lengths[0]][-1]
@@ -284,6 +292,15 @@ def recommend(
             [table.loc[[best.name]], *others], past.panel.neighbors.any()
         )
 
+    reaches = None
+    if fixed is None and n_steps >= _SHORTEST_HALVED:
+        half = n_steps // 2 * step
+        shorter = replace(scenarios[best.name], design="drifting", switch_length=half)
+        with suppress(ValueError):  # too few days for even that
+            both = [table.loc[[best.name]], score([shorter], spillover, reach=half)]
+            reaches = pd.concat(both, ignore_index=True).assign(reach=[span, half])
+            reaches = reaches[_REACH_COLUMNS]
+
     schedule = make_schedule(
         lengths[0],
         layout.intervals.labels,
@@ -291,6 +308,7 @@ def recommend(
         design=best["design"],
         switch_length=int(best["switch_length"]),
         common_share=share,
+        step=step,
         random_state=np.random.default_rng([seed, n_runs, 1]),
     )
     return Recommendation(
@@ -302,6 +320,7 @@ def recommend(
         notes,
         share,
         choices,
+        reaches,
     )
 
 
@@ -367,16 +386,16 @@ def _workable(
     lengths: list[int],
     candidates: list[tuple[str, int]],
     common_share: float,
+    step: int,
     notes: list[str],
 ) -> list[Scenario]:
     """Return the scenarios of the designs that identify the horizon at every length."""
     scenarios = []
     failures = {}
-    for design, run in candidates:
-        own = [
-            simulator.scenario(n, run, design, common_share=common_share)
-            for n in lengths
-        ]
+    for design, n_steps in candidates:
+        run = n_steps * step
+        own = [simulator.scenario(n, run, design) for n in lengths]
+        own = [replace(one, common_share=common_share, step=step) for one in own]
         try:
             trial(min(own, key=lambda scenario: scenario.n_days), range(2))
         except ValueError as error:

@@ -34,6 +34,7 @@ def make_schedule(
     design: str = "fresh",
     share: float = 0.5,
     common_share: float = 0.0,
+    step: int = 1,
     neighbors: Any = None,
     random_state: Seed = None,
 ) -> pd.DataFrame:
@@ -73,6 +74,9 @@ def make_schedule(
         The share of the days, drawn at random, on which all regions follow one common
         schedule. Only such days show what a launch everywhere would do: use 1, or
         about 0.7 with ``spillover="city"``. See :doc:`/regions`.
+    step : int, default=1
+        Switch only at every so many intervals, which must divide `switch_length`. With
+        quarters of an hour, 4 gives the schedule that hours would get.
     neighbors : mapping, edge list or adjacency matrix, default=None
         As in :class:`~skcqte.SpatioTemporalVCDP`. Without it, a "fresh" schedule
         is sure to suit any neighbours only if there are more days than regions.
@@ -94,6 +98,11 @@ def make_schedule(
            [1, 1, 0, 0, 1, 1]])
     """
     share = check_share(design, share)
+    switch_length = check_count(switch_length, "switch_length")
+    if switch_length % check_count(step, "step"):
+        raise ValueError(
+            f"switch_length must be a multiple of step={step}, got {switch_length}."
+        )
     levels = [_labels(days, "days", 2), _labels(intervals, "intervals")]
     labels = _labels(1 if regions is None else regions, "regions")
     check_size(len(labels) * len(levels[0]) * len(levels[1]), "The schedule")
@@ -103,12 +112,13 @@ def make_schedule(
         weights = read_neighbors(neighbors, ordered.to_numpy())[np.ix_(rank, rank)]
     arms = draw_schedule(
         (len(levels[1]), len(labels), len(levels[0])),
-        check_count(switch_length, "switch_length"),
+        switch_length,
         design,
         weights,
         np.random.default_rng(resolve_seed(random_state)),
         share,
         check_common_share(common_share),
+        step,
     )
     levels += [] if regions is None else [labels]
     table = pd.MultiIndex.from_product(levels).to_frame(index=False)

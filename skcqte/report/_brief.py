@@ -21,6 +21,10 @@ from skcqte._table.metrics import Metric
 from skcqte._text import as_text, shorten
 from skcqte.report._formatting import amount_format, format_p, quantile_words
 
+_SENSIBLE = (
+    -1.0,
+    9.99,
+)  # relative changes: beyond these the baseline is all but unknown
 UNITS = {
     "sum": "per day",
     "average": "on average",
@@ -33,27 +37,35 @@ def percent(share: float) -> str:
     """Write a relative change with its sign."""
     if not share:
         return "0%"
-    if np.isinf(share):
-        return "no limit"
     return f"{share:+z.2%}" if 0 < abs(share) < 0.001 else f"{share:+z,.1%}"
 
 
+def _make_sense(shares: pd.Series) -> bool:
+    """Say whether all are changes that a percentage can tell."""
+    return bool(shares.astype(float).between(*_SENSIBLE).all())
+
+
 def change(row: pd.Series, relative: bool = True, prefix: str = "") -> tuple[str, str]:
-    """Write a row of `decisions` as its estimate, and its bounds."""
-    if relative and np.isfinite(row["relative"]):
-        texts = [
-            percent(row[key])
-            for key in ("relative", f"{prefix}relative_low", f"{prefix}relative_high")
-        ]
-    else:
-        values = row[["estimate", f"{prefix}low", f"{prefix}high"]].astype(float)
-        sizes = {
-            "estimate": [row["estimate"]],
-            "std_error": [(row["high"] - row["low"]) / 4],
-        }
-        number = amount_format(pd.DataFrame(sizes))
-        texts = [f"+{number(x)}" if x > 0 else number(x) for x in values]
-    return texts[0], f"{texts[1]} to {texts[2]}"
+    """Write a row of `decisions` as its estimate, and its bounds.
+
+    What makes no sense in per cent is given in the metric's own units.
+    """
+    shares = row[["relative", f"{prefix}relative_low", f"{prefix}relative_high"]]
+    if relative and _make_sense(shares):
+        estimate, low, high = map(percent, shares)
+        return estimate, f"{low} to {high}"
+    sizes = {
+        "estimate": [row["estimate"]],
+        "std_error": [(row["high"] - row["low"]) / 4],
+    }
+    number = amount_format(pd.DataFrame(sizes))
+    values = row[["estimate", f"{prefix}low", f"{prefix}high"]].astype(float)
+    estimate, low, high = (f"+{number(x)}" if x > 0 else number(x) for x in values)
+    if not relative or np.isnan(row["relative"]):
+        return estimate, f"{low} to {high}"
+    if _make_sense(shares[:1]):
+        estimate = percent(row["relative"])
+    return estimate, f"{low} to {high} in its own units"
 
 
 class Line(NamedTuple):
@@ -83,10 +95,7 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         )
     relative = metric.kind != "percentile"
     notes = list(aside)
-    if (
-        not relative
-        and np.isfinite(row[["relative_low", "relative_high"]].astype(float)).all()
-    ):
+    if not relative and _make_sense(row[["relative", "relative_low", "relative_high"]]):
         notes.insert(0, "{} ({})".format(*change(row)))
     ends = row.get("open_low", np.nan), row.get("open_high", np.nan)
     if np.isfinite(ends).all() and ends != (row["low"], row["high"]):
@@ -155,9 +164,9 @@ class Brief:
     def decision(self) -> Decision:
         """What to do."""
         progress = self.card.progress if self.card else None
-        return decide(
-            self.table, progress, next(iter(self.metrics.values())).lower_is_better
-        )
+        primary = next(iter(self.metrics.values()))
+        is_fallback = self.board is not None and self.board.is_fallback
+        return decide(self.table, progress, primary.lower_is_better, is_fallback)
 
     @cached_property
     def segments(self) -> pd.DataFrame | None:

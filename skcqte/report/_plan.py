@@ -12,7 +12,7 @@ from scipy.stats import binom
 
 from skcqte._messages import Message, Spelling, joined, message, setting, spelled
 from skcqte._settings.declared import Settings
-from skcqte._settings.times import HOUR
+from skcqte._settings.times import HOUR, MINUTE
 from skcqte._text import shorten
 from skcqte.design import Recommendation
 from skcqte.plot import ScheduleDisplay
@@ -77,11 +77,14 @@ class Advice:
         )
         return text + self._whether_enough()
 
+    def _duration(self, count: int) -> str:
+        if self.length:
+            return f"{count * self.length / HOUR:.3g} hours"
+        return f"{count} intervals"
+
     def _what_to_run(self) -> str:
         found = self.found
-        length = f"{found.switch_length} intervals"
-        if self.length:
-            length = f"{found.switch_length * self.length / HOUR:.3g} hours"
+        length = self._duration(found.switch_length)
         when = f"For {self.settings.days[0]} days"
         if self.ends is not None:
             when += ", from {:%Y-%m-%d} to {:%Y-%m-%d}".format(*self.ends)
@@ -110,6 +113,24 @@ class Advice:
             "holiday, or in another season, can be noisier than the history's.",
             kind=kind,
             condition=condition,
+        )
+
+    def _shorter_reach(self, reaches: pd.DataFrame) -> str:
+        planned, shorter = reaches["detectable"]
+        reach = int(reaches["reach"].iloc[1])
+        if shorter >= planned:
+            return f"A reach of {self._duration(reach)} would find no smaller change."
+        value = f"{reach * self.length // MINUTE}min" if self.length else reach
+        if self.length and reach * self.length % HOUR == 0:
+            value = f"{reach * self.length // HOUR}h"
+        return message(
+            "If you can vouch that the effect and any payback are mostly over within "
+            "{length}, plan again with {reach}: the same days then find {shorter:.1%} "
+            "in place of {planned:.1%}.",
+            length=self._duration(reach),
+            reach=setting("reach", value),
+            shorter=shorter,
+            planned=planned,
         )
 
     def _false_alarms(self) -> str:
@@ -164,6 +185,8 @@ class Advice:
             self._terms(),
             joined(" ", [self._false_alarms(), self._costs()]),
         ]
+        if self.found.reaches is not None:
+            texts.insert(3, self._shorter_reach(self.found.reaches))
         if self.found.choices is not None:
             texts.append(self._regions(self.found.choices))
         return [str(spelled(text, self.spelling)) for text in texts]

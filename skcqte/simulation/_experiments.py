@@ -37,6 +37,7 @@ class Scenario:
     state_effect: float
     spillover: float
     common_share: float = 0.0
+    step: int = 1  # the intervals between the times at which a switch can fall
 
 
 class Simulated(NamedTuple):
@@ -167,7 +168,7 @@ def simulate(
     present = np.ascontiguousarray(past.present[..., sources])
     pattern = scenario.switch_length, scenario.design, past.neighbors
     shares = scenario.share, scenario.common_share
-    arms = draw_schedule(present.shape, *pattern, rng, *shares)
+    arms = draw_schedule(present.shape, *pattern, rng, *shares, scenario.step)
     control = replace(
         past,
         outcome=outcomes[:, :, 0],

@@ -20,9 +20,18 @@ def draw_schedule(
     rng: np.random.Generator,
     share: float = 0.5,
     common_share: float = 0.0,
+    step: int = 1,
 ) -> Floats:
-    """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days)."""
+    """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days).
+
+    They switch only at every `step`-th interval of a day.
+    """
     n_intervals, n_regions, n_days = shape
+    if step > 1:
+        steps = -(-n_intervals // step), n_regions, n_days
+        others = neighbors, rng, share, common_share
+        arms = draw_schedule(steps, switch_length // step, design, *others)
+        return arms.repeat(step, axis=0)[:n_intervals]
     if common_share and n_regions > 1:
         pattern = switch_length, design
         common = draw_schedule((n_intervals, 1, n_days), *pattern, None, rng, share)

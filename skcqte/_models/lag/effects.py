@@ -6,30 +6,40 @@ from functools import cached_property
 import numpy as np
 
 from skcqte._models.lag.gls import Whitened, invert
+from skcqte._models.lag.problem import Problem, covered
 from skcqte._models.statistics import TOTAL, Statistics
-from skcqte._typing import Floats
+from skcqte._typing import Floats, Ints
 
 
-def summarise(effects: Floats, names: Statistics) -> Floats:
-    """Turn effects (..., n_lags, n_sources) into the named statistics.
+def summarise(effects: Floats, names: Statistics, lags: range) -> Floats:
+    """Turn effects (..., n_lags, n_sources) at `lags` into the named statistics.
 
     One that is no sum of these effects gets 0.
     """
     by_lag = effects.sum(axis=-1)
-    direct = by_lag[..., 0]
-    later = by_lag[..., 1:].sum(axis=-1)
+    direct = by_lag[..., lags.index(0)]
+    later = np.delete(by_lag, lags.index(0), axis=-1).sum(axis=-1)
     found = {"total": direct + later, "direct": direct, "indirect": later}
     by_source = effects.sum(axis=-2)
     found |= {"own": by_source[..., 0], "spillover": by_source[..., 1:].sum(axis=-1)}
     sums = np.moveaxis(by_lag.cumsum(axis=-1), -1, 0)
     for lag in names.lags:
-        found[names.up_to(lag)] = sums[min(lag, len(sums) - 1)]
+        found[names.up_to(lag)] = sums[
+            min(lag // names.step - lags.start, len(sums) - 1)
+        ]
     return np.stack([found.get(name, 0 * direct) for name in names], axis=-1)
 
 
-def contrasts(by_lag: Floats, names: Statistics) -> Floats:
-    """Turn `Problem.contrasts` into (n_new_arms, n_statistics, n_columns)."""
-    return summarise(by_lag, names).swapaxes(1, 2)
+def contrasts(
+    problem: Problem,
+    spans: Ints,
+    names: Statistics,
+    lags: range,
+    cell_size: Floats | None = None,
+) -> Floats:
+    """Return what turns coefficients into statistics: (n_new_arms, n_statistics, n)."""
+    by_lag = problem.contrasts(spans, lags, cell_size)
+    return summarise(by_lag, names, lags).swapaxes(1, 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +51,13 @@ class FixedHorizon:
 
     @cached_property
     def _contrasts(self) -> Floats:
-        return contrasts(
-            self.whitened.problem.contrasts(self.whitened.spans), self.names
-        )
+        spans = self.whitened.spans
+        return contrasts(self.whitened.problem, spans, self.names, covered(spans))
+
+    @property
+    def lags(self) -> range:
+        """The lags within the horizon."""
+        return covered(self.whitened.spans[: self.whitened.n_fitted])
 
     @property
     def coef(self) -> Floats:

@@ -38,9 +38,9 @@ class Estimator:
             spans = problem.timeline.spans(columns.edges)[columns.kept]
             whitened = Whitened.fit(problem, spans, columns.n_inside)
             return cls(FixedHorizon(whitened, names), spans[: columns.n_inside])
-        mean = OpenHorizon.fit(problem, columns, problem.setup.horizon, names)
+        mean = OpenHorizon.fit(problem, columns, names)
         # Few groups within the reach: a quantile regression has no prior to steady it.
-        last = min(problem.setup.horizon + 1, columns.n_lags)
+        last = min(problem.setup.open_reach + 1, columns.n_lags)
         edges = np.unique(np.minimum([0, 1, 2, 2 + last // 4, last], last))
         spans = problem.timeline.spans(edges)
         return cls(mean, spans[np.isin(spans[:, 0], mean.whitened.spans[:, 0])])
@@ -58,14 +58,14 @@ class Estimator:
     @cached_property
     def shape_contrasts(self) -> Floats:
         """What turns their coefficients into the statistics."""
-        by_lag = self.problem.contrasts(self.shape_spans, self.shape.spread)
-        return contrasts(by_lag, self.mean.names)
+        mean = self.mean
+        spread = self.shape.spread
+        return contrasts(self.problem, self.shape_spans, mean.names, mean.lags, spread)
 
     def _response(self, spans: Ints, coef: Floats, unit: Floats) -> Floats:
         timeline = self.problem.timeline
-        n_lags = self.mean.names.lags[-1] + 1
-        reached = timeline.reached(range(n_lags))
-        members = membership(spans, len(timeline.treated), reached.shape[:2])
+        reached = timeline.reached(self.mean.lags)
+        members = membership(spans, self.mean.lags, timeline)
         return np.einsum("apks,p->aks", members, coef)[..., None] * reached * unit
 
     def estimate(self, quantile: Quantile) -> Estimate:

@@ -16,6 +16,7 @@ from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.lag.randomisation import choose_shuffle
 from skcqte._models.lag.replicates import Fitted
 from skcqte._models.lag.timeline import unflat
+from skcqte._models.lag.trend import find_trends
 from skcqte._models.statistics import (
     DIRECT,
     EFFECTS,
@@ -48,6 +49,8 @@ class LagFit:
     open_total: Mixture | None = None  # the mean's, beside a fixed horizon
     mean_totals: Floats | float = np.nan  # (n_new_arms,) whatever the quantile
     outlasting: float = 0.0  # the probability that the effect outlasts an open reach
+    is_early: bool = False  # whether some of the effect clearly precedes a switch
+    trends: Floats | None = None  # (n_new_arms,) from `find_trends`
     # The mean's fit, which the replicates would otherwise have to repeat.
     work: Estimator | None = field(default=None, metadata=NOT_STORED)
 
@@ -58,6 +61,12 @@ class LagFit:
         return statistic_names(
             self.setup, self.columns, n_sources, self.open_total is not None
         )
+
+    @property
+    def lags(self) -> range:
+        """The lags of `response`, in steps. An open horizon's start with its leads."""
+        first = int(self.columns.edges[0])
+        return range(first, first + self.response.shape[1])
 
     @property
     def open_total_name(self) -> str | None:
@@ -75,14 +84,14 @@ class LagFit:
     def sources_apart(self) -> bool:
         """Whether the schedule tells own effects from the neighbours'."""
         n_arms = self.setup.n_new_arms
-        n_lags, n_sources = self.response.shape[1:3]
-        n_groups = (self.columns.edges < n_lags).sum()
+        n_sources = self.response.shape[2]
+        n_groups = (self.columns.edges < self.lags.stop).sum()
         return bool(self.columns.n_inside == n_arms * n_groups * n_sources)
 
     @property
     def tests_horizon(self) -> bool:
         """Whether the schedule shows any lag past the horizon."""
-        return self.columns.n_lags > self.response.shape[1]
+        return self.columns.n_lags > self.lags.stop
 
     def of_arm(self, arm: int) -> "LagFit":
         """Return the effects of one new arm alone."""
@@ -109,7 +118,8 @@ class LagFit:
 
     def cell_effects(self) -> Floats:
         """Return the first new arm's effects: (n_intervals, n_regions, 3)."""
-        effects = summarise(np.moveaxis(self.daily_response(), 2, 0), Statistics())
+        by_cell = np.moveaxis(self.daily_response(), 2, 0)
+        effects = summarise(by_cell, Statistics(), self.lags)
         return effects.reshape(*self.panel.present.shape[:2], len(EFFECTS))
 
     def residuals(self) -> Floats:
@@ -119,11 +129,13 @@ class LagFit:
 
     def untreated(self) -> Floats:
         """Return the outcome less the fitted response, which reaches control rows."""
-        timeline = self.setup.timeline(self.panel)
+        timeline = self.setup.timeline(self.panel).in_steps(self.names.step)
         n_cells = self.response.shape[3]
         added = 0.0
         shares = timeline.shares()
-        for lag, response in enumerate(np.moveaxis(self.response, 0, 2)):
+        for lag, response in zip(
+            self.lags, np.moveaxis(self.response, 0, 2), strict=True
+        ):
             lags = timeline.lags(range(lag, lag + 1), shares)
             grid = lags.reshape(len(lags), -1, n_cells)
             added += np.einsum("pdc,pc->dc", grid, response.reshape(-1, n_cells))
@@ -206,32 +218,32 @@ def statistic_names(
     setup: Setup, columns: Columns, n_sources: int, has_open_total: bool = False
 ) -> Statistics:
     """Return the names of what a fit estimates."""
-    lags = (
-        range(setup.horizon + 1) if columns.groups is None else columns.groups[1:] - 1
-    )
+    step = setup.step if setup.is_open else 1
+    lags = np.arange(setup.horizon + 1)
+    if columns.groups is not None:
+        lags = step * (columns.groups[1:] - 1)
     others = [] if setup.is_open else ["growth"]
     if n_sources > 1 and setup.spillover is not None:
         others += SOURCES
     if has_open_total:
         others.append("open total")
-    return Statistics(tuple(map(int, lags)), tuple(others))
+    return Statistics(tuple(map(int, lags)), tuple(others), step)
 
 
-def _open_posterior(problem: Problem) -> Mixture | None:
-    """Return the total that an open horizon finds beside a fixed one, if it can."""
-    reach = problem.setup.reach
-    if not reach or (columns := open_columns(problem, reach)) is None:
+def _open_beside(problem: Problem) -> OpenHorizon | None:
+    """Fit an open horizon beside a fixed one, if that can be done."""
+    if not problem.setup.reach or (columns := open_columns(problem)) is None:
         return None
-    return OpenHorizon.fit(problem, columns, reach, Statistics()).totals()
+    return OpenHorizon.fit(problem, columns, Statistics())
 
 
 def fit_lags(
-    problem: Problem, quantiles: Sequence[Quantile], with_open_total: bool = False
+    problem: Problem, quantiles: Sequence[Quantile], is_whole: bool = False
 ) -> list[LagFit] | None:
     """Estimate the effects at each quantile, or return None if they are not identified.
 
     The mean is fitted once. At a quantile, an open total differs from the mean's by as
-    much as the fixed total does.
+    much as the fixed total does. Only a whole fit has that, and looks for trends.
     """
     panel = problem.panel
     setup = problem.setup
@@ -243,11 +255,14 @@ def fit_lags(
         ]
     if (columns := choose_columns(problem)) is None:
         return None
-    posterior = _open_posterior(problem) if with_open_total else None
+    beside = _open_beside(problem) if is_whole else None
+    posterior = beside.totals() if beside else None
     names = statistic_names(setup, columns, len(panel.exposures), posterior is not None)
     estimator = Estimator.fit(problem, columns, names)
     mean = estimator.mean
     mean_totals = mean.statistics()[:, TOTAL]
+    unbounded = mean if isinstance(mean, OpenHorizon) else beside
+    trends = find_trends(mean.whitened, mean.coef) if is_whole else None
     fits = []
     for quantile in quantiles:
         statistics, response, state_slopes = estimator.estimate(quantile)
@@ -269,7 +284,9 @@ def fit_lags(
             state_slopes=state_slopes,
             open_total=posterior,
             mean_totals=mean_totals,
-            outlasting=mean.outlasting if isinstance(mean, OpenHorizon) else 0.0,
+            outlasting=unbounded.outlasting if unbounded else 0.0,
+            is_early=unbounded is not None and unbounded.is_early,
+            trends=trends,
             work=estimator,
         )
         fits.append(fit)

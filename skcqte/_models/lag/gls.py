@@ -11,7 +11,9 @@ from skcqte._models.lag.weights import balance_regions
 from skcqte._typing import Floats, Ints
 
 _ROUNDS = 2  # of fitting the noise: a third moves the total by under 1% of its error
-_FIRST_LAGS = 3  # one region alone says too little of later ones
+_FIRST_LAGS = range(3)  # one region alone says too little of later ones
+_MODEL_DAYS = 4  # that the noise model counts for in a covariance, beside the real days
+_LEAST_VARIANCE = 1e-18  # of the outcome's own, so that an exact fit can be divided by
 _MAX_FEEDBACK = 0.5  # beyond this the noise has a coefficient for every few rows
 
 
@@ -75,7 +77,7 @@ class Whitened:
     def first_lags(self) -> Floats:
         """The first few lags of the regions' own arms, before whitening."""
         exposure, first, _ = self.spans[: self.n_fitted].T
-        own = (exposure < self.problem.setup.n_new_arms) & (first < _FIRST_LAGS)
+        own = (exposure < self.problem.setup.n_new_arms) & np.isin(first, _FIRST_LAGS)
         return self._fitted[len(self.problem.covariates) :][own]
 
     @cached_property
@@ -122,14 +124,52 @@ class Whitened:
         return self.partialled(self.residuals[:1])[0]
 
     @cached_property
+    def _spare_days(self) -> Ints:
+        """The days in each cell that its fixed effects leave."""
+        fixed_effects = self.problem.fixed_effects
+        return np.maximum(fixed_effects.used.sum(axis=0) - len(fixed_effects.basis), 0)
+
+    @cached_property
+    def _degrees_of_freedom(self) -> float:
+        return max(self._spare_days.sum() / self.noise.step - len(self._fitted), 1)
+
+    @cached_property
     def variance(self) -> float:
         """The variance of those."""
-        fixed_effects = self.problem.fixed_effects
-        spare = (
-            fixed_effects.used.sum()
-            - len(fixed_effects.basis) * fixed_effects.used.any(axis=0).sum()
+        return float((self.innovations**2).sum() / self._degrees_of_freedom)
+
+    @cached_property
+    def _day_noise(self) -> Floats:
+        """A square root (rank, n_cells) of the covariance of a day's innovations."""
+        days = self.innovations.reshape(self.noise.shape[0], -1)
+        lost = self._spare_days.sum() / self.noise.step / self._degrees_of_freedom
+        scaled = days * np.sqrt(lost / np.maximum(self._spare_days, 1))
+        return np.asarray(np.linalg.qr(scaled, mode="r"))
+
+    def covariance_of(self, columns: Floats) -> Floats:
+        """Return the covariance of whitened columns' products with the noise.
+
+        Each day's columns meet every day's innovations. That allows for what whitening
+        leaves within a day: noisier hours, a day's level, shocks that regions share.
+        """
+        products = columns.reshape(-1, self._day_noise.shape[1]) @ self._day_noise.T
+        products = products.reshape(len(columns), -1)
+        variance = max(self.variance, _LEAST_VARIANCE * self.noise.weights.mean())
+        share = _MODEL_DAYS / (_MODEL_DAYS + self._spare_days.max())
+        return (
+            1 - share
+        ) * products @ products.T + share * variance * columns @ columns.T
+
+    @cached_property
+    def score_covariance(self) -> Floats:
+        """That of the lags."""
+        return self.covariance_of(self.lags)
+
+    def std_errors(self, weights: Floats) -> Floats:
+        """Return the standard errors of ``weights @ score``."""
+        return np.sqrt(
+            np.abs(((weights @ self.score_covariance) * weights).sum(axis=-1))
         )
-        return float((self.innovations**2).sum() / max(spare - len(self._fitted), 1))
 
     def feedback(self, weights: Floats) -> float:
         """Return the share of an estimate's error that returns through the noise model.

@@ -29,7 +29,7 @@ class Columns(NamedTuple):
     n_lags: int  # with those past the horizon
     kept: Ints  # among n_groups * n_exposures
     n_inside: int  # how many of those lie within the horizon
-    groups: Ints | None = None  # an open horizon's edges; otherwise each lag is apart
+    groups: Ints | None = None  # an open horizon's edges in steps, from its leads on
 
     @property
     def edges(self) -> Ints:
@@ -57,8 +57,9 @@ def inner_rows(problem: Problem, n_lags: int) -> Bools:
     midnight.
     """
     n, m, r = problem.noise.shape
-    spans_days = problem.timeline.across_days and n_lags - 1 >= m / 2
-    return np.tile(np.repeat((np.arange(m) >= n_lags - 1) | spans_days, r), n)
+    back = (n_lags - 1) * problem.timeline.step
+    spans_days = problem.timeline.across_days and back >= m / 2
+    return np.tile(np.repeat((np.arange(m) >= back) | spans_days, r), n)
 
 
 def _variances(products: Floats, contrasts: Floats) -> Floats:
@@ -96,7 +97,7 @@ def _identifies(
     weights = problem.noise.weights
     lags = problem.lag_columns(spans)
     every = _products(problem, lags, weights)
-    by_lag = problem.contrasts(spans).sum(axis=3).swapaxes(1, 2)
+    by_lag = problem.contrasts(spans, range(n_lags)).sum(axis=3).swapaxes(1, 2)
     by_lag /= problem.cell_size @ problem.open_shares
     first = slice(timeline.n_exposures)
     own = every.diagonal()[: len(by_lag)]
@@ -111,7 +112,7 @@ def _identifies(
     return every if (_variances(inner, total) <= limit).all() else None
 
 
-def open_columns(problem: Problem, reach: int) -> Columns | None:
+def open_columns(problem: Problem) -> Columns | None:
     """Return an open horizon's columns, or None if not even lag 0 is identified.
 
     Later lags stay in although the schedule hides them, and so widen the interval.
@@ -119,7 +120,9 @@ def open_columns(problem: Problem, reach: int) -> Columns | None:
     if (products := _identifies(problem, 1)) is None:
         return None
     timeline = problem.timeline
-    n_lags = 4 * reach + 1 if timeline.across_days else problem.noise.shape[1]
+    reach = problem.setup.open_reach
+    in_a_day = -(-problem.noise.shape[1] // problem.setup.step)
+    n_lags = 4 * reach + 1 if timeline.across_days else in_a_day
     edges = lag_edges(reach, n_lags)
     first = timeline.n_exposures * np.arange(len(edges) - 1)
     kept = (first[:, None] + independent(products)).ravel()
@@ -132,14 +135,15 @@ def open_columns(problem: Problem, reach: int) -> Columns | None:
 
 def shows_reach(problem: Problem) -> bool:
     """Say whether the schedule alone identifies the total within an open reach."""
-    edges = lag_edges(problem.setup.horizon, problem.setup.horizon + 1)
-    return _identifies(problem, edges[-1], edges) is not None
+    reach = problem.setup.open_reach
+    edges = lag_edges(reach, reach + 1)
+    return _identifies(problem.in_steps(), edges[-1], edges[edges >= 0]) is not None
 
 
 def choose_columns(problem: Problem) -> Columns | None:
     """Return the columns to fit, or None if the horizon is not identified."""
     if problem.setup.is_open:
-        return open_columns(problem, problem.setup.horizon)
+        return open_columns(problem)
     n_lags = problem.setup.horizon + 1
     products = _identifies(problem, n_lags)
     if products is None:

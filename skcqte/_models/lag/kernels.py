@@ -42,14 +42,19 @@ def _add_product(values: Floats, a: Floats, b: Floats, sign: float) -> None:
 
 @jit_rare
 def _lag(series: Floats, first: int, stop: int, layout: Any, out: Floats) -> None:
-    """Sum a series over a span of lags, of which none reaches back past a break."""
+    """Sum a series over a span of lags, of which none reaches past a break."""
     breaks, step = layout
     _clear(out)
     for k in range(len(breaks) - 1):
         start = breaks[k]
         end = breaks[k + 1]
+        for lead in range(first, min(stop, 0)):
+            _add(
+                out[start : max(end + lead * step, start)],
+                series[start - lead * step :],
+            )
         # Four lags in a pass, so that the sums are stored a quarter as often.
-        lag = first
+        lag = max(first, 0)
         while lag + 4 <= stop:
             full = min(start + (lag + 3) * step, end)
             for early in range(lag, lag + 3):
@@ -79,8 +84,23 @@ def _absorb(column: Floats, fixed_effects: Any, coef: Floats) -> None:
 
 
 @jit_rare
+def _pool(column: Floats, pooling: Any) -> None:
+    """Project the rows of each step of time, in each region, on their unit vector."""
+    unit, step, m, r = pooling
+    for day in range(0, len(unit), m * r):
+        for first in range(day, day + m * r, step * r):
+            stop = min(first + step * r, day + m * r)
+            for start in range(first, first + r):
+                total = 0.0
+                for i in range(start, stop, r):
+                    total += unit[i] * column[i]
+                for i in range(start, stop, r):
+                    column[i] = unit[i] * total
+
+
+@jit_rare
 def _whiten(column: Floats, noise: Any, sums: Floats, out: Floats) -> None:
-    taps, shift, weekday, weekly = noise
+    taps, shift, weekday, weekly, pooling = noise
     n = taps.shape[1]
     n_cells = sums.shape[1]
     # Rows with two rows before them take one pass, and the few others a pass a tap.
@@ -98,6 +118,7 @@ def _whiten(column: Floats, noise: Any, sums: Floats, out: Floats) -> None:
         rest = out[head:n]
         for i in range(len(rest)):
             rest[i] = own[i] * x[i] + last[i] * x1[i] + before[i] * x2[i]
+    _pool(out, pooling)
     if len(weekly):
         for day in range(len(sums)):
             _clear(sums[day])
@@ -121,6 +142,13 @@ def absorb_columns(columns: Floats, fixed_effects: Any, coef: Floats) -> None:
     """Take the fixed effects out of each column, in place. `coef` is scratch."""
     for j in range(len(columns)):
         _absorb(columns[j], fixed_effects, coef)
+
+
+@jit
+def pool_columns(columns: Floats, pooling: Any) -> None:
+    """Keep only each step's weighted mean of each column, in place."""
+    for j in range(len(columns)):
+        _pool(columns[j], pooling)
 
 
 @jit

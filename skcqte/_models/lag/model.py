@@ -9,11 +9,11 @@ import pandas as pd
 
 from skcqte._findings import Finding
 from skcqte._messages import message, setting
-from skcqte._models.assumptions import in_space, in_time
+from skcqte._models.assumptions import in_space, in_time, per_hour
 from skcqte._models.base import Fitted, Model
 from skcqte._models.lag import review
 from skcqte._models.lag.fit import LagFit, fit_lags
-from skcqte._models.lag.identification import MAX_HORIZON
+from skcqte._models.lag.identification import MAX_HORIZON, longest_horizon
 from skcqte._models.lag.prediction import Predictor
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._panel.arrays import Panel
@@ -28,6 +28,9 @@ from skcqte._validation import check_count, check_option, must_be
 from skcqte.exceptions import InputError
 
 _REACHES = 8  # in an experiment, at least: the lags go back four, or half of it
+_STEP_OF_RUN = 0.6  # at most, so that averaging over a step blurs no switch away
+_STRICT = 0.95  # of a schedule's runs have one length, if it alternates strictly
+_FEWEST_RUNS = 12  # that could show that
 
 
 def follows(layout: Layout, days: Labels) -> Bools:
@@ -52,16 +55,17 @@ def check_horizon(horizon: Any) -> int | None:
 
 
 def read_reach(
-    reach: Any, horizon: int | None, n_intervals: int, n_days: int, across_days: bool
+    reach: Any, horizon: int | None, layout: Layout, n_days: int, across_days: bool
 ) -> int:
     """Return the reach of an open horizon, or of the open total beside a fixed one.
 
     It is 0 where a fixed horizon leaves nothing open, or the data no room.
     """
-    m = n_intervals
+    m = layout.shape[0]
     longest = min(n_days * m // _REACHES if across_days else m - 1, MAX_HORIZON)
     if reach is None:
-        reach = max(m // 3, 2)
+        hour = per_hour(layout, across_days)
+        reach = max(m // 3 // hour * hour or m // 3, 2)
         if horizon is not None:
             reach = min(max(reach, 2 * horizon), longest)
             return reach if reach >= max(horizon, 2) and horizon < longest else 0
@@ -87,6 +91,31 @@ def read_reach(
             else message("set {@across_days=True}"),
         )
     return reach
+
+
+def choose_step(layout: Layout, across_days: bool, longest: float) -> int:
+    """Return the intervals in a step: an hour, or a part that is at most `longest`."""
+    hour = per_hour(layout, across_days)
+    parts = [n for n in range(2, hour + 1) if hour % n == 0 and n <= longest]
+    if across_days:
+        parts = [n for n in parts if layout.shape[0] % n == 0]
+    return max(parts, default=1)
+
+
+def _with_fallback(setup: Setup, panel: Panel) -> Setup:
+    """Give up an open horizon if short runs alternate strictly, and fix one instead.
+
+    All lags a run apart are then the same column, so no prior could tell them apart.
+    Like a burn-in, the fixed horizon is half a run.
+    """
+    counts = np.bincount(setup.timeline(panel).run_lengths, minlength=1)
+    run = int(counts.argmax())
+    is_strict = counts[run] >= max(_STRICT * counts.sum(), _FEWEST_RUNS)
+    if not is_strict or 2 * run > setup.horizon:
+        return setup
+    fixed = replace(setup, is_open=False, reach=setup.horizon, is_fallback=True)
+    horizon = longest_horizon(panel, replace(fixed, horizon=run // 2 + 1))
+    return setup if horizon < 0 else replace(fixed, horizon=horizon)
 
 
 def _with_city(panel: Panel) -> Panel:
@@ -136,10 +165,8 @@ class LagModel(Model):
         weekday = None if numbers is None else numbers % 7
         if layout.treatment is None:
             return Setup(fixed or 0, 0, follow, weekday)
-        reach = read_reach(
-            self.reach, fixed, layout.shape[0], len(days), self.across_days
-        )
-        return Setup(
+        reach = read_reach(self.reach, fixed, layout, len(days), self.across_days)
+        setup = Setup(
             reach if fixed is None else fixed,
             len(layout.arms) - 1,
             follow,
@@ -148,6 +175,11 @@ class LagModel(Model):
             reach=0 if fixed is None else reach,
             spillover=self.spillover,
         )
+        timeline = setup.timeline(experiment.panel)
+        run = (timeline.arms >= 0).sum() / (1 + timeline.switches.sum())
+        longest = min(_STEP_OF_RUN * run, reach / 2)
+        setup = replace(setup, step=choose_step(layout, self.across_days, longest))
+        return _with_fallback(setup, experiment.panel) if setup.is_open else setup
 
     def prepare(self, experiment: Experiment, robust: bool) -> Problem:
         """Make an experiment ready for the mean, or if `robust` for quantiles."""
@@ -167,7 +199,7 @@ class LagModel(Model):
     ) -> list[Fitted]:
         """Fit the quantiles that share a problem, and so one fit of its mean."""
         experiment = replace(experiment, panel=problem.panel)
-        fits = fit_lags(problem, quantiles, with_open_total=is_whole)
+        fits = fit_lags(problem, quantiles, is_whole)
         if fits is None:
             raise review.unidentified(experiment, problem.setup)
         notes = review.review(experiment, problem, fits[0])
@@ -214,7 +246,7 @@ class LagModel(Model):
         problem = Problem.prepare(
             experiment.panel, fitted.fit.setup, quantile != "mean"
         )
-        fits = fit_lags(problem, [quantile], with_open_total=True)
+        fits = fit_lags(problem, [quantile], is_whole=True)
         if fits is None:
             raise ValueError("These rows identify no effect.")
         return replace(fitted, experiment=experiment, fit=fits[0])
@@ -227,7 +259,9 @@ class LagModel(Model):
         """Say how long and how far the effect may reach."""
         setup = fitted.fit.setup
         layout = fitted.experiment.layout
-        return [
-            in_time(setup.horizon, setup.is_open, layout, setup.follows is not None),
-            in_space(fitted.fit.panel, setup.spillover),
-        ]
+        lasting = in_time(
+            setup.horizon, setup.is_open, layout, setup.follows is not None
+        )
+        if setup.is_fallback and not setup.horizon:
+            lasting = "if nothing carries into the next window"
+        return [lasting, in_space(fitted.fit.panel, setup.spillover)]

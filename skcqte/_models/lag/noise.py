@@ -1,7 +1,8 @@
 """The model of the noise: an autoregression in time, and a weekly random effect.
 
-A row's residual is predicted from the two before it, with coefficients for each
-interval of the day. What is left can still repeat in a cell from week to week.
+A step's residual is predicted from the two before it, with coefficients for each time
+of day. What is left can still repeat in a cell from week to week. A step is one row,
+or the mean of several, so that the model's memory need not shrink with the rows.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcqte._models.lag.kernels import whiten_columns
+from skcqte._models.lag.kernels import pool_columns, whiten_columns
 from skcqte._models.lag.timeline import earlier
 from skcqte._solver.jit import plain
 from skcqte._typing import Floats, Ints
@@ -24,18 +25,36 @@ _TINY = 1e-300
 _ERRATIC = 2.0  # times the median day's squared steps, which few ordinary days pass
 
 
+class Pooling(NamedTuple):
+    """Which rows are averaged into one step of time."""
+
+    unit: Floats  # (n_rows,) the root of each row's share of its step; empty for none
+    step: int
+    n_intervals: int
+    n_regions: int
+
+    def apply(self, columns: Floats) -> Floats:
+        """Project columns that already carry the roots of their weights."""
+        if not len(self.unit):
+            return columns
+        result = np.array(columns, order="C")
+        pool_columns(result, tuple(self))
+        return result
+
+
 class Filter(NamedTuple):
     """A linear map that whitens columns."""
 
     taps: Floats  # (1 + order, n_rows) weights of a row and of those before it
-    shift: int  # from a row to the one before it
+    shift: int  # from a row to the one a step before it
     weekday: Ints  # (n_days,)
     weekly: Floats  # (n_days or 0, n_cells) the share of a weekday's sum to take out
+    pooling: Pooling
 
     @property
     def arrays(self) -> tuple[Any, ...]:
         """The filter, as the compiled loops take it."""
-        return tuple(self)
+        return *self[:-1], tuple(self.pooling)
 
     def scratch(self) -> Floats:
         """Return the memory in which those loops work."""
@@ -55,6 +74,7 @@ class Filter(NamedTuple):
                 days = self.weekday == weekday
                 grid[:, days] -= (grid[:, days] * self.weekly[days]).sum(1)[:, None]
             columns = grid.reshape(columns.shape)
+        columns = self.pooling.apply(columns)
         result = columns * self.taps[0]
         for back, tap in enumerate(self.taps[1:], 1):
             shift = back * self.shift
@@ -74,17 +94,35 @@ class Noise:
     """What is fixed in the model of the noise."""
 
     shape: tuple[int, int, int]  # days, intervals, regions
-    shift: int  # from a row to the one before it
-    depth: Ints  # (n_rows,) how many rows before each are in use, up to 2
+    shift: int  # from a row to the one a step before it
+    depth: Ints  # (n_rows,) how many steps before each are in use, up to 2
     weights: Floats  # (n_rows,) 0 where a row is not in use
     weekday: Ints | None  # (n_days,)
+    step: int = 1  # the intervals in a step
+
+    @cached_property
+    def _pooling(self) -> Pooling:
+        _, m, r = self.shape
+        if self.step == 1:
+            return Pooling(np.empty(0), 1, m, r)
+        weights = self.weights.reshape(self.shape)
+        sums = np.add.reduceat(weights, np.arange(0, m, self.step), axis=1)
+        shares = weights / (sums[:, np.arange(m) // self.step] + _TINY)
+        return Pooling(np.sqrt(shares).ravel(), self.step, m, r)
+
+    def averaged(self, values: Floats) -> Floats:
+        """Give each row in use the weighted mean of its step."""
+        if self.step == 1:
+            return values
+        root = np.sqrt(self.weights)
+        return self._pooling.apply((root * values)[None])[0] / (root + _TINY)
 
     def white(self, weights: Floats | None = None) -> Filter:
         """Return the filter that only weighs the rows."""
         n, m, r = self.shape
         root = np.sqrt(self.weights if weights is None else weights)
         days = np.zeros(n, np.intp) if self.weekday is None else plain(self.weekday)
-        return Filter(root[None], self.shift, days, np.empty((0, m * r)))
+        return Filter(root[None], self.shift, days, np.empty((0, m * r)), self._pooling)
 
     def by_weekday(self, values: Floats) -> Floats:
         """Sum a column over each weekday's days: (7, n_cells)."""
@@ -154,6 +192,7 @@ class Noise:
 
     def fit(self, residuals: Floats) -> Filter:
         """Return the filter that whitens residuals of shape (n_rows,)."""
+        residuals = self.averaged(residuals)
         calm = self._calm(residuals)
         rest = residuals
         white = self.white()

@@ -66,8 +66,13 @@ def _day_types(expected: Floats, root: Floats, count: int) -> Floats:
     return shapes[:count][kept]
 
 
-def _steps(values: Floats, r: int) -> Floats:
-    """Whiten the last axis, with `r` regions in each interval, by a fixed AR(1)."""
+def _whitened(values: Floats, timeline: Timeline) -> Floats:
+    """Sum a day's cells, on the last axis, over each step. Then apply a fixed AR(1)."""
+    m, r, _ = timeline.present.shape
+    if timeline.step > 1:
+        cells = values.reshape(*values.shape[:-1], m, r)
+        sums = np.add.reduceat(cells, np.arange(0, m, timeline.step), axis=-2)
+        values = sums.reshape(*values.shape[:-1], -1) / np.sqrt(timeline.step)
     first = values[..., :r] * np.sqrt(1 - _RHO**2)
     return np.concatenate([first, values[..., r:] - _RHO * values[..., :-r]], axis=-1)
 
@@ -81,25 +86,32 @@ class _OwnLevels(NamedTuple):
 
     @classmethod
     def fit(
-        cls, target: Floats, expected: Floats, lags: Floats, root: Floats, r: int
+        cls,
+        target: Floats,
+        expected: Floats,
+        lags: Floats,
+        root: Floats,
+        timeline: Timeline,
     ) -> Self:
         """Regress a target's departure from `expected`, with rows weighed by `root`."""
         one_sign = target.min() >= 0 or target.max() <= 0
         usual = (expected if one_sign else 1.0) * root
         used = root > 0
-        count = min(_TYPES, used.shape[1] // _ROWS_PER_SLOPE // 2)
+        count = min(_TYPES, used.shape[1] // timeline.step // _ROWS_PER_SLOPE // 2)
         types = _day_types(expected, root.max(axis=0), count)[:, None] * used
         rest = (target.reshape(used.shape) - expected) * root
         k = 1 + len(types)
         plain = np.concatenate([usual[None], types, lags * root]).swapaxes(0, 1)
-        design, rest = (_steps(x, r) for x in (plain, rest))
+        design, rest = (_whitened(x, timeline) for x in (plain, rest))
         ridge = np.diag(
             np.r_[1e-30, np.full(len(types), 1e-9), np.full(len(lags), 1e-6)]
         )
         inverse = np.linalg.inv(design @ design.swapaxes(1, 2) + ridge)
         coef = inverse @ (design @ rest[..., None])
         squares = ((rest - (coef * design).sum(axis=1)) ** 2).sum(axis=1)
-        variance = squares / np.maximum(used.sum(axis=1) - len(ridge), 1)
+        variance = squares / np.maximum(
+            used.sum(axis=1) / timeline.step - len(ridge), 1
+        )
         own = coef[:, :k]
         wald = (own * (np.linalg.pinv(inverse[:, :k, :k]) @ own)).sum(axis=(1, 2))
         # Where a day's arms vary too little to tell its level from an effect, the level
@@ -128,16 +140,17 @@ def outlier_shifts(
 
     Both come from the day's own regression, which has the centred lags too. So neither
     depends on its treated share, and all of its effect is left, however unlike the
-    other days' it is.
+    other days' it is. The `horizon` is in the timeline's steps.
     """
     used = fixed_effects.used
     shifts = np.zeros(targets.shape)
-    r = timeline.arms.shape[1]
     days = np.flatnonzero(used.sum(axis=1) >= max(4, used.shape[1] / 2))
     if len(days) < 5:
         return days[:0], shifts
     horizon = min(horizon, len(timeline.arms))  # one past the data is refused later
-    room = used.shape[1] // (_ROWS_PER_SLOPE * max(timeline.n_exposures, 1))
+    room = used.shape[1] // (
+        _ROWS_PER_SLOPE * timeline.step * max(timeline.n_exposures, 1)
+    )
     edges = np.r_[
         0, np.linspace(1, horizon + 1, np.clip(room, 1, min(_SPANS, horizon + 1)))
     ]
@@ -145,13 +158,13 @@ def outlier_shifts(
     lags = lags.reshape(-1, *used.shape)
     root = used * np.sqrt(size / size.max())
     expected = _expected(fixed_effects, used, winsorised[None], pooled)[0]
-    own = _OwnLevels.fit(targets[0], expected, lags, root, r)
+    own = _OwnLevels.fit(targets[0], expected, lags, root, timeline)
     least = max(_OUTLYING * np.median(own.size[days]), _LEAST_SHIFT)
     days = days[(own.size[days] > least) & (own.ratio[days] > _THROUGHOUT)]
     if len(days):
         is_outlier = np.isin(np.arange(len(used)), days)[:, None]
         ordinary = used & (~is_outlier | ~(used & ~is_outlier).any(axis=0))
         for j, one in enumerate(_expected(fixed_effects, ordinary, targets, pooled)):
-            own = _OwnLevels.fit(targets[j], one, lags, root, r)
+            own = _OwnLevels.fit(targets[j], one, lags, root, timeline)
             shifts[j] = (own.shift * is_outlier).ravel()
     return days, shifts

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from skcqte._models.lag.gls import Whitened
+from skcqte._models.lag.timeline import Timeline
 from skcqte._solver.jit import jit, plain
 from skcqte._solver.products import aligned
 from skcqte._solver.simd import LANES, load, row_of, store
@@ -57,7 +58,7 @@ class Overlap:
     """Some whitened columns, ready to be multiplied by any schedule's lags."""
 
     spans: Ints
-    layout: tuple[Ints, int]
+    timeline: Timeline
     n_columns: int
     sums: Floats  # (n_rows, width) summed onwards twice, and padded to whole blocks
 
@@ -70,18 +71,28 @@ class Overlap:
         sums[:, : len(moved)] = moved.T
         _sum_onwards(sums, layout)
         _sum_onwards(sums, layout)
-        return cls(fit.spans, layout, len(moved), sums)
+        return cls(fit.spans, fit.problem.timeline, len(moved), sums)
+
+    def _from_edges(self, series: Floats, edges: Ints) -> Floats:
+        """Return the products of all lags from each edge on: (..., n_edges, n)."""
+        each = plain(series.reshape(-1, series.shape[-1]))
+        found = aligned(len(each) * len(edges), self.n_columns)
+        _sum_over_switches(each, edges, self.timeline.layout, self.sums, found)
+        found = found.reshape(*series.shape[:-1], len(edges), self.sums.shape[1])
+        return found[..., : self.n_columns]
 
     def products(self, series: Floats) -> Floats:
         """Return (count, n_spans, n_columns), for (n_exposures, count, n_rows)."""
-        n_exposures, count, n_rows = series.shape
-        exposure, first, stop = self.spans.T
+        n_leads = int((self.spans[:, 1] < 0).sum())
+        exposure, first, stop = self.spans[n_leads:].T
         edges = np.union1d(first, stop)
-        found = aligned(n_exposures * count * len(edges), self.n_columns)
-        each = plain(series.reshape(-1, n_rows))
-        _sum_over_switches(each, edges, self.layout, self.sums, found)
-        found = found.reshape(n_exposures, count, len(edges), self.sums.shape[1])
-        found = found[..., : self.n_columns]
+        found = self._from_edges(series, edges)
         from_first = found[exposure, :, np.searchsorted(edges, first)]
         from_stop = found[exposure, :, np.searchsorted(edges, stop)]
-        return (from_first - from_stop).swapaxes(0, 1)
+        lags = (from_first - from_stop).swapaxes(0, 1)
+        if not n_leads:
+            return lags
+        # A lead is lag 0 of a series of its own, which ends early.
+        ahead = self.timeline.columns(self.spans[:n_leads], series)
+        found = self._from_edges(ahead, np.arange(2))
+        return np.concatenate([found[:, :, 0] - found[:, :, 1], lags], axis=1)

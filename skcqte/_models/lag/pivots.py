@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from skcqte._models.draws import uniforms
-from skcqte._models.lag.averaging import OpenHorizon, std_errors
+from skcqte._models.lag.averaging import OpenHorizon
 from skcqte._models.lag.effects import FixedHorizon
 from skcqte._models.lag.gls import invert, orthonormal
 from skcqte._models.lag.overlap import Overlap
+from skcqte._models.lag.problem import covered
 from skcqte._models.lag.replicates import Replicates
 from skcqte._models.statistics import DIRECT, TOTAL
 from skcqte._typing import Bools, Floats
@@ -45,7 +46,7 @@ class FixedReplicates(Replicates):
         self.n_normals = len(weights)
         self.std_error = self.scale[:, TOTAL]
         if self.fits[0].open_total is not None:
-            self.std_error = std_errors(whitened, weights[:, TOTAL])
+            self.std_error = whitened.std_errors(weights[:, TOTAL])
         real = weights[:, TOTAL] / self.scale[:, [TOTAL]] @ whitened.lags
         return weights[0, TOTAL], real
 
@@ -103,14 +104,14 @@ class OpenReplicates(Replicates):
 
     def _prepare(self) -> tuple[Floats, Floats]:
         whitened = self.mean.whitened
-        self.n_normals = self.mean.basis.shape[2]
+        self.n_normals = len(whitened.spans)
         self.ridge = 1e-8 * np.maximum.accumulate(whitened.gram.diagonal()) + 1e-300
         self.root = _roots(whitened.gram, self.ridge)
-        within = whitened.spans[:, 2] <= self.estimator.shape_spans[:, 2].max()
+        within = np.isin(whitened.spans[:, 2] - 1, covered(self.estimator.shape_spans))
         self.state_weights = self.mean.contrasts * within @ invert(whitened.gram)
         if not self.permutes:
             self.real_lags = Overlap.prepare(whitened, orthonormal(whitened.lags))
-        return self.mean.linear_weights[0], whitened.covariates[:0]
+        return self.mean.linear_weights, whitened.covariates[:0]
 
     @cached_property
     def louder(self) -> float:

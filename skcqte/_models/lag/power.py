@@ -39,14 +39,15 @@ class Performance(NamedTuple):
     spillover_error: Floats
 
 
-def _signals(estimator: Estimator, responses: Floats) -> tuple[Floats, Floats]:
+def signals_of(estimator: Estimator, responses: Floats) -> tuple[Floats, Floats]:
     """Return what each response adds to the score, and its true total."""
     problem = estimator.problem
     whitened = estimator.mean.whitened
     n, _, r = problem.noise.shape
     timeline = problem.timeline
     arms = timeline.series()[0, 0].reshape(1 if timeline.across_days else n, -1, r)
-    added = np.array([lfilter(one, [1], arms, axis=1).ravel() for one in responses])
+    by_row = np.kron(responses, np.eye(timeline.step)[0])
+    added = np.array([lfilter(one, [1], arms, axis=1).ravel() for one in by_row])
     reached = timeline.reached(range(responses.shape[1]))[:, 0]
     truth = responses @ reached @ (problem.cell_size * problem.open_shares)
     return whitened.partialled(
@@ -66,14 +67,15 @@ def performance_of(
 ) -> Performance:
     """Test an A/A experiment with each of `responses` (n_responses, n_lags) added.
 
-    They are in shares of the outcome. The first is 0, and so is the A/A test.
+    They are in shares of the outcome, by the model's own lags. The first is 0, and so
+    is the A/A test.
     """
     names = statistic_names(problem.setup, columns, len(problem.timeline.sources))
     estimator = Estimator.fit(problem, columns, names)
     whitened = estimator.mean.whitened
     estimates = estimator.mean.statistics()
     fits = [Fitted("mean", estimates, np.empty(0), None)]
-    signals, truth = _signals(estimator, responses)
+    signals, truth = signals_of(estimator, responses)
     per_unit = signals / np.where(truth, truth, np.inf)[:, None]
     least = reported = threshold = np.full(len(truth), np.nan)
     if problem.setup.is_open:

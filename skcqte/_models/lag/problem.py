@@ -1,6 +1,6 @@
 """A panel made ready for the regressions, with all that no schedule changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class Setup:
     is_open: bool = False
     reach: int = 0  # of the open total beside a fixed horizon's, or 0 for none
     spillover: str | None = None  # None in release 0.2.0
+    step: int = 1  # the intervals in which an open horizon counts its lags and noise
+    is_fallback: bool = False  # "auto" was asked for, and the schedule ruled it out
+
+    @property
+    def open_reach(self) -> int:
+        """The reach in steps, whether the horizon is open or has one beside it."""
+        return -(-(self.horizon if self.is_open else self.reach) // self.step)
 
     def timeline(self, panel: Panel) -> Timeline:
         """Lay out a panel's schedule, once for all of its outcomes and segments."""
@@ -124,8 +131,8 @@ class Problem:
                 relative(raw, size),
                 outcome,
                 pooled,
-                timeline,
-                setup.horizon,
+                timeline.in_steps(setup.step if setup.is_open else 1),
+                setup.open_reach if setup.is_open else setup.horizon,
                 size[: m * r],
             )
             raw = raw - size * shifts
@@ -161,6 +168,18 @@ class Problem:
             pooled[independent(pooled @ pooled.T / len(size))],
         )
 
+    def in_steps(self) -> "Problem":
+        """Return the same problem, with the lags and the noise of an open horizon."""
+        step = self.setup.step
+        if step == self.timeline.step:
+            return self
+        noise = self.noise
+        if self.timeline.switch_times.any():
+            r = noise.shape[2]
+            depth = self.timeline.depth(self.fixed_effects.used.reshape(-1, r), step)
+            noise = replace(noise, shift=step * r, depth=depth, step=step)
+        return replace(self, timeline=self.timeline.in_steps(step), noise=noise)
+
     @property
     def cell_size(self) -> Floats:
         """The mean size of the outcome in each cell."""
@@ -178,20 +197,28 @@ class Problem:
         """Return the observed schedule's columns, with the fixed effects removed."""
         return self.fixed_effects.remove(self.timeline.columns(spans)[0])
 
-    def contrasts(self, spans: Ints, cell_size: Floats | None = None) -> Floats:
+    def contrasts(
+        self, spans: Ints, lags: range, cell_size: Floats | None = None
+    ) -> Floats:
         """Return the weights that turn coefficients into effects on a day.
 
         The shape is (n_new_arms, n_spans, n_lags, n_sources).
         """
         size = self.open_shares * (self.cell_size if cell_size is None else cell_size)
-        reached = self.timeline.reached(range(spans[:, 2].max()))
-        per_day = np.einsum("ksc,c->ks", reached, size)
-        return membership(spans, len(self.timeline.treated), per_day.shape) * per_day
+        per_day = np.einsum("ksc,c->ks", self.timeline.reached(lags), size)
+        return membership(spans, lags, self.timeline) * per_day
 
 
-def membership(spans: Ints, n_new_arms: int, shape: tuple[int, ...]) -> Floats:
-    """Mark each column's arm, lags and source: (n_new_arms, n_spans, *shape)."""
-    result = np.zeros((n_new_arms, len(spans), *shape))
+def covered(spans: Ints) -> range:
+    """Return the lags that some spans cover."""
+    return range(spans[:, 1].min(), spans[:, 2].max())
+
+
+def membership(spans: Ints, lags: range, timeline: Timeline) -> Floats:
+    """Mark each column's arm, lags and source: (n_arms, n_spans, n_lags, n_sources)."""
+    n_arms = len(timeline.treated)
+    result = np.zeros((n_arms, len(spans), len(lags), len(timeline.sources)))
     for j, (exposure, first, stop) in enumerate(spans.tolist()):
-        result[exposure % n_new_arms, j, first:stop, exposure // n_new_arms] = 1.0
+        own = slice(first - lags.start, stop - lags.start)
+        result[exposure % n_arms, j, own, exposure // n_arms] = 1.0
     return result

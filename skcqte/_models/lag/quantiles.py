@@ -74,7 +74,7 @@ def _conditions(fit: Whitened, outcome: Floats) -> Floats:
         others.append(_other_weeks(fit, rest))
     if not len(states):
         rest = _unexplained(fit, others[0][None], rest) if others else rest
-        others.append(fit.filter.predict(rest))
+        others.append(fit.filter.predict(fit.noise.averaged(rest)))
     if k := len(fit.problem.covariates):
         others.append(fit.coef[:k, 0] @ fit.problem.covariates)
     return np.vstack([states, *others])

@@ -6,7 +6,7 @@ import numpy as np
 
 from skcqte._findings import Finding, distrust
 from skcqte._messages import message, setting
-from skcqte._models.assumptions import note_spillover
+from skcqte._models.assumptions import duration, note_spillover
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.identification import longest_horizon, shows_reach
 from skcqte._models.lag.problem import Problem, Setup
@@ -16,7 +16,7 @@ from skcqte._text import JITTERED, first_few, show_all
 from skcqte._typing import Quantile
 from skcqte.exceptions import InputError
 
-_OUTLASTING = 0.1  # ten times the prior probability: strong evidence
+_OUTLASTING = 0.2  # over twenty times the prior odds: strong evidence
 _FEW_TIMES = 8  # of day: switches three hours apart or more can miss a whole rush hour
 _CHANCE = 0.01  # below this, cells that lack an arm do so by design
 
@@ -80,6 +80,8 @@ def review(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Findin
         *_note_one_arm(experiment, problem),
         *_note_few_times(experiment, problem),
         *_note_reach(problem, fit),
+        *_note_early(fit),
+        *_note_fallback(experiment, fit.setup),
         *_note_space(fit),
     ]
 
@@ -99,7 +101,7 @@ def _note_reach(problem: Problem, fit: LagFit) -> list[Finding]:
                 "hidden lags",
             )
         )
-    if fit.outlasting > _OUTLASTING:
+    if fit.setup.is_open and fit.outlasting > _OUTLASTING:
         reason = f"it seems to outlast the reach of {reach} intervals"
         advice = message(
             "Raise {@reach} to {longer} or more, and use longer runs if you can.",
@@ -107,6 +109,39 @@ def _note_reach(problem: Problem, fit: LagFit) -> list[Finding]:
         )
         notes.append(distrust("reach", reason, advice))
     return notes
+
+
+def _note_early(fit: LagFit) -> list[Finding]:
+    if not fit.is_early:
+        return []
+    reason = "the outcome moves before the arm switches"
+    causes = message(
+        "Either a clock is off, so check the flag's and {@timezone}, or people know "
+        "the schedule and time their business by it. "
+    )
+    if fit.setup.is_open:
+        text = f"{reason.capitalize()}. " + causes + "The total includes that part."
+        return [Finding(text, "early effect")]
+    remedy = message(
+        "A fixed horizon leaves that part out, and {@horizon=auto} does not."
+    )
+    return [distrust("early effect", reason, causes + remedy)]
+
+
+def _note_fallback(experiment: Experiment, setup: Setup) -> list[Finding]:
+    if not setup.is_fallback:
+        return []
+    length = duration(setup.horizon, experiment.layout, setup.follows is not None)
+    after = f"more than {length} " if setup.horizon else ""
+    text = message(
+        "The arms alternate strictly, so the schedule cannot show how long the effect "
+        "lasts. The total holds only if nothing carries {after}into the next window: "
+        "business that is only borrowed from later would pass for a gain. Set {fixed} "
+        "if you can vouch for that. Otherwise run a schedule from skcqte.plan.",
+        after=after,
+        fixed=setting("horizon", setup.horizon),
+    )
+    return [Finding(text, "hidden lags")]
 
 
 def _note_space(fit: LagFit) -> list[Finding]:
@@ -251,7 +286,7 @@ def note_limits(fit: LagFit) -> list[Finding]:
     """Say what the schedule leaves open."""
     notes = _note_joint(fit)
     m = fit.panel.present.shape[0]
-    if not (fit.tests_horizon or fit.setup.is_open) and (
+    if not (fit.tests_horizon or fit.setup.is_open or fit.setup.is_fallback) and (
         fit.setup.follows is not None or fit.setup.horizon < m - 1
     ):
         notes.append(

@@ -1,7 +1,7 @@
 """The schedule as one series, and the columns of its lags."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,7 @@ class Timeline:
     arms: Ints  # (n_times, n_regions), -1 where the row is absent
     age: Ints  # (n_times,) how many times lead up to each without a break
     treated: Floats  # (n_new_arms, n_times, n_regions), NaN where it is not known
+    step: int = 1  # the intervals in one lag. A negative lag is a lead.
 
     @classmethod
     def read(cls, panel: Panel, follows: Bools | None, n_new_arms: int) -> "Timeline":
@@ -61,6 +62,10 @@ class Timeline:
         return cls(
             panel.present, panel.exposures, follows is not None, arms, age, treated
         )
+
+    def in_steps(self, step: int) -> "Timeline":
+        """Return the same schedule, with lags that count steps of so many intervals."""
+        return self if step == self.step else replace(self, step=step)
 
     @cached_property
     def sources(self) -> Floats:
@@ -98,6 +103,14 @@ class Timeline:
         m = self.present.shape[0]
         pairs = (self.arms >= 0) & (earlier(self.arms, 1, -1) >= 0)
         return m >= 4 and bool(self.switches.sum() * m >= 2 * pairs.sum())
+
+    @cached_property
+    def run_lengths(self) -> Ints:
+        """The intervals from each switch to a region's next one on the same day."""
+        m = self.present.shape[0]
+        switches = np.diff(self.completed, axis=0, prepend=self.completed[:1]) != 0
+        place, interval = np.nonzero(switches.T.reshape(-1, m))
+        return np.diff(interval)[np.diff(place) == 0]
 
     def usable(self, horizon: int) -> Bools:
         """Mark the rows whose region's last arms are known: (n_times, n_regions)."""
@@ -147,7 +160,7 @@ class Timeline:
     def layout(self) -> tuple[Ints, int]:
         """The rows that no lag reaches back from, then the last; and a lag in rows."""
         r = self.arms.shape[1]
-        return r * np.r_[np.flatnonzero(self.age == 0), len(self.age)], r
+        return r * np.r_[np.flatnonzero(self.age == 0), len(self.age)], r * self.step
 
     def spans(self, edges: Ints) -> Ints:
         """Return each column's exposure, first lag and stop. `edges` cut the lags."""
@@ -182,6 +195,7 @@ class Timeline:
         The shape is (n_lags, n_sources, n_intervals * n_regions).
         """
         m = self.present.shape[0]
-        within = (np.arange(m) >= np.array(lags)[:, None]) | self.across_days
+        source = np.arange(m) - self.step * np.array(lags)[:, None]
+        within = ((source >= 0) & (source < m)) | self.across_days
         both = within[:, None, :, None] * self.sources[:, None]
         return both.reshape(len(lags), len(self.sources), -1)

@@ -27,8 +27,10 @@ def uneven_terms(fit: Whitened, coef: Floats) -> Floats:
     n_arms = problem.setup.n_new_arms
     powers = np.polynomial.legendre.legvander(np.linspace(-1, 1, m).repeat(r), _DEGREE)
     curves = np.vstack([powers.T[1:], relative(powers.T * size.mean(), size)])
-    reached = problem.timeline.reached(range(fit.spans[:, 2].max()))
-    always = np.array([reached[a:b, j // n_arms].sum(axis=0) for j, a, b in fit.spans])
+    reached = problem.timeline.reached
+    always = np.array(
+        [reached(range(a, b))[:, j // n_arms].sum(axis=0) for j, a, b in fit.spans]
+    )
     terms = []
     for arm in range(n_arms):
         own = coef * (fit.spans[:, 0] % n_arms == arm)

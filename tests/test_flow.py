@@ -139,7 +139,7 @@ def test_a_second_experiment_is_one_more_exposure(horizon):
     assert abs(estimate - 3 * 12) < 3 * error
     # With no horizon, the other's large effect may have a payback of its own.
     assert 0.7 * alone < error < (2.5 if horizon == "auto" else 1.5) * alone
-    assert ignored > 3 * alone
+    assert ignored > (1.25 if horizon == "auto" else 2) * error
 
 
 @may_warn("mine")

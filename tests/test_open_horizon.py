@@ -78,7 +78,8 @@ def test_a_clear_response_is_found_whatever_its_shape(response, across, level):
     test = run(auto(quantile=level, across_days=across), X, y, n_resamples=99)
     reach = np.convolve(np.ones(12), response)[:12].sum()
     truth, found = 12 * sum(response) if across else reach, test.summary().loc["total"]
-    assert abs(found["estimate"] - truth) < min(3.5 * found["std_error"], 3)
+    # Even a clear gain of 36 may have a faint tail, which runs of 4 hardly show.
+    assert abs(found["estimate"] - truth) < min(3.5 * found["std_error"], 4)
     curve = test.carryover()
     assert curve.index[-1] == (16 if across else 11)
     assert_allclose(curve["estimate"], test.model_.lag_effects_.cumsum()[curve.index])

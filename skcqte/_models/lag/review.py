@@ -16,7 +16,7 @@ from skcqte._text import JITTERED, first_few, show_all
 from skcqte._typing import Quantile
 from skcqte.exceptions import InputError
 
-_OUTLASTING = 0.2  # over twenty times the prior odds: strong evidence
+_OUTLASTING = 0.5  # from a prior probability of under 1%
 _FEW_TIMES = 8  # of day: switches three hours apart or more can miss a whole rush hour
 _CHANCE = 0.01  # below this, cells that lack an arm do so by design
 

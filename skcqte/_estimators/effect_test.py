@@ -265,9 +265,10 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         -------
         DataFrame of shape (n_lags, 6)
             Indexed by the lag, from the direct effect to the total. An open horizon
-            takes the later lags in groups, and lists the last of each. `estimate`,
-            `std_error`, `ci_low` and `ci_high` are as in :meth:`summary`, and
-            `band_low` and `band_high` hold at all the lags at once.
+            starts before the switch, at negative lags. It takes the later lags in
+            groups, and lists the last of each. `estimate`, `std_error`, `ci_low` and
+            `ci_high` are as in :meth:`summary`, and `band_low` and `band_high` hold at
+            all the lags at once.
         """
         evidence = self.result()
         model = self.model_

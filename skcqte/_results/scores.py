@@ -50,6 +50,8 @@ def _note_gaps(metric: Metric, outcomes: Outcomes) -> list[Finding]:
 
 
 def _label(metric: Metric, is_alone: bool) -> str:
+    if metric.kind == "percentile":
+        return f"For {show(metric.name)}, counted in events a day below it: "
     if metric.kind in ("average", "ratio"):
         return f"For {show(metric.name)}, counted in {show(metric.column)} a day: "
     return "" if is_alone else f"For {show(metric.name)}: "

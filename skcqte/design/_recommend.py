@@ -103,15 +103,20 @@ class Recommendation:
     reaches: pd.DataFrame | None = None
 
 
-def _candidates(horizon: int, is_open: bool) -> list[tuple[str, int]]:
+def _longer_run(reach: int, per_day: int) -> int:
+    """Return twice the reach if a third of a day holds that, and at least 5 / 4."""
+    return max(min(2 * reach, per_day // 3), -(-5 * reach // 4))
+
+
+def _candidates(horizon: int, is_open: bool, per_day: int) -> list[tuple[str, int]]:
     """List designs and their runs in steps, with the likely best last.
 
     Runs of a fixed horizon plus 1 suit noise that drifts. An open one needs longer.
     """
     if is_open:
         half = max(horizon // 2, 2)
-        longer = -(-5 * horizon // 4)
-        listed = [("coin_flip", half), ("jittered", half), ("jittered", horizon)]
+        longer = _longer_run(horizon, per_day)
+        listed = [("coin_flip", half), ("jittered", horizon)]
         listed += [("drifting", longer), ("drifting", horizon)]
         return list(dict.fromkeys(listed))
     runs = horizon + 1
@@ -268,7 +273,8 @@ def recommend(
 
     step = choose_step(layout, across_days, span / 2) if fixed is None else 1
     n_steps = -(-span // step) if fixed is None else fixed
-    candidates = _candidates(n_steps, fixed is None)
+    per_day = layout.shape[0] // step
+    candidates = _candidates(n_steps, fixed is None, per_day)
     share = _COMMON_SHARES[spillover] if layout.shape[1] > 1 else 0.0
     scenarios = _workable(trial, simulator, lengths, candidates, share, step, notes)
     others = []
@@ -295,7 +301,8 @@ def recommend(
     reaches = None
     if fixed is None and n_steps >= _SHORTEST_HALVED:
         half = n_steps // 2 * step
-        shorter = replace(scenarios[best.name], design="drifting", switch_length=half)
+        run = _longer_run(n_steps // 2, per_day) * step
+        shorter = replace(scenarios[best.name], design="drifting", switch_length=run)
         with suppress(ValueError):  # too few days for even that
             both = [table.loc[[best.name]], score([shorter], spillover, reach=half)]
             reaches = pd.concat(both, ignore_index=True).assign(reach=[span, half])

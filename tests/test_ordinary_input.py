@@ -214,7 +214,11 @@ def test_saved_tables_keep_their_own_dialect_and_run_no_formula():
     ],
 )
 def test_a_zone_of_any_library_is_saved_by_its_name(zone, name):
-    plan = skcqte.plan(TABLE.assign(time=TABLE["time"].dt.tz_localize(zone)), **PLAN)
+    try:
+        times = TABLE["time"].dt.tz_localize(zone)
+    except AttributeError:
+        pytest.skip("This pandas cannot use the zones of this dateutil.")
+    plan = skcqte.plan(TABLE.assign(time=times), **PLAN)
     assert tomllib.loads(Path("plan.toml").read_text())["timezone"] == name
     assert_allclose(total(from_plan(ran(plan))), 120, rtol=0.1)
 

@@ -188,7 +188,10 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
     minutes = _minutes(settings, _first_times(settings, head, stamp))
     statistics = with_thresholds(roles.statistics, find_bins)
     groups = events.group(minutes, thresholds_by_column(statistics))
-    _check_groups(groups, list(filter(None, [stamp, roles.keys.get("region")])))
+    needed = [stamp, roles.keys.get("region")]
+    if settings.schedule is None:  # which would otherwise supply the arms
+        needed += roles.logs
+    _check_groups(groups, list(filter(None, needed)))
     copies = _copies_in_place(events, groups, roles.id, notes)
     sheet = replace(head, cells=groups.keys, notes=notes + head.notes)
     no_values = groups.keys[[]]

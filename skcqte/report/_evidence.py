@@ -110,7 +110,7 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
                 [looks],
             )
         )
-    caption = "The effect up to each later interval. It should level off."
+    caption = "The effect up to each lag. It should be 0 before lag 0, and level off."
     panels.append(
         _section(
             "How long the effect lasts", caption, _carryover(brief, board, reading, arm)

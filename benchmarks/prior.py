@@ -53,7 +53,15 @@ def early(estimator, lift):
     return coef @ mean.whitened.gram, coef @ mean.contrasts[0, 0]
 
 
+def standardised_tail(whitened, posterior):
+    """Return the estimate of a slow tail, which is truly 0, in standard errors."""
+    shapes = np.c_[np.eye(len(whitened.gram))[prior.LEADS], posterior.shapes.typical]
+    weights = shapes @ np.linalg.solve(shapes.T @ whitened.gram @ shapes, [0, 1])
+    return weights @ whitened.score / whitened.std_errors(weights)
+
+
 # The fit must not depend on the prior that is in use, or neither would the choice.
+@patch("skcqte._models.lag.posterior.AFRESH", 1.0)
 @patch.multiple(prior, WEIGHTS=EQUAL, SCALE=4)
 def one_run(source, across_days, seed):
     """Return the evidence, and the chances of a gain and of more than the truth.
@@ -90,7 +98,8 @@ def one_run(source, across_days, seed):
         for limit in (0 * truth, truth)
     ]
     found = [families @ (weights * x) / in_use for x in (1, *chances)]
-    return np.float32(found), np.abs(truth) < 1e-3 * np.abs(truth).max()
+    is_zero = np.abs(truth) < 1e-3 * np.abs(truth).max()
+    return np.float32(found), is_zero, standardised_tail(mean.whitened, posterior)
 
 
 def rates(found, choice):
@@ -142,6 +151,8 @@ def main():
         for one in rates(found, choice)
     )
     print(pd.concat({"ships": ships, "covered": covered}, axis=1).round().to_string())
+    afresh = np.std([run[2] for run in done[0]])
+    print(f"Errors over standard errors, where days start afresh: {afresh:.2f}")
     print("Chosen:", choice)
     print("In use:", prior.WEIGHTS | {"scale": prior.SCALE})
 

@@ -253,7 +253,7 @@ def test_plans_say_what_each_response_would_give():
 @pytest.mark.parametrize(
     "response", [(0.0,), (0.1, 0.05, 0.03, 0.02), (0.3, -0.1, -0.1, -0.1)]
 )
-@may_warn("reach")
+@may_warn("reach", "fading")
 def test_coverage_on_real_days(response):
     days, covered = load_flights().target.to_numpy().reshape(-1, 14), []
     for rng in map(np.random.default_rng, range(150)):

@@ -190,7 +190,7 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
     groups = events.group(minutes, thresholds_by_column(statistics))
     needed = [stamp, roles.keys.get("region")]
     if settings.schedule is None:  # which would otherwise supply the arms
-        needed += roles.logs
+        needed.append(roles.keys.get("treatment"))
     _check_groups(groups, list(filter(None, needed)))
     copies = _copies_in_place(events, groups, roles.id, notes)
     sheet = replace(head, cells=groups.keys, notes=notes + head.notes)

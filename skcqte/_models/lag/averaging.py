@@ -10,7 +10,7 @@ from skcqte._models.lag import prior
 from skcqte._models.lag.effects import contrasts
 from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.identification import Columns
-from skcqte._models.lag.posterior import Posterior, choose
+from skcqte._models.lag.posterior import Posterior, allowance, choose
 from skcqte._models.lag.problem import Problem, covered
 from skcqte._models.lag.timeline import Timeline
 from skcqte._models.lag.unevenness import is_needed, uneven_terms
@@ -151,7 +151,8 @@ class OpenHorizon:
         for one, total in zip(self.of_arms, self.contrasts[:, TOTAL], strict=True):
             gains, left = one.ridges(total)
             means = gains @ self.whitened.score
-            parts.append([one.weights, means, self.whitened.std_errors(gains), left])
+            noise = allowance(self.whitened) * self.whitened.std_errors(gains)
+            parts.append([one.weights, means, noise, left])
         return Mixture(*np.reshape(parts, (len(parts), 4, -1)).transpose(1, 2, 0))
 
     def chance_above(self, scores: Floats, limits: Floats, noise: Floats) -> Floats:

@@ -17,6 +17,9 @@ from skcqte._typing import Bools, Floats, Ints
 
 _EARLY_CHANCE = 0.9
 _EARLY_SHARE = 0.05  # of all that the response moves
+# Where days start afresh, `benchmarks/prior.py` finds the errors of slow responses this
+# many times as large as the residuals suggest.
+AFRESH = 1.2
 
 
 def choose(weights: Floats, draws: Floats) -> Ints:
@@ -24,11 +27,16 @@ def choose(weights: Floats, draws: Floats) -> Ints:
     return np.searchsorted(np.cumsum(weights)[:-1], draws)
 
 
+def allowance(whitened: Whitened) -> float:
+    """Return the factor by which the measured noise is raised."""
+    return 1.0 if whitened.problem.timeline.across_days else AFRESH
+
+
 def _standardiser(whitened: Whitened, others: Floats, is_free: bool) -> Floats:
     """Return the map that gives a score unit noise, with what `others` add to it."""
     values, vectors = np.linalg.eigh(whitened.score_covariance)
     seen = values > 1e-10 * values[-1]
-    standardise = (vectors[:, seen] / np.sqrt(values[seen])).T
+    standardise = (vectors[:, seen] / np.sqrt(values[seen])).T / allowance(whitened)
     if not others.size:
         return standardise
     directions, sizes, _ = np.linalg.svd(standardise @ others)
@@ -165,6 +173,7 @@ class Posterior:
         (count, n_columns) is a sample of their noise.
         """
         gains, left = self.ridges(contrast)
+        noise = allowance(self.whitened) * noise
         variance = ((gains @ (noise.T @ noise)) * gains).sum(axis=-1) / len(noise)
         excess = np.tensordot(scores, gains, (-1, -1)) - limits[..., None, None]
         return ndtr(excess / np.sqrt(variance + left**2 + 1e-300))
@@ -178,7 +187,7 @@ class Posterior:
         weights, means = self._observed
         shape, size = np.divmod(choose(weights, uniform), weights.shape[1])
         own, others = np.split(normal, [self.basis.shape[2]], axis=1)
-        noise = noise + others @ self.others.T
+        noise = allowance(self.whitened) * noise + others @ self.others.T
         found = np.einsum("bqp,bp->bq", self.project[shape], noise)
         components = means[shape, size] - self.variances[shape, size] * found
         components += self._left[shape, size] * own

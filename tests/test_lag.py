@@ -242,7 +242,7 @@ def test_lags_do_not_cross_an_absent_day():
     ],
 )
 @pytest.mark.rates
-@may_warn("horizon")
+@may_warn("horizon", "fading", "early effect")  # each has its own rate of false alarms
 def test_size_and_coverage_on_consecutive_real_days(level, method, days, design):
     rng, m = np.random.default_rng(0), 14 if days == 14 else 1
     delays = FLIGHTS["delay_minutes"].to_numpy().reshape(364, m, -1).sum(axis=2)

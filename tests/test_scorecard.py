@@ -57,7 +57,7 @@ def test_one_metric_equals_the_plain_test(table, method):
 
 
 @pytest.mark.rates
-@may_warn("horizon")
+@may_warn("horizon", "fading")
 def test_each_kind_is_covered_when_the_policy_moves_the_denominator():
     covered, errors = [], []
     for seed in range(100):

@@ -162,11 +162,13 @@ def test_both_parts_reach_the_terminal_json_and_the_report(command, tmp_path):
 
 
 @pytest.mark.rates
+@may_warn("horizon", "fading")
 def test_coverage_with_the_city_term():
-    tests = (
+    tests = [
         run(model(spillover="city", horizon=1), *moved(0.7, seed), n_resamples=99)
         for seed in range(200)
-    )
+    ]
+    assert np.mean([test.trusted_ for test in tests]) >= 0.95
     totals = np.array(
         [test.summary().loc["total", ["ci_low", "ci_high"]] for test in tests]
     )

@@ -38,9 +38,9 @@ def generated_city():
 def real_days(path, outcome):
     """Return an hourly file's outcome by day, hour and region.
 
-    With no file it is the flights', or for fares and earnings a generated city's.
+    With no file it is the flights', or for fares and rides a generated city's.
     """
-    if path is None and outcome == "earnings":
+    if path is None and outcome == "rides":
         rides = make_switchback(364, direct_effect=0, state_effect=0, random_state=0)
         return rides.target.to_numpy().reshape(-1, 24, 1)
     if path is None and outcome == "fare_revenue":

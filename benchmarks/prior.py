@@ -24,7 +24,7 @@ from skcqte._models.lag.power import signals_of
 from skcqte._models.lag.replicates import Fitted
 
 # The days, and whether they are taken as one series.
-MARKETS = [((None, None), False), ((None, None), True), ((None, "earnings"), True)]
+MARKETS = [((None, None), False), ((None, None), True), ((None, "rides"), True)]
 SHAPES = RESPONSES | SEEN | PAYBACK | {"with a half-life of 4 hours": fading(4)}
 WANTED = {"in the same hour": 8, "with a half-life of 1 hour": 2, "4 hours later": 1}
 # Totals, in standard errors of lag 0: one that is found half the time, and an easy one.

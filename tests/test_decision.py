@@ -110,7 +110,7 @@ def result(case):
             "spillover": None,
             "by": None,
         }
-    with warnings_of():
+    with warnings_of(*["spillover"] if case == "crowded" else []):
         return skcqte.analyze(table, **options)
 
 

@@ -28,15 +28,17 @@ if TYPE_CHECKING:
     from skcqte._results.decision import Decision
     from skcqte._table.metrics import Metric
     from skcqte._workflow.analysis import analyze
+    from skcqte._workflow.extension import Extension, extend
     from skcqte._workflow.plan_result import Plan
     from skcqte._workflow.planning import plan
     from skcqte._workflow.result import Result
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Decision",
     "DistributedLagRegressor",
+    "Extension",
     "Finding",
     "Metric",
     "Plan",
@@ -51,6 +53,7 @@ __all__ = [
     "design",
     "diagnostics",
     "exceptions",
+    "extend",
     "metrics",
     "model_selection",
     "plan",
@@ -65,6 +68,7 @@ __all__ = [
 _HOMES = {
     "Decision": "_results.decision",
     "DistributedLagRegressor": "_estimators.lag",
+    "Extension": "_workflow.extension",
     "Finding": "_findings",
     "Metric": "_table.metrics",
     "Plan": "_workflow.plan_result",
@@ -75,6 +79,7 @@ _HOMES = {
     "SpatioTemporalVCDP": "_estimators.spatiotemporal",
     "TemporalVCDP": "_estimators.temporal",
     "analyze": "_workflow.analysis",
+    "extend": "_workflow.extension",
     "plan": "_workflow.planning",
 }
 

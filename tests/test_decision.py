@@ -43,8 +43,10 @@ def test_the_rule(verdicts, final, interim):
     gains = [GAINS.get(one, 0) for one in verdicts]
     table = pd.DataFrame(
         {"verdict": verdicts, "gain": gains, "estimate": 1.0, "assumes": ""}, index
-    ).assign(open_low=-1.0, open_high=2.0)
-    found = [decide(table, Progress(day, 28), False, False).action for day in (28, 9)]
+    ).assign(open_low=-1.0, open_high=2.0, guardrail_margin=np.nan, chance_better=0.7)
+    table = table.assign(relative=0.01, relative_low=-0.01, relative_high=0.03)
+    metrics = [skcqte.Metric(name) for name in "ab"]
+    found = [decide(table, Progress(n, 28), metrics, False, n).action for n in (28, 9)]
     assert found == [final, interim]
 
 
@@ -126,7 +128,9 @@ def test_every_view_has_the_same_range_and_verdict(case, action):
     assert found.decision.action == stored["decision"]["action"] == action
     table = found.decisions().reset_index()
     pd.testing.assert_frame_equal(
-        pd.DataFrame(stored["decisions"]), table, check_dtype=False
+        pd.DataFrame(stored["decisions"]).astype({"guardrail_margin": float}),
+        table,
+        check_dtype=False,
     )
     words = {"open": "inconclusive", "within margin": "no change over 1%"}
     for view in views:
@@ -150,7 +154,10 @@ def test_the_demo_fits_a_screen(command):
     lines = (out + err).splitlines()
     assert (status, len(lines) <= 30, max(map(len, lines)) <= 100) == (0, True, True)
     assert "Ship: delay_minutes fell" in out
-    assert "planted: -15.0%" in out
+    planted = float(re.search(r"planted: (\S+)%", out)[1])
+    assert -30 < planted < -20  # a quarter of the mean over four weeks more
+    assert re.search("quantile +total +direct +indirect", out)
+    assert "--report" in out
 
 
 def test_the_demo_gives_truth_and_estimate_as_shares_of_the_same_day(command):
@@ -159,7 +166,7 @@ def test_the_demo_gives_truth_and_estimate_as_shares_of_the_same_day(command):
     table = pd.read_csv(io.StringIO(command(f"{words} --format csv")[1]))
     total = table.query("outcome == 'delay_minutes' and effect == 'total'").iloc[0]
     share = total["relative"] * total["truth"] / total["estimate"]
-    assert share < -0.17
+    assert share < -0.28
     assert f"planted: {share:.1%}" in command(words)[1]
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.stats import binomtest, norm
 
 from skcqte.design import make_neighbors, make_schedule
+from skcqte.design._compare import detectable_size, power_at
 
 RING = {r: [(r - 1) % 4, (r + 1) % 4] for r in range(4)}
 
@@ -47,3 +49,14 @@ def test_neighbors_from_coordinates():
     # At 60 degrees north a degree of longitude is 56 km, and one of latitude 111.
     places = {"a": (0, 60), "east": (1, 60), "north": (0, 61)}
     assert make_neighbors(places, radius=60, metric="haversine")["a"] == ["east"]
+
+
+@pytest.mark.parametrize("n_runs", [20, 200])
+def test_a_plans_power_is_wilsons_bound_and_agrees_with_its_detectable_size(n_runs):
+    least = np.random.default_rng(n_runs).gamma(4, size=n_runs).round(3)
+    for size in (0.0, 2.0, 6.0):
+        passed = binomtest(int((least <= size).sum()), n_runs)
+        wilson = passed.proportion_ci(norm.cdf(1) - norm.cdf(-1), method="wilson")
+        assert power_at(least, size) == pytest.approx(wilson.low, abs=1e-12)
+    detectable = detectable_size(least, 0.8)
+    assert power_at(least, detectable) == pytest.approx(0.8, abs=1 / n_runs)

@@ -5,7 +5,6 @@ import re
 import subprocess
 import sys
 from collections import Counter
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,11 +17,8 @@ from events import QUICK, hours
 from helpers import lagged, market, may_warn, run
 from skcqte import DistributedLagRegressor, Finding
 from skcqte._models.lag.averaging import OpenHorizon
-from skcqte._models.lag.model import LagModel
 from skcqte._models.lag.timeline import Timeline
-from skcqte._panel.exposures import Exposure
 from skcqte._panel.layout import Layout
-from skcqte._resampling.procedure import Procedure
 
 PACKAGE = Path(skcqte.__file__).parent
 
@@ -100,46 +96,6 @@ def test_analyze_and_its_estimators_are_one_computation():
     assert_allclose(
         result.scorecard.fit(X, table[["sales", "other"]]).summary(), before
     )
-
-
-@dataclass(frozen=True, eq=False)
-class OtherExperiment(Exposure):
-    """Arms that have nothing to do with the schedule under test."""
-
-    follows_arms = False
-    arms: np.ndarray
-
-    def series(self, treated):
-        return np.broadcast_to(self.arms - self.arms.mean(), treated.shape)
-
-    def at_launch(self, n_regions):
-        return np.zeros(n_regions)
-
-
-@pytest.mark.parametrize("horizon", [2, "auto"])
-def test_a_second_experiment_is_one_more_exposure(horizon):
-    X, y = market(0, switch_length=4)
-    theirs = market(1, switch_length=3)[0]["treatment"].to_numpy(float)
-    both = y + np.convolve(theirs, [10, 5])[: len(y)]
-    reader = lagged(states=[])
-
-    def total(outcome, **more):
-        experiment = reader.read(X, outcome)
-        exposures = {**experiment.panel.exposures, **more}
-        panel = replace(experiment.panel, exposures=exposures)
-        model = LagModel(horizon, across_days=True)
-        fit = model.solve(replace(experiment, panel=panel), "mean").fit
-        procedure = Procedure("bootstrap", 199, "two-sided", 0.95)
-        found = procedure.test([fit], 0, None, n_jobs=1)[0].inference
-        return found.estimate[0, 0], found.std_error[0, 0]
-
-    _, alone = total(y)
-    _, ignored = total(both)
-    estimate, error = total(both, pricing=OtherExperiment(theirs[:, None]))
-    assert abs(estimate - 3 * 12) < 3 * error
-    # With no horizon, the other's large effect may have a payback of its own.
-    assert 0.7 * alone < error < (2.5 if horizon == "auto" else 1.5) * alone
-    assert ignored > (1.25 if horizon == "auto" else 2) * error
 
 
 @may_warn("mine")

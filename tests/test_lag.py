@@ -266,7 +266,7 @@ def test_size_and_coverage_on_consecutive_real_days(level, method, days, design)
 
 def test_carryover_curve_and_the_test_of_the_horizon():
     X, y = market(0, days=60, response=(1, 1, 1, 1, 1), switch_length=3)
-    with pytest.warns(DesignWarning, match="past the horizon of 1.*Raise horizon to 3"):
+    with pytest.warns(DesignWarning, match="horizon of 2 hours.*Set horizon=3"):
         short = run(lagged(horizon=1, across_days=True), X, y)
     assert short.growth_p_value_ < 0.01
     assert not short.trusted_

@@ -186,8 +186,8 @@ def test_from_a_history_to_a_found_effect(command):
         f"{planning} --start 2024-03-11 --schedule plan.csv --report plan.html"
     )
     assert status == 0
-    assert "No length suffices" in out
-    assert "No length suffices" in Path("plan.html").read_text(encoding="utf-8")
+    assert "Your 0.1% needs about" in out
+    assert "Your 0.1% needs about" in Path("plan.html").read_text(encoding="utf-8")
     plan = pd.read_csv("plan.csv")
     assert (list(plan), len(plan)) == (
         ["timestamp", "region", "treatment"],

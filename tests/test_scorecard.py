@@ -176,3 +176,24 @@ def test_the_page_opens_with_each_verdict_and_records_the_search():
     assert "FunctionTransformer()" in page
     assert "param_grid={&#x27;horizon&#x27;: [1]}" in page
     assert re.search(r"days_left_out +\[&#x27;4&#x27;\]", page)
+
+
+@pytest.mark.parametrize("order", [["sales", "wait"], ["wait", "sales"]])
+@may_warn("absent rows", "spillover")
+def test_metrics_with_other_lags_keep_their_own_statistics(order):
+    # The average has no value at night, so its default reach and its lags are fewer.
+    rng = np.random.default_rng(0)
+    X = make_schedule(14, 24, 4, design="jittered", switch_length=6, random_state=rng)
+    y = pd.DataFrame(rng.normal(50, 1, (len(X), 2)), columns=["sales", "wait"])
+    y = y.add(3 * X["treatment"], axis=0)
+    y["wait"] = y["wait"].where(X["interval"] >= 6)
+    model = lagged(quantile="mean", horizon="auto", region="region", spillover="city")
+    test = QuantileEffectTest(model, n_resamples=39, random_state=0)
+    metrics = {"sales": "sales", "wait": Metric("wait", average=True)}
+    both = Scorecard(test, [metrics[name] for name in order]).fit(X, y)
+    for name, metric in metrics.items():
+        alone = Scorecard(test, [metric]).fit(X, y)
+        assert_allclose(
+            both.sources().loc[name, "estimate"], alone.sources()["estimate"]
+        )
+    assert "How long the effect lasts" in html_report(both)

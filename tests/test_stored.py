@@ -234,3 +234,23 @@ def test_a_pickle_names_only_public_classes(city):
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade skcqte"):
         temporal().__setstate__({"format_version": 99})
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_results_and_a_plan_of_0_4_0(again):
+    stored = pickle.loads((STORED / "0.4.0" / "calls.pkl").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored)) if again else stored
+    result = stored["result"]
+    model = stored["model"]
+    X = pd.read_csv(STORED / "0.4.0" / "panel.csv")
+    now = {
+        "decisions": result.decisions().select_dtypes("number"),
+        "markets": result.markets().iloc[:, 1:8],
+        "predictions": model.predict(X[model.feature_names_in_]),
+        "designs": stored["plan"].recommendation.markets[["detectable"]],
+    }
+    for name, expected in stored["expected"].items():
+        assert_allclose(np.asarray(now[name], float), expected, rtol=1e-6, atol=1e-9)
+    assert result.decision == stored["decision"]
+    assert result.decision.progress == "day 9 of 9"
+    assert "mirror image" in stored["plan"].report()

@@ -41,6 +41,9 @@ _REPEATED = {
     "lower_is_better": "extend",
     "exclude_days": "extend",
     "accept": "extend",
+    "holdout": "extend",
+    "alongside": "extend",
+    "guardrail_margin": "extend",
 }
 
 
@@ -80,6 +83,19 @@ def _add_export(commands: Any) -> None:
     own.add_argument("--overwrite", action="store_true", help="replace another file")
 
 
+def _add_extend(commands: Any) -> None:
+    about = "Lengthen a saved plan, and keep the days that ran."
+    own = commands.add_parser(
+        "extend", help=about, description=about, allow_abbrev=False
+    )
+    own.add_argument("settings", metavar="SETTINGS", help="a plan's settings file")
+    text = "the new length in all"
+    own.add_argument("--days", type=int, required=True, metavar="COUNT", help=text)
+    text = "a new settings file (default: the plan's own)"
+    own.add_argument("--save", metavar="FILE", help=text)
+    own.add_argument("--overwrite", action="store_true", help="replace another file")
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     parser = _Parser(prog="skcqte", description=skcqte.__doc__, allow_abbrev=False)
@@ -101,6 +117,7 @@ def make_parser() -> argparse.ArgumentParser:
                 groups[title] = own.add_argument_group(title)
             groups[title].add_argument(flag(name), **_options(name, command))
     _add_export(commands)
+    _add_extend(commands)
     return parser
 
 
@@ -110,7 +127,7 @@ def parse(argv: Sequence[str]) -> dict[str, Any]:
     given: dict[str, Any] = vars(parser.parse_args(argv)) | {
         "command_line": shlex.join(["skcqte", *argv])
     }
-    if given["command"] in ("demo", "export"):
+    if given["command"] in ("demo", "export", "extend"):
         return given
     if not given["file"]:  # then --outcome has taken it
         groups = [group for group in given.get("outcome", []) if len(group) > 1]

@@ -39,9 +39,19 @@ def _export(flags: dict[str, Any], _: dict[str, Any]) -> list[Any]:
     return [export_saved(flags, "flag")]
 
 
+def _extend(flags: dict[str, Any], _: dict[str, Any]) -> list[Any]:
+    from skcqte._workflow.extension import run_extension
+
+    longer = run_extension(flags["settings"], flags["days"], "flag")
+    written = longer.save(flags["save"], overwrite=flags["overwrite"])
+    print(longer)
+    return written
+
+
 def run(flags: dict[str, Any]) -> None:
     """Do what the flags say. Each command imports what it needs, and no more."""
     keywords = {name: value for name, value in flags.items() if name in ABOUT}
-    command = {"plan": _plan, "export": _export}.get(flags["command"], _analyze)
+    commands = {"plan": _plan, "export": _export, "extend": _extend}
+    command = commands.get(flags["command"], _analyze)
     for path in command(flags, keywords):
         say(f"Wrote {path}")

@@ -75,6 +75,16 @@ class DistributedLagRegressor(EffectModel):
         then warns that the total leaves out what passes `neighbors`, or the region if
         there are none. With "local" you vouch that nothing does. "city" adds the lags
         of the treated share of all other regions, weighted by their size.
+    market : str or int, default=None
+        The column of places between which no effect passes, each with or without
+        regions. The total is the sum of the markets' own. See :doc:`/markets`.
+    holdout : list, default=None
+        Markets that kept the old policy throughout. They explain the others' noise,
+        and are no part of the total.
+    alongside : list of str or int, default=None
+        Columns with the arms of other experiments, or with the share of each row that
+        their new arm had. NaN means that one was not running. The total is averaged
+        over their arms as they ran. See :doc:`/alongside`.
 
     Attributes
     ----------
@@ -134,6 +144,9 @@ class DistributedLagRegressor(EffectModel):
 
     fit_: LagFit
     many_arms = True
+    market: Any = None  # which a pickle of release 0.3.0 or before lacks
+    holdout: Any = None
+    alongside: Any = None
 
     def __init__(
         self,
@@ -151,6 +164,9 @@ class DistributedLagRegressor(EffectModel):
         covariates: Any = None,
         neighbors: Any = None,
         spillover: str = "unknown",
+        market: Any = None,
+        holdout: Any = None,
+        alongside: Any = None,
     ) -> None:
         self.quantile = quantile
         self.horizon = horizon
@@ -165,6 +181,9 @@ class DistributedLagRegressor(EffectModel):
         self.covariates = covariates
         self.neighbors = neighbors
         self.spillover = spillover
+        self.market = market
+        self.holdout = holdout
+        self.alongside = alongside
 
     def _model(self) -> LagModel:
         return LagModel(self.horizon, self.reach, self.across_days, self.spillover)
@@ -230,7 +249,8 @@ class DistributedLagRegressor(EffectModel):
     @property
     def region_effects_(self) -> pd.DataFrame:
         """The total, shared out among the regions where it lands."""
-        regions = pd.Index(self.experiment_.layout.regions, name="region")
+        layout = self.experiment_.layout
+        regions = pd.Index(layout.regions, name=layout.place_name or "region")
         return self._by_arm(lambda fit: _by_region(fit).set_axis(regions))
 
     @property

@@ -23,13 +23,15 @@ from skcqte._results.looks import Progress
 from skcqte._results.percentile import Percentile
 from skcqte._results.reading import Reading
 from skcqte._results.scores import Scores, earlier_looks, score
+from skcqte._results.segments import market_table
+from skcqte._results.sensitivity import sensitivity_table
 from skcqte._sources.columns import as_frame, check_aligned, collected
 from skcqte._storage import public
 from skcqte._table.metrics import Metric, read_metrics
 from skcqte._table.outcomes import Outcomes
 from skcqte._table.wide_format import from_frame
 from skcqte._text import show_all
-from skcqte._validation import check_quantiles, emit
+from skcqte._validation import check_count, check_quantiles, emit
 from skcqte.exceptions import InputError, NoEffectError
 
 
@@ -80,7 +82,8 @@ def board_of(estimator: Any) -> Board:
 class Scorecard(Analysis):
     """Test several metrics of one experiment, with the same draws for all.
 
-    Bands and adjusted p-values hold over all metrics, arms and quantiles at once.
+    In :meth:`summary`, bands and adjusted p-values hold over all metrics, arms and
+    quantiles at once.
     Each effect is in its metric's own unit:
 
     - For a sum, the change in a day's total.
@@ -108,6 +111,9 @@ class Scorecard(Analysis):
     planned_days : int, default=None
         The experiment's full length. Until X has that many days, all bounds are wider,
         so that they hold even if someone looks every day.
+    n_extensions : int, default=0
+        How often the experiment was made longer after a look at its result. Each time
+        widens the bounds, as it was one more chance to be wrong.
 
     Attributes
     ----------
@@ -147,6 +153,9 @@ class Scorecard(Analysis):
     _segments: Any = None
     _primary: Outcomes | None = None
     _day: Any = None
+    # And one of 0.3.0, whose bounds hold for all its metrics at once.
+    _is_primary_alone = False
+    n_extensions = 0
 
     def __init__(
         self,
@@ -155,11 +164,13 @@ class Scorecard(Analysis):
         *,
         by: Any = None,
         planned_days: int | None = None,
+        n_extensions: int = 0,
     ) -> None:
         self.estimator = estimator
         self.metrics = metrics
         self.by = by
         self.planned_days = planned_days
+        self.n_extensions = n_extensions
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -207,7 +218,9 @@ class Scorecard(Analysis):
         fitter = fitter_for(test.estimator, X, self._routed(params), n_jobs)
         tester = TableTester(X, fitter.fit, quantiles, resampling)
         n_days = None if self.planned_days is None else _count_days(test.estimator, X)
-        scores = score(metrics, outcomes, tester, self.by, self.planned_days, n_days)
+        n_extensions = check_count(self.n_extensions, "n_extensions", 0)
+        how = self.by, self.planned_days, n_days
+        scores = score(metrics, outcomes, tester, *how, n_extensions=n_extensions)
         self._adopt(scores, resampling.seed, fitter)
         self.findings_ = notes + self.findings_
         return self
@@ -224,6 +237,7 @@ class Scorecard(Analysis):
 
         self.metrics_ = scores.metrics
         self.seed_ = seed
+        self._is_primary_alone = True
         self.findings_ = scores.findings
         self.estimators_ = {}
         self._denominators = {}
@@ -267,7 +281,11 @@ class Scorecard(Analysis):
         check_is_fitted(self)
         if not self.estimators_:
             raise NoEffectError(f"{self.findings_[0]} Only decisions() is known.")
-        return Board(list(map(self._reading, self.metrics_)), self.progress)
+        return Board(
+            list(map(self._reading, self.metrics_)),
+            self.progress,
+            self._is_primary_alone,
+        )
 
     def central_model(self) -> EffectModel:
         """Return the first metric's model at the quantile closest to the median."""
@@ -290,17 +308,21 @@ class Scorecard(Analysis):
 
         Returns
         -------
-        DataFrame of shape (n_metrics * n_new_arms, 15)
+        DataFrame of shape (n_metrics * n_new_arms, 18)
             Indexed by `outcome` and `arm`. `quantile` is the mean if that was fitted,
             or else the one closest to the median. `estimate`, `low` and `high` are
-            the total and a two-sided confidence or credible interval that holds for all
-            the rows at once; `relative`, `relative_low` and `relative_high` are the
+            the total and a two-sided confidence or credible interval. The primary
+            metric's holds for it alone, and the guardrails' for all of them at
+            once; `relative`, `relative_low` and `relative_high` are the
             same relative to the size of `baseline`, and allow for its being estimated
             too. `verdict` is "rose", "fell", "within margin", "open" for inconclusive,
             or "distrusted", and `gain` is 1 for better, -1 for worse and otherwise 0.
             `assumes` is what the verdict assumes of the horizon and the regions.
             `open_low`, `open_high`, `open_relative_low` and `open_relative_high` are a
             lag model's credible interval with an open horizon, or NaN.
+            `chance_better` is the probability that the total is a gain: under an open
+            horizon's prior, and otherwise under a flat one. `role` is "primary" or
+            "guardrail", and `guardrail_margin` is NaN for a metric with none.
         """
         check_is_fitted(self)
         if self.estimators_:
@@ -308,8 +330,9 @@ class Scorecard(Analysis):
         index = pd.MultiIndex.from_product(
             [[one.name for one in self.metrics_], [None]], names=["outcome", "arm"]
         )
+        roles = ["primary"] + ["guardrail"] * (len(index) - 1)
         blank = pd.DataFrame(np.nan, index, DECISION_COLUMNS)
-        return blank.assign(verdict=INCONCLUSIVE, gain=0, assumes="")
+        return blank.assign(verdict=INCONCLUSIVE, gain=0, assumes="", role=roles)
 
     @property
     def progress(self) -> Progress | None:
@@ -320,17 +343,16 @@ class Scorecard(Analysis):
     def decision_(self) -> Decision:
         """What to do, and why."""
         table = self.decisions()
-        is_fallback = bool(self.estimators_) and board_of(self).is_fallback
-        return decide(
-            table, self.progress, self.metrics_[0].lower_is_better, is_fallback
-        )
+        if self.estimators_:
+            return self.board().decision(table)
+        return decide(table, self.progress, self.metrics_, False, 0)
 
     def segments(self) -> pd.DataFrame:
         """Say what the total effect shows in each segment of `by`.
 
         Returns
         -------
-        DataFrame of shape (n_metrics * n_new_arms * n_segments, 16)
+        DataFrame of shape (n_metrics * n_new_arms * n_segments, 19)
             Indexed by `outcome`, `arm` and `segment`, with the columns of
             :meth:`decisions`. The bounds hold for all of a metric's segments at once.
             A segment that cannot be estimated has the verdict "too thin".
@@ -340,6 +362,41 @@ class Scorecard(Analysis):
         if self._segments is None:
             raise InputError("There are no segments. Set {@by}, such as {@by=weekday}.")
         return self._segments.copy()
+
+    def markets(self) -> pd.DataFrame:
+        """Say what the total effect on the primary metric shows in each market.
+
+        Returns
+        -------
+        DataFrame of shape (n_new_arms * n_markets, 19)
+            As from :meth:`segments`, without the holdouts. The estimates of a sum add
+            up to its total.
+        """
+        board = self.board()
+        reading = board.readings[0]
+        if self._primary is None or reading.panel.markets is None:
+            raise InputError("There are no markets. Name their column in {@market}.")
+        if self.by == board.fitted.experiment.layout.roles()["market"]:
+            return self.segments().loc[[reading.metric.name]]
+        return market_table(board, reading, self._primary)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Return the primary metric's total under other assumptions.
+
+        It shows what must be assumed to call the result a gain, and decides nothing.
+
+        Returns
+        -------
+        DataFrame of shape (n_assumptions * n_new_arms, 18)
+            Indexed by `assumption` and `arm`, with the columns of :meth:`decisions`.
+            The assumptions are the open horizon, the fixed ones that the schedule
+            identifies, and the "plain regression" on the present arm, the time of day,
+            the weekday and the covariates, with errors clustered by run.
+        """
+        board = self.board()
+        if self._primary is None:
+            raise ValueError("An earlier release made this result. Analyse it again.")
+        return sensitivity_table(board, self._primary)
 
     def looks(self) -> pd.DataFrame:
         """Return the primary metric's estimate and bounds on earlier days.
@@ -400,7 +457,15 @@ def _without_outcomes(
         return X, []
     settings = estimator.get_params()
     frame = as_frame(X)
-    roles = ("day", "interval", "region", "treatment", "covariates")
+    roles = (
+        "day",
+        "interval",
+        "market",
+        "region",
+        "treatment",
+        "covariates",
+        "alongside",
+    )
     taken = [
         name
         for role in roles

@@ -23,7 +23,7 @@ def _places(planned: pd.DataFrame, seen: pd.DataFrame) -> list[Fault]:
         return []
     fault = Fault(
         "missing place",
-        f"the export lacks {len(lacking):,} of the schedule's {len(every):,} regions: "
+        f"the export lacks {len(lacking):,} of the schedule's {len(every):,} places: "
         f"{show_all(lacking)}",
         "The total leaves them out, with any harm there. Export them too, or take them "
         "out of the schedule if they never took part.",
@@ -32,7 +32,7 @@ def _places(planned: pd.DataFrame, seen: pd.DataFrame) -> list[Fault]:
     return [fault]
 
 
-def _days(planned: pd.DataFrame, seen: pd.DataFrame) -> list[Fault]:
+def _days(planned: pd.DataFrame, seen: pd.DataFrame, has_markets: bool) -> list[Fault]:
     due = planned[planned["day"] < seen["day"].max()]
     due = due[due["region"].isin(seen["region"])]
     # A weekday that a region never has is one on which it is closed.
@@ -49,6 +49,9 @@ def _days(planned: pd.DataFrame, seen: pd.DataFrame) -> list[Fault]:
     regions = lacking["region"].unique()
     if len(regions) < seen["region"].nunique():
         where += f" in {show_all(regions)}"
+    if has_markets:  # one that joins late hides nothing that the policy did
+        first = seen.groupby("region")["day"].min()
+        lacking = lacking[lacking["day"] > lacking["region"].map(first)]
     fault = Fault(
         "missing day",
         f"the export has no rows on {where}, which the schedule covers",
@@ -66,12 +69,13 @@ def check_coverage(table: Table) -> list[Fault]:
     if table.planned is None:
         return []
     frame = table.frame
-    region = table.variables.region
-    places = "" if region is None else frame[region].to_numpy(object)
+    labels = table.variables.places(frame)
+    places = "" if labels is None else labels.to_numpy(object)
     days = wall_clock(frame[table.variables.day]) // DAY
     seen = pd.DataFrame({"day": days, "region": places}).drop_duplicates()
     planned = table.planned
     if "region" not in planned:  # then it holds for all
         planned = planned.merge(seen["region"].drop_duplicates(), how="cross")
     planned = planned[["day", "region"]].astype({"region": object})
-    return _places(planned, seen) + _days(planned, seen)
+    has_markets = table.variables.market is not None
+    return _places(planned, seen) + _days(planned, seen, has_markets)

@@ -49,9 +49,8 @@ class Grid:
         """Lay out a table."""
         day, days = pd.factorize(frame[variables.day], sort=True)
         interval, intervals = pd.factorize(frame[variables.interval], sort=True)
-        places = pd.Series(0, frame.index)
-        if variables.region is not None:
-            places = frame[variables.region]
+        if (places := variables.places(frame)) is None:
+            places = pd.Series(0, frame.index)
         region, regions = pd.factorize(places, sort=True)
         return cls(day, interval, region, days, intervals, regions)
 

@@ -49,6 +49,32 @@ def _zeros(grid: Grid, marks: dict[str, Bools]) -> list[Fault]:
     return [fault]
 
 
+def _idle_markets(table: Table) -> list[Fault]:
+    """Find the markets in which an outcome is 0 throughout, and is not so elsewhere.
+
+    For a guardrail that can be ordinary, as for a fee that one city does not charge.
+    """
+    if table.variables.market is None:
+        return []
+    markets = table.frame[table.variables.market].to_numpy()
+    faults = []
+    for name in table.roles.outcomes:
+        has_business = (table.outcomes.columns[name].abs() > 0).groupby(markets).any()
+        idle = has_business.index[~has_business]
+        if 0 < len(idle) < len(has_business):
+            fault = Fault(
+                "zeros",
+                f"the outcome {show(name)} is empty or 0 in every row of "
+                f"{show_all(idle)}",
+                "If the log lacks it there, export it again. If such a market took no "
+                "part, take it out of the export and the schedule.",
+                is_gross=name in table.roles.metrics[0].columns,
+                columns=(name,),
+            )
+            faults.append(fault)
+    return faults
+
+
 def _spikes(grid: Grid, name: Hashable, values: Floats, marks: Bools) -> list[Fault]:
     if not marks.any():
         return []
@@ -120,7 +146,7 @@ def _check_outcomes(table: Table, grid: Grid, known: list[Fault]) -> list[Fault]
         values[marks] = np.nan
         if not any(fault.is_gross for fault in known):
             faults += _step(grid, name, values, np.minimum(arms, 1))
-    return _zeros(grid, outages) + faults
+    return _zeros(grid, outages) + _idle_markets(table) + faults
 
 
 def find_faults(settings: Settings, table: Table, notes: list[str]) -> list[Fault]:

@@ -6,23 +6,28 @@ import numpy as np
 
 from skcqte._findings import Finding
 from skcqte._messages import message
-from skcqte._panel.arrays import Panel, apartness
+from skcqte._panel.arrays import Panel
 from skcqte._panel.layout import Layout
 
 _APART = 0.02  # of `apartness`: stray rows this rare hide 2% of the spillover at most
 EVERYWHERE = "for a launch everywhere"
 
 
-def _hours(layout: Layout, across_days: bool) -> float:
+def interval_hours(layout: Layout, across_days: bool) -> float:
     """Return the length of an interval, or 0 if it is not known."""
     intervals = layout.intervals
+    if layout.hours:
+        return layout.hours
     if across_days and layout.interval is not None:
         return 24 / len(intervals.labels)
     if intervals.values is None or len(intervals.labels) < 2:
         return 0.0
     spacing = float(np.diff(intervals.values)[0])
     if isinstance(intervals.labels[0], Real):  # parts of a unit are those of an hour
-        return spacing if spacing < 1 and 2 < np.ptp(intervals.values) < 24 else 0.0
+        span = np.ptp(intervals.values)
+        is_named = "hour" in str(layout.names[layout.interval or 0]).casefold()
+        are_hours = (spacing < 1 and span > 2) or is_named or span + spacing == 24
+        return spacing if are_hours and span < 24 else 0.0
     return spacing if ":" in str(intervals.labels[0]) else 0.0
 
 
@@ -31,17 +36,25 @@ def per_hour(layout: Layout, across_days: bool) -> int:
 
     Intervals of no known length are taken to fill the day.
     """
-    hours = _hours(layout, across_days) or 24 / layout.shape[0]
+    hours = interval_hours(layout, across_days) or 24 / layout.shape[0]
     return max(int(1.01 / hours), 1)
 
 
 def duration(count: int, layout: Layout, across_days: bool) -> str:
-    """Write a number of intervals as a time, if their length is known."""
-    hours = _hours(layout, across_days)
-    size, unit = (count * hours, "hour") if hours else (count, "interval")
-    if hours and size < 1:
-        size = 60 * size
-        unit = "minute"
+    """Write a number of intervals as a time, or else as a part of a day."""
+    return as_time(count, layout.shape[0], interval_hours(layout, across_days))
+
+
+def as_time(count: float, per_day: int, hours: float) -> str:
+    """Write a number of intervals, of which a day has `per_day` of so many `hours`."""
+    if count >= per_day and (count % per_day == 0 or not hours):
+        size, unit = count / per_day, "day"
+    elif not hours:
+        return f"{count / per_day:.0%} of a day"
+    elif 0 < count * hours < 1:
+        size, unit = 60 * count * hours, "minute"
+    else:
+        size, unit = count * hours, "hour"
     return f"{size:.3g} {unit}" if round(size, 2) == 1 else f"{size:.3g} {unit}s"
 
 
@@ -50,7 +63,9 @@ def in_time(horizon: int, is_open: bool, layout: Layout, across_days: bool) -> s
     length = duration(horizon, layout, across_days)
     if is_open:
         return f"if the effect is mostly over within {length}"
-    return f"if the effect ends within {length if horizon else 'its own interval'}"
+    return (
+        f"if the effect ends within {length}" if horizon else "if nothing carries over"
+    )
 
 
 def _bounds(has_neighbors: bool | np.bool_) -> str:
@@ -70,17 +85,20 @@ def in_space(panel: Panel, spillover: str | None) -> str:
     """Say whether the total speaks for a launch everywhere. One region gives ""."""
     if panel.present.shape[1] == 1:
         return ""
-    if spillover == "city" or apartness(panel.arms, panel.present) < _APART:
-        return EVERYWHERE
+    launch = "for a launch in the treated markets" if panel.held.any() else EVERYWHERE
+    if spillover == "city" or panel.apartness() < _APART:
+        if panel.markets is None or np.ptp(panel.markets.codes) == 0:
+            return launch
+        return f"{launch}, if nothing passes between markets"
     if spillover == "local":
-        return f"{EVERYWHERE}, if {promise(spillover, panel.neighbors.any())}"
+        return f"{launch}, if {promise(spillover, panel.neighbors.any())}"
     beyond = " past its neighbours" if panel.neighbors.any() else ""
     return f"only for a region whose surroundings{beyond} do not change"
 
 
 def note_spillover(panel: Panel, remedy: str) -> list[Finding]:
     """Say what the total assumes if regions switch apart."""
-    if apartness(panel.arms, panel.present) < _APART:
+    if panel.apartness() < _APART:
         return []
     text = message(
         "Regions switch apart, so the total assumes no spillover past {bounds}. "

@@ -1,7 +1,7 @@
 """What a model offers, and the one way in which a table's outcomes get fitted."""
 
 from abc import ABCMeta, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,9 @@ from skcqte._models.assumptions import in_space
 from skcqte._models.leaks import note_leaks
 from skcqte._panel.build import Experiment
 from skcqte._table.variables import Variables
+from skcqte._text import show
 from skcqte._typing import Bools, Floats, Quantile
+from skcqte._validation import naming
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +75,19 @@ class Model(metaclass=ABCMeta):
 
 
 class SharedPanel:
-    """A table that is read once, and fitted for any number of outcomes."""
+    """A table that is read once, and fitted for any number of outcomes.
 
-    def __init__(self, model: Model, frame: pd.DataFrame, variables: Variables) -> None:
+    `unused` has the covariates that some outcomes do without, by the outcome's name.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        frame: pd.DataFrame,
+        variables: Variables,
+        unused: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self.unused = unused or {}
         self.model = model
         self.frame = frame
         self.variables = variables
@@ -85,15 +97,30 @@ class SharedPanel:
         key = rows.tobytes()
         if key not in self._experiments:
             frame = self.frame if rows.all() else self.frame[rows]
-            self._experiments[key] = self.model.read(frame, self.variables)
+            self._experiments[key] = self.model.read(frame, self._variables_of(rows))
         return self._experiments[key]
+
+    def _variables_of(self, rows: Bools) -> Variables:
+        """Return the roles for some rows, less any holdout that has none of them."""
+        if rows.all() or self.variables.holdout is None:
+            return self.variables
+        whole = self._experiment(np.ones(len(rows), dtype=bool))
+        assert whole.layout.markets is not None
+        regions = np.unique(whole.places.region[rows])
+        codes = whole.layout.market_codes[regions[whole.panel.held[regions]]]
+        held = whole.layout.markets[np.unique(codes)].tolist()
+        return replace(self.variables, holdout=held or None)
 
     def fit(
         self, outcome: Floats, name: str, quantiles: Sequence[Quantile]
     ) -> list[Fitted]:
         """Fit an outcome at each quantile. The rows where it is NaN count as absent."""
         known = ~np.isnan(outcome)
-        experiment = self._experiment(known).with_outcome(outcome[known])
+        where = None if known.all() else f"the rows where {show(name)} has a value"
+        with naming(where):
+            experiment = self._experiment(known).with_outcome(outcome[known])
+        if names := self.unused.get(name):
+            experiment = experiment.without_covariates(names)
         with experiment.layout.naming_failures():
             fits = self.model.fit(experiment, quantiles)
         leaks = note_leaks(experiment)

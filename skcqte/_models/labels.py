@@ -34,8 +34,8 @@ def cell_index(
 ) -> pd.Index:
     """Label the cells by interval, by region if there are any, and maybe by state."""
     levels = {"interval": layout.intervals.labels if intervals is None else intervals}
-    if layout.region is not None:
-        levels["region"] = layout.regions
+    if layout.place_name is not None:
+        levels[layout.place_name] = layout.regions
     if per_state:
         levels["state"] = _names(layout, layout.states)
     if len(levels) == 1:

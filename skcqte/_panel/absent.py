@@ -96,3 +96,42 @@ def likely_arms(treated: Floats, n_intervals: int) -> Ints:
         last = np.maximum.accumulate(np.arange(n)[:, None] * (days >= 0))
         arms = np.take_along_axis(days, last, axis=0)[order]
     return np.maximum(arms, 0).reshape(-1, r)
+
+
+def _recoding(own: Ints, other: Ints) -> Ints | None:
+    """Return what turns another series' arms into these, if one table of codes does."""
+    n_arms = max(own.max(), other.max(), 0) + 1
+    both = (own >= 0) & (other >= 0)
+    pairs = np.bincount(other[both] * n_arms + own[both], minlength=n_arms**2)
+    seen = pairs.reshape(n_arms, n_arms) > 0
+    if max(seen.sum(axis=0).max(), seen.sum(axis=1).max()) > 1:
+        return None
+    return np.where(seen.any(axis=1), seen.argmax(axis=1), np.arange(n_arms))
+
+
+def arms_by_side(arms: Ints, likely: Ints) -> Ints:
+    """Complete `arms` (n_times, n_regions) from regions on the same schedule.
+
+    Its mirror image serves too. `likely` stands in where no such region has a row.
+    """
+    schedules: list[Ints] = []  # as far as they are known, in their first region's arms
+    fallbacks = []
+    members = {}
+    for region in np.argsort((arms < 0).sum(axis=0), kind="stable"):
+        own = arms[:, region]
+        found = ((i, _recoding(own, one)) for i, one in enumerate(schedules))
+        i, codes = next((pair for pair in found if pair[1] is not None), (-1, None))
+        if codes is None:
+            i, codes = len(schedules), np.arange(arms.max() + 1)
+            schedules.append(own.copy())
+            fallbacks.append(likely[:, region])
+        news = (schedules[i] < 0) & (own >= 0)
+        schedules[i][news] = np.argsort(codes)[own[news]]
+        members[region] = i, codes
+    result = arms.copy()
+    for region, (i, codes) in members.items():
+        whole = np.where(schedules[i] < 0, fallbacks[i], schedules[i])
+        np.copyto(
+            result[:, region], codes.take(whole, mode="clip"), where=arms[:, region] < 0
+        )
+    return result

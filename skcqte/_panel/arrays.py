@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from skcqte._panel.exposures import Exposure
+from skcqte._panel.markets import Markets
 from skcqte._storage import NOT_STORED, record
-from skcqte._typing import Bools, Floats
+from skcqte._typing import Bools, Floats, Ints
 
 OWN = 1  # the term for a region's own arm
 SHARE = 2  # and that for its neighbours' treated share
@@ -84,6 +85,9 @@ class Panel:
     neighbors: Floats  # (n_regions, n_regions), rows that sum to 1 or are all 0
     has_neighbor_states: bool = False
     focus: Bools | None = None  # a segment: other rows only lend their arms to the lags
+    markets: Markets | None = None
+    # Other experiments' new arms, shaped as the covariates. NaN is "not running".
+    others: Floats | None = None
     # What a model has derived from the schedule alone, for other outcomes to use too.
     shared: dict[Any, Any] = field(
         default_factory=dict, init=False, metadata=NOT_STORED
@@ -94,6 +98,23 @@ class Panel:
         panel = replace(self, outcome=outcome, focus=focus)
         object.__setattr__(panel, "shared", self.shared)
         return panel
+
+    def only(self, regions: Ints) -> "Panel":
+        """Return the panel of some whole markets."""
+        assert self.markets is not None
+        return replace(
+            self,
+            outcome=self.outcome[:, regions],
+            present=self.present[:, regions],
+            arms=self.arms[:, regions],
+            exposures={k: v.only(regions) for k, v in self.exposures.items()},
+            states=self.states[:, regions],
+            covariates=self.covariates[:, regions],
+            neighbors=self.neighbors[np.ix_(regions, regions)],
+            focus=None if self.focus is None else self.focus[:, regions],
+            markets=self.markets.only(regions),
+            others=None if self.others is None else self.others[:, regions],
+        )
 
     @cached_property
     def terms(self) -> Terms:
@@ -126,9 +147,33 @@ class Panel:
         return design
 
     @property
+    def held(self) -> Bools:
+        """Mark the regions of the holdouts."""
+        none = np.zeros(self.present.shape[1], dtype=bool)
+        return none if self.markets is None else self.markets.held
+
+    @property
+    def tested(self) -> Bools:
+        """Mark the rows that are present, and not a holdout's."""
+        return self.present & ~self.held[:, None]
+
+    def tested_markets(self) -> list[Ints]:
+        """Return the regions of each market that is no holdout."""
+        if self.markets is None:
+            return [np.arange(self.present.shape[1])]
+        return list(self.markets.tested())
+
+    @property
     def rows(self) -> Bools:
         """Mark the rows whose outcome counts."""
-        return self.present if self.focus is None else self.present & self.focus
+        return self.tested if self.focus is None else self.tested & self.focus
+
+    def apartness(self) -> float:
+        """Return the highest `apartness` among the regions of one market."""
+        return max(
+            apartness(self.arms[:, regions], self.present[:, regions])
+            for regions in self.tested_markets()
+        )
 
     @property
     def linked(self) -> Bools:
@@ -147,6 +192,8 @@ def apartness(arms: Any, present: Bools) -> float:
     It is the chance that two regions differ at one time, over that at any two times.
     Both arrays have the regions on their second axis.
     """
+    if not present.any():
+        return 0.0
     codes = np.unique(arms[present])
     counts = np.array([((arms == a) & present).sum(axis=1).ravel() for a in codes])
     n = counts.sum(axis=0)

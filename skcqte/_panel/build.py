@@ -1,5 +1,6 @@
 """A table's rows into panel arrays, with the labels that go with them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from skcqte._panel.absent import complete_schedule
 from skcqte._panel.arrays import OWN, Panel, Terms
 from skcqte._panel.exposures import usual_exposures
 from skcqte._panel.layout import Layout, Rows
-from skcqte._panel.regions import read_neighbors
+from skcqte._panel.markets import Markets, check_holdouts, read_market_neighbors
 from skcqte._storage import record
 from skcqte._table.variables import Variables
 from skcqte._text import show
@@ -54,6 +55,16 @@ class Experiment:
             rows = np.zeros(shape, dtype=bool)
             rows[self.places] = focus
         return replace(self, panel=self.panel.with_outcome(outcome, rows))
+
+    def without_covariates(self, names: Sequence[str]) -> "Experiment":
+        """Return the same experiment, in which some covariates have no role."""
+        layout = self.layout
+        kept = [
+            i for i, j in enumerate(layout.covariates) if layout.names[j] not in names
+        ]
+        layout = replace(layout, covariates=tuple(layout.covariates[i] for i in kept))
+        panel = replace(self.panel, covariates=self.panel.covariates[:, :, kept])
+        return replace(self, layout=layout, panel=panel)
 
     def lay_out(self, frame: pd.DataFrame, rows: Rows) -> "Experiment":
         """Place new rows as these were placed, with an outcome of 0."""
@@ -139,8 +150,13 @@ def _scatter(model: Panel, rows: Rows, places: Places) -> Panel:
     if "neighbors" in model.exposures:
         reference = observed_schedule(model) if n_known else None
         arms = complete_schedule(np.where(present, arms, np.nan), reference)
+    others = None
+    if rows.others.size:
+        others = np.full((m, r, rows.others.shape[1], shape[2]), np.nan)
+        others[places.interval, places.region, :, places.day] = rows.others
     return replace(
         model,
+        others=others,
         outcome=np.zeros(shape),
         present=present,
         arms=arms,
@@ -157,9 +173,15 @@ def read_experiment(
     layout = Layout.learn(frame, variables, many_arms)
     if layout.region is None and variables.neighbors is not None:
         raise InputError("With {@neighbors}, also name the region column in {@region}.")
-    neighbors = read_neighbors(variables.neighbors, layout.regions)
+    neighbors = read_market_neighbors(variables.neighbors, layout)
     rows = layout.read(frame)
     places, days = place_rows(layout, frame, rows)
+    markets = None
+    if layout.market is not None:
+        seen = np.zeros(layout.shape, dtype=bool)
+        seen[places.interval, places.region] = True
+        markets = Markets.learn(layout, variables.holdout, seen)
+        check_holdouts(layout, markets, rows.arms, places.region)
     no_days = np.zeros((*layout.shape, 0))
     blank = Panel(
         outcome=no_days,
@@ -170,5 +192,6 @@ def read_experiment(
         covariates=np.zeros((*layout.shape, len(layout.covariates), 0)),
         neighbors=neighbors,
         has_neighbor_states=bool(neighbor_states and neighbors.any()),
+        markets=markets,
     )
     return Experiment(layout, _scatter(blank, rows, places), places, days)

@@ -132,12 +132,14 @@ def with_forecast(settings: Settings, table: Table) -> Table:
         return replace(table, notes=notes)
     now = keys_by_role(table, table.frame)
     columns = {}
+    names = {}
     found: list[str] = []
     with naming(history.name):
         for outcome in history.outcomes:
             name = f"forecast of {outcome}"
             while name in table.frame:
                 name += "_"
+            names[outcome] = name
             columns[name] = _forecast(now, history, outcome, found)
     notes += [
         labelled(note, message("In {name}: ", name=history.name)) for note in found
@@ -148,4 +150,5 @@ def with_forecast(settings: Settings, table: Table) -> Table:
         frame=table.frame.assign(**columns),
         variables=replace(table.variables, covariates=covariates),
         notes=notes,
+        forecasts=names,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,15 @@ from skcqte._messages import message, setting
 from skcqte._sources.columns import find_column, match_labels, read_labels, read_numbers
 from skcqte._storage import record
 from skcqte._table.intervals import Intervals
-from skcqte._table.variables import MAX_ARMS, Variables, learn_regions, needs_no_control
+from skcqte._table.places import place_labels
+from skcqte._table.shares import arm_name, arm_share, new_arms
+from skcqte._table.variables import (
+    KEYS,
+    MAX_ARMS,
+    Variables,
+    learn_regions,
+    needs_no_control,
+)
 from skcqte._text import first_few, show, show_all
 from skcqte._typing import Floats, Ints, Labels
 from skcqte.exceptions import InputError, SolverError
@@ -28,6 +36,14 @@ class Rows(NamedTuple):
     arms: Floats  # (n_rows,) all 0 with no treatment
     states: Floats  # (n_rows, n_states)
     covariates: Floats  # (n_rows, n_covariates)
+    others: Floats  # (n_rows, n_other_arms) NaN where that experiment was not running
+
+
+def _places(
+    frame: pd.DataFrame, market: int | None, region: int | None
+) -> pd.Series | None:
+    columns = (None if i is None else frame.iloc[:, i] for i in (market, region))
+    return place_labels(*columns)
 
 
 @record("layout")
@@ -45,6 +61,13 @@ class Layout:
     intervals: Intervals
     regions: Labels
     arms: Labels  # control, then the new ones
+    # With markets, `regions` are the places that `place_labels` names.
+    market: int | None = None
+    markets: Labels | None = None
+    market_codes: Ints = field(default_factory=lambda: np.zeros(0, np.intp))  # by place
+    region_names: Labels | None = None  # by place, without the market
+    other_arms: tuple[tuple[int, Any], ...] = ()  # each's column, and its label there
+    hours: float | None = None  # as in `Variables`
 
     @classmethod
     def learn(
@@ -77,23 +100,35 @@ class Layout:
         day = claim_one("day")
         interval = claim_one("interval")
         region = claim_one("region")
+        market = claim_one("market")
         treatment = claim_one("treatment")
         if day is None and (interval is not None or region is not None):
             raise InputError(
                 "With {@interval} or {@region}, also name the day column in {@day}."
             )
+        if day is None and market is not None:
+            raise InputError("With {@market}, also name the day column in {@day}.")
+        if market is None and variables.holdout is not None:
+            raise InputError("With {@holdout}, also name the column in {@market}.")
         if treatment is None and variables.control is not None:
             raise InputError(
                 "With {@control}, also name the arm's column in {@treatment}."
             )
         covariates = claim_all(variables.covariates, "covariates")
+        given = np.ravel(np.array(variables.alongside, dtype=object)).tolist()
+        others = claim_all(  # an experiment's own arm adds nothing
+            dict.fromkeys(k for k in given if k not in (None, variables.treatment)),
+            "alongside",
+        )
         if variables.states is None:
             states = tuple(i for i in range(frame.shape[1]) if i not in roles)
         else:
             states = claim_all(variables.states, "states")
 
         only = np.zeros(1, dtype=np.int64)
-        return cls(
+        places = _places(frame, market, region)
+        codes, regions = (only, only) if places is None else learn_regions(places)
+        layout = cls(
             tuple(frame.columns),
             day,
             interval,
@@ -104,11 +139,35 @@ class Layout:
             Intervals(only, np.zeros(1))
             if interval is None
             else Intervals.learn(frame.iloc[:, interval]),
-            only if region is None else learn_regions(frame.iloc[:, region])[1],
+            regions,
             only[:0]
             if treatment is None
             else learn_arms(frame.iloc[:, treatment], variables.control, many_arms),
+            hours=variables.hours,
+            other_arms=tuple(
+                (i, arm) for i in others for arm in new_arms(frame.iloc[:, i])
+            ),
         )
+        if market is None:
+            return layout
+        first_rows = frame.iloc[np.unique(codes, return_index=True)[1]]
+        market_codes, markets = read_labels(first_rows.iloc[:, market])
+        return replace(
+            layout,
+            market=market,
+            markets=markets,
+            market_codes=market_codes,
+            region_names=None
+            if region is None
+            else first_rows.iloc[:, region].to_numpy(),
+        )
+
+    @property
+    def place_name(self) -> str | None:
+        """What `regions` are, or None if the table is of one place."""
+        if self.region is not None:
+            return "region"
+        return None if self.market is None else "market"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -129,8 +188,10 @@ class Layout:
 
     def roles(self) -> dict[str, Any]:
         """Return the settings that pick the same columns from a wider table."""
-        keys = {"day": self.day, "interval": self.interval, "region": self.region}
+        keys = {role: getattr(self, role) for role in KEYS}
+        others = list(dict.fromkeys(self.names[i] for i, _ in self.other_arms))
         return {
+            **({"alongside": others} if others else {}),
             **{role: self.names[i] for role, i in keys.items() if i is not None},
             "states": [self.names[i] for i in self.states],
             "covariates": [self.names[i] for i in self.covariates],
@@ -144,8 +205,8 @@ class Layout:
         arms = np.zeros(len(frame))
         if self.interval is not None:
             interval = self.intervals.encode(frame.iloc[:, self.interval])
-        if self.region is not None:
-            region = match_labels(frame.iloc[:, self.region], self.regions, "region")
+        if (places := _places(frame, self.market, self.region)) is not None:
+            region = match_labels(places, self.regions, str(self.place_name))
         if self.treatment is not None:
             arm = match_labels(frame.iloc[:, self.treatment], self.arms, "arm")
             arms = arm.astype(np.float64)
@@ -155,7 +216,14 @@ class Layout:
             ).T
             for part in (self.states, self.covariates)
         )
-        return Rows(interval, region, arms, states, covariates)
+        others = [arm_share(frame.iloc[:, i], arm) for i, arm in self.other_arms]
+        shares = np.reshape(others, (-1, len(frame))).T
+        return Rows(interval, region, arms, states, covariates, shares)
+
+    @property
+    def other_names(self) -> list[str]:
+        """A name for each of `other_arms`."""
+        return [arm_name(self.names[i], arm) for i, arm in self.other_arms]
 
     def read_days(self, frame: pd.DataFrame) -> tuple[Ints, Labels]:
         """Return each row's day, counted from 0, and the days' labels."""
@@ -168,8 +236,8 @@ class Layout:
         parts = []
         if self.interval is not None:
             parts.append(f"interval {self.intervals.name(interval)}")
-        if self.region is not None:
-            parts.append(f"region {show(self.regions[region])}")
+        if self.place_name is not None:
+            parts.append(f"{self.place_name} {show(self.regions[region])}")
         return " of ".join(parts) or "the only interval"
 
     @contextmanager

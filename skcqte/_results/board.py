@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ import pandas as pd
 from skcqte._findings import Finding, distrusting
 from skcqte._models.base import Fitted
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.statistics import EFFECTS, MAIN, SOURCES, TOTAL
+from skcqte._models.statistics import EFFECTS, SOURCES
 from skcqte._resampling.inference import Inference, relative_limit
 from skcqte._resampling.procedure import Procedure
-from skcqte._results.decision import INCONCLUSIVE
+from skcqte._results.decision import INCONCLUSIVE, Decision, decide
 from skcqte._results.looks import EARLY_DAYS, Progress, widened
 from skcqte._results.reading import Reading
+from skcqte._table.metrics import Metric
 from skcqte._text import show
 from skcqte._typing import Bools, Floats, Labels
 
@@ -24,20 +26,41 @@ DECISION_COLUMNS = [
     *["quantile", "baseline", "estimate", "low", "high"],
     *["relative", "relative_low", "relative_high", "verdict", "gain", "assumes"],
     *["open_low", "open_high", "open_relative_low", "open_relative_high"],
+    *["chance_better", "role", "guardrail_margin"],
 ]
 _PASSING = ("few switches", "few events")  # reasons for distrust that more days mend
+_PAST_ONE = 1.25  # a share near 1 has a band that passes it by a little, as is ordinary
+
+
+def _is_within_margin(metric: Metric, row: pd.Series) -> bool:
+    """Say whether any change is too small to matter, or any harm is acceptable."""
+    low, high = row["relative_low"], row["relative_high"]
+    if metric.guardrail_margin is None:
+        return bool(-metric.margin <= low and high <= metric.margin)
+    worst = high if metric.lower_is_better else -low
+    return bool(0 <= worst <= metric.guardrail_margin)
 
 
 class _Rows(NamedTuple):
     """One row for each metric, quantile and new arm."""
 
     keys: pd.DataFrame
-    draws: Floats  # (1 + n_replicates, n_rows, n_statistics)
+    # Each row's (1 + n_replicates,) by name, since metrics can differ in their lags.
+    statistics: list[dict[str, Floats]]
     baseline_errors: Floats  # (n_resamples, n_rows)
     baseline: Floats
     size: Floats
     sign: Floats  # -1 where lower is better
     central: Bools  # at the quantile to decide on
+
+    def have(self, statistic: str) -> Bools:
+        """Mark the rows that have a statistic."""
+        return np.array([statistic in row for row in self.statistics])
+
+    def draws(self, statistic: str, chosen: Bools | None = None) -> Floats:
+        """Return a statistic in some rows, or in all: (1 + n_replicates, n_rows)."""
+        rows = self.statistics if chosen is None else compress(self.statistics, chosen)
+        return np.column_stack([row[statistic] for row in rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +69,9 @@ class Board:
 
     readings: Sequence[Reading]
     progress: Progress | None = None
+    # Whether the first reading is tested by itself, and the others among themselves. To
+    # ship needs a gain in it and no harm in them, so they can add no false ships.
+    is_primary_alone: bool = False
 
     @property
     def procedure(self) -> Procedure:
@@ -78,31 +104,37 @@ class Board:
         return isinstance(fit, LagFit) and fit.setup.is_fallback
 
     @property
+    def is_interim(self) -> bool:
+        """Whether days remain."""
+        return self.progress is not None and self.progress.is_interim
+
+    @property
     def widening(self) -> float:
-        """How many times wider the intervals are, for a look before the last day."""
+        """How many times wider the intervals are, for the looks at the experiment."""
         level = self.procedure.confidence_level
         return self.progress.widening(level) if self.progress else 1.0
 
     @cached_property
     def _rows(self) -> _Rows:
+        factor = self.widening
+        n = 1 + self.procedure.n_resamples
         keys = []
+        statistics = []
         parts = []
         for reading in self.readings:
             sign = -1 if reading.metric.lower_is_better else 1
             for quantile, test in zip(reading.quantiles, reading.tests, strict=True):
                 keys += [(reading.metric.name, quantile, arm) for arm in self.arms[1:]]
-                parts.append((*reading.convert(test), sign, test is reading.central))
-        draws, errors, *others = zip(*parts, strict=True)
-        # An open total, which comes last, can be beyond one metric's rows.
-        n_shared = min(one.shape[2] for one in draws)
-        joined = np.concatenate([one[..., :n_shared] for one in draws], axis=1)
-        factor = self.widening
-        n = 1 + self.procedure.n_resamples
-        joined[1:n] = widened(joined[1:n], factor)
-        joined[n:] = widened(joined[n:], factor)
+                draws, *rest = reading.convert(test)
+                replicates = widened(draws[1:n], factor), widened(draws[n:], factor)
+                draws = np.concatenate([draws[:1], *replicates])
+                for of_arm in np.moveaxis(draws, 0, -1):
+                    statistics.append(dict(zip(test.fit.names, of_arm, strict=True)))
+                parts.append((*rest, sign, test is reading.central))
+        errors, *others = zip(*parts, strict=True)
         return _Rows(
             pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
-            joined,
+            statistics,
             widened(np.concatenate(errors, axis=1), factor),
             *(np.repeat(values, len(self.arms) - 1) for values in others),
         )
@@ -135,7 +167,8 @@ class Board:
     def table(self) -> pd.DataFrame:
         """Every effect, with the columns `outcome`, `quantile`, `arm` and `effect`."""
         rows = self._rows
-        found = self._infer(rows.draws[..., MAIN], rows.size, rows.sign)
+        draws = np.dstack([rows.draws(effect) for effect in EFFECTS])
+        found = self._infer(draws, rows.size, rows.sign)
         table = rows.keys.loc[rows.keys.index.repeat(3)].reset_index(drop=True)
         table["effect"] = np.tile(EFFECTS, len(rows.keys))
         size = np.where(rows.baseline, np.abs(rows.baseline), np.nan)[:, None]
@@ -161,7 +194,7 @@ class Board:
         """Return an arm's relative totals and their replicates: (1 + n, n_metrics)."""
         rows = self._rows
         chosen = rows.central & (rows.keys["arm"] == arm).to_numpy()
-        totals = rows.draws[: 1 + self.procedure.n_resamples, chosen, TOTAL]
+        totals = rows.draws("total", chosen)[: 1 + self.procedure.n_resamples]
         baseline = np.where(rows.baseline, rows.baseline, np.nan)[chosen]
         moved = np.vstack([0 * baseline, rows.baseline_errors[:, chosen]])
         return (totals - totals[0] * moved / baseline) / np.abs(baseline)
@@ -169,22 +202,31 @@ class Board:
     def carryover(self, name: str, arm: object) -> pd.DataFrame | None:
         """Return one curve of `QuantileEffectTest.carryover` in its metric's unit."""
         rows = self._rows
-        sums = self.fitted.fit.names.running_sums
-        if sums is None:
+        reading = next(one for one in self.readings if one.metric.name == name)
+        names = reading.central.fit.names
+        if not names.lags:
             return None
         keys = rows.keys[self._rows.central]
         row = keys.index[(keys["outcome"] == name) & (keys["arm"] == arm)][0]
-        draws = rows.draws[: 1 + self.procedure.n_resamples, row, sums, None]
+        sums = [rows.statistics[row][names.up_to(lag)] for lag in names.lags]
+        draws = np.column_stack(sums)[: 1 + self.procedure.n_resamples, :, None]
         ones = np.ones(draws.shape[1])
         found = self._infer(draws, rows.size[row] * ones, ones)
-        lags = pd.Index(self.fitted.fit.names.lags, name="lag")
+        lags = pd.Index(names.lags, name="lag")
         return pd.DataFrame({k: v[:, 0] for k, v in found._asdict().items()}, lags)
 
     def _intervals(self, statistic: str) -> pd.DataFrame:
-        """Return a statistic where it decides, with bounds that hold together."""
+        """Return a statistic where it decides, with bounds that hold for a family."""
         rows = self._rows
-        chosen = self._rows.central
-        draws = rows.draws[:, chosen, self.fitted.fit.names.index(statistic)]
+        is_first = (rows.keys["outcome"] == self.readings[0].metric.name).to_numpy()
+        is_apart = is_first & self.is_primary_alone
+        chosen = rows.central & rows.have(statistic)
+        families = chosen & is_apart, chosen & ~is_apart
+        return pd.concat(self._family(statistic, one) for one in families if one.any())
+
+    def _family(self, statistic: str, chosen: Bools) -> pd.DataFrame:
+        rows = self._rows
+        draws = rows.draws(statistic, chosen)
         found = self._infer(draws[..., None], rows.size[chosen], rows.sign[chosen])
         table = rows.keys[chosen].assign(
             baseline=rows.baseline[chosen],
@@ -223,6 +265,14 @@ class Board:
         ]
         direction = table["verdict"].map({"rose": 1, "fell": -1}).fillna(0)
         table["gain"] = (direction * rows.sign[chosen]).astype(int)
+        chances = self._chances_better()
+        table["chance_better"] = np.where(
+            table["verdict"] == "distrusted", np.nan, chances
+        )
+        is_first = table["outcome"] == self.readings[0].metric.name
+        table["role"] = np.where(is_first, "primary", "guardrail")
+        margins = {name: one.metric.guardrail_margin for name, one in readings.items()}
+        table["guardrail_margin"] = table["outcome"].map(margins).astype(float)
         table["assumes"] = ", and ".join(self.fitted.assumptions())
         name = self.fitted.fit.open_total_name
         ends = ["low", "high"]
@@ -234,19 +284,38 @@ class Board:
         )
         return table.set_index(["outcome", "arm"])[DECISION_COLUMNS]
 
+    def decision(self, table: pd.DataFrame) -> Decision:
+        """Return what to do, given `decisions`."""
+        metrics = [one.metric for one in self.readings]
+        n_days = len(self.fitted.experiment.days)
+        return decide(table, self.progress, metrics, self.is_fallback, n_days)
+
+    def _chances_better(self) -> Floats:
+        """Return the share of the totals that the replicates allow which are gains.
+
+        An open horizon's errors are draws from its posterior. Any other's are those of
+        a posterior under a flat prior. No look changes either.
+        """
+        rows = self._rows
+        totals = rows.draws("total", rows.central)[: 1 + self.procedure.n_resamples]
+        errors = widened(totals[1:], 1 / self.widening) - totals[0]
+        signs = np.sign(rows.sign[rows.central] * (totals[0] - errors))
+        return (1 + signs.sum(axis=0) / (len(signs) + 1)) / 2
+
     def _verdict(self, reading: Reading, row: pd.Series) -> str:
         least, most = reading.limits()
         reached = row["baseline"] + row["estimate"]
         slack = 1e-9 * abs(row["baseline"])
         doubts = distrusting([*reading.central.findings, *reading.review()])
-        if doubts or not least - slack <= reached <= most + slack:
+        # A rate near its limit can be estimated a little past it.
+        past = (row["high"] - row["low"]) / 2 if most == 1 else slack
+        if doubts or not least - slack <= reached <= most + past:
             if self.progress is None or not self.progress.is_interim:
                 return "distrusted"
             passing = all(one.kind in _PASSING for one in doubts)
             is_early = self.progress.day < EARLY_DAYS
             return INCONCLUSIVE if passing or is_early else "distrusted"
-        margin = reading.metric.margin
-        if -margin <= row["relative_low"] and row["relative_high"] <= margin:
+        if _is_within_margin(reading.metric, row):
             return "within margin"
         if row["low"] > slack:
             return "rose"
@@ -254,7 +323,7 @@ class Board:
 
     def note_impossible(self) -> list[Finding]:
         """Say where a band reaches values that the metric cannot take."""
-        if self.widening > 1:  # an early band is meant to be wide
+        if self.is_interim:  # an early band is meant to be wide
             return []
         totals = self.table[self.table["effect"] == "total"].assign(
             baseline=self._rows.baseline
@@ -265,7 +334,7 @@ class Board:
             least, most = reading.limits()
             slack = 1e-9 * rows["baseline"].abs()
             below = rows["baseline"] + rows["band_low"] < least - slack
-            above = rows["baseline"] + rows["band_high"] > most + slack
+            above = rows["baseline"] + rows["band_high"] > most * _PAST_ONE + slack
             if (wrong := below | above).any():
                 quantiles = ", ".join(dict.fromkeys(map(str, rows["quantile"][wrong])))
                 what = (

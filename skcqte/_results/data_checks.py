@@ -51,8 +51,9 @@ def check_ties(panel: Panel, quantile: Quantile) -> list[Finding]:
     """Say if the quantile lies in or beside a lump of equal outcomes, such as zeros."""
     if quantile == "mean":
         return []
-    ordered = np.sort(np.where(panel.present, panel.outcome, np.nan), axis=2)
-    n = np.maximum(panel.present.sum(axis=2, keepdims=True), 1)
+    present = panel.present[:, ~panel.held]
+    ordered = np.sort(np.where(present, panel.outcome[:, ~panel.held], np.nan), axis=2)
+    n = np.maximum(present.sum(axis=2, keepdims=True), 1)
     share = np.zeros(n.shape)
     for place in (0.3, 0.7):  # a lump of 40% covers one of these
         value = np.take_along_axis(ordered, (place * n).astype(np.intp), axis=2)
@@ -105,7 +106,7 @@ def check_calendar(experiment: Experiment) -> list[Finding]:
     """Say if the treated share follows the calendar, and the outcome does too."""
     panel = experiment.panel
     numbers = day_numbers(experiment.days)
-    rows = panel.present
+    rows = panel.tested
 
     def by_day(values: Floats) -> Floats:
         """Return each day's mean distance from the cells' means."""

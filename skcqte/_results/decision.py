@@ -1,13 +1,16 @@
 """The one decision that every view shows, from the verdicts on the metrics."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skcqte._results.looks import Progress
+from skcqte._results.outlook import Outlook, outlook
 from skcqte._storage import public
+from skcqte._table.metrics import Metric
 from skcqte._text import first_few, shorten
 
 SHIP = "ship"
@@ -25,8 +28,8 @@ class Decision:
     Attributes
     ----------
     action : {"ship", "do not ship", "keep running", "no clear change"}
-        "ship" needs a gain in the primary metric, no guardrail that got worse, and
-        totals that are all trusted.
+        "ship" needs a gain in the primary metric, no guardrail that got worse, each
+        guardrail with a margin shown to lie within it, and totals that are all trusted.
     reason : str
         One sentence. Before the last day it says if that means stopping early.
     arm : scalar
@@ -35,6 +38,11 @@ class Decision:
         What it assumes of the horizon and the regions.
     progress : str
         Such as "day 9 of 28", or "" if no length was planned.
+    outlook : str
+        If the result is inconclusive: the chance of a gain, the loss that is ruled
+        out, and what would settle it.
+    more_days : int or None
+        About how many further days would, if the estimate is right.
 
     Examples
     --------
@@ -48,6 +56,8 @@ class Decision:
     arm: Any
     assumes: str = ""
     progress: str = ""
+    outlook: str = field(default="", compare=False)
+    more_days: int | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return f"{self.action.capitalize()}: {self.reason}"
@@ -55,6 +65,13 @@ class Decision:
 
 def _names(rows: pd.DataFrame) -> str:
     return first_few((shorten(name) for name in rows.index), most=3)
+
+
+def _unproven(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the guardrails that have a margin, and are not shown to lie within it."""
+    guardrails = rows.iloc[1:]
+    has_margin = guardrails["guardrail_margin"].notna()
+    return guardrails[has_margin & (guardrails["verdict"] == INCONCLUSIVE)]
 
 
 def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str, str]:
@@ -79,9 +96,14 @@ def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str
     if primary["gain"] > 0 and is_fallback and not is_proven:
         reason = f"{change} {primary['assumes']}, but this schedule cannot check that."
         return WAIT if is_interim else UNCLEAR, reason
+    if primary["gain"] > 0 and len(unproven := _unproven(rows)):
+        reason = f"{change}, but {_names(unproven)} could be harmed past the margin."
+        return WAIT if is_interim else UNCLEAR, reason
     if primary["gain"] > 0:
         if len(guardrails):
             change += ", and no guardrail got worse"
+        if guardrails["guardrail_margin"].notna().any():
+            change += " than its margin allows"
         if len(unknown := guardrails[guardrails["verdict"] == INCONCLUSIVE]):
             change += f" ({_names(unknown)} could still have)"
         return SHIP, f"{change}, so stop for a gain." if is_interim else f"{change}."
@@ -91,27 +113,37 @@ def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str
         return UNCLEAR, f"any change in {name} is too small to matter."
     return (
         UNCLEAR,
-        f"{name} is inconclusive: the data allow no change and one that matters.",
+        f"{name} is inconclusive: it may have got better or worse.",
     )
 
 
 def decide(
     table: pd.DataFrame,
     progress: Progress | None,
-    lower_is_better: bool,
+    metrics: Sequence[Metric],
     is_fallback: bool,
+    n_days: int,
 ) -> Decision:
     """Judge each arm of `decisions`, and return the best.
 
     A fallback's horizon is one that the user never vouched for, so no ship rests on it.
     """
     found = []
+    signs = pd.Series({one.name: -1 if one.lower_is_better else 1 for one in metrics})
     is_interim = progress is not None and progress.is_interim
     for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
         arm = arm.item() if isinstance(arm, np.generic) else arm
         action, reason = _judge(rows, is_interim, is_fallback)
-        loss = rows["estimate"].fillna(0).iloc[0] * (1 if lower_is_better else -1)
-        stated = rows["assumes"].iloc[0], str(progress or "")
+        loss = -signs.iloc[0] * rows["estimate"].fillna(0).iloc[0]
+        known = Outlook()
+        primary = rows.iloc[0]
+        unproven = _unproven(rows)
+        is_open = primary["verdict"] == INCONCLUSIVE or (
+            primary["gain"] and len(unproven)
+        )
+        if action == UNCLEAR and is_open:
+            known = outlook(rows, unproven, signs, metrics[0].margin, n_days)
+        stated = primary["assumes"], str(progress or ""), *known
         rank = [SHIP, WAIT, UNCLEAR, DROP].index(action), loss
         found.append(
             (rank, Decision(action, reason, None if pd.isna(arm) else arm, *stated))

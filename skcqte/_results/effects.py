@@ -43,7 +43,7 @@ def diagnose(fitted: Fitted, result: Inference) -> list[Finding]:
     if not isinstance(fit, LagFit):
         notes = vcdp_checks.check_total(experiment, fit, result)
         return notes + check_calendar(experiment) + note_spillover(fit.panel, "")
-    notes = lag_checks.check_total(fit, result)
+    notes = lag_checks.check_total(experiment.layout, fit, result)
     # Long runs give days unequal shares by design, and the replicates allow for that.
     if fit.setup.timeline(fit.panel).has_short_runs:
         notes += check_calendar(experiment)

@@ -101,7 +101,11 @@ class MetricFitter:
 
     def _ratio(self, metric: Metric, numerator: Floats, denominator: Floats) -> Reading:
         divisor = self._denominator(metric, denominator)
-        rate = float(numerator[self.rows].sum() / denominator[self.rows].sum())
+        experiment = divisor.fitted.experiment
+        rows = self.rows
+        if experiment.panel.held.any():
+            rows = experiment.panel.rows[experiment.places]
+        rate = float(numerator[rows].sum() / denominator[rows].sum())
         beyond = numerator - rate * denominator
         sweep = self.tester.test(beyond, metric.name, metric.percentile is not None)
         return Reading(metric, sweep, divisor, rate)

@@ -3,9 +3,11 @@
 import numpy as np
 
 from skcqte._findings import Finding, distrust
-from skcqte._messages import message
+from skcqte._messages import message, setting
+from skcqte._models.assumptions import duration
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.statistics import TOTAL
+from skcqte._panel.layout import Layout
 from skcqte._resampling.inference import Inference, least_p_value
 from skcqte._text import amount
 
@@ -15,7 +17,7 @@ _FEW_SWITCHES = 6
 _FEW_SCHEDULES = 20
 
 
-def check_total(fit: LagFit, result: Inference) -> list[Finding]:
+def check_total(layout: Layout, fit: LagFit, result: Inference) -> list[Finding]:
     """Return the warnings that only the replicates can give."""
     notes: list[Finding] = []
     n_switches = fit.setup.timeline(fit.panel).switches.any(axis=1).sum()
@@ -30,23 +32,26 @@ def check_total(fit: LagFit, result: Inference) -> list[Finding]:
         )
     if (growth := fit.names.find("growth")) is None:
         return notes
+    across_days = fit.setup.follows is not None
+    horizon = duration(fit.setup.horizon, layout, across_days)
     p_value, arm = least_p_value(result, growth)
     if fit.tests_horizon and p_value < _GROWTH_LEVEL:
         total, gain = result.estimate[arm, [TOTAL, growth]]
         longer = fit.columns.n_lags - 1
-        reason = f"it still grows or fades past the horizon of {fit.setup.horizon}"
+        reason = f"it still grows or fades past the horizon of {horizon}"
         advice = message(
-            "It is {total} there, and about {later} at a horizon of {longer}. Raise "
-            "{@horizon} to {longer} or more, or set {@horizon=auto}.",
+            "It is {total} there, and about {later} at a horizon of {length}. Set "
+            "{longer} or more, or set {@horizon=auto}.",
             total=amount(total),
             later=amount(total + gain),
-            longer=longer,
+            length=duration(longer, layout, across_days),
+            longer=setting("horizon", longer),
         )
         return [*notes, distrust("horizon", reason, advice)]
-    return notes + _check_open_total(fit, result)
+    return notes + _check_open_total(fit, result, horizon)
 
 
-def _check_open_total(fit: LagFit, result: Inference) -> list[Finding]:
+def _check_open_total(fit: LagFit, result: Inference, horizon: str) -> list[Finding]:
     """Distrust a fixed horizon's total outside an open one's credible interval."""
     if (column := fit.names.find("open total")) is None:
         return []
@@ -57,7 +62,7 @@ def _check_open_total(fit: LagFit, result: Inference) -> list[Finding]:
     if not (outside := outside & (np.abs(total - found.estimate) > least)).any():
         return []
     arm = outside.argmax()
-    reason = f"the data contradict the horizon of {fit.setup.horizon}"
+    reason = f"the data contradict the horizon of {horizon}"
     advice = message(
         "It is {total} there, and from {low} to {high} with no horizon. Set "
         "{@horizon=auto}.",

@@ -18,6 +18,9 @@ _SPENT = 0.2  # of the level: one point of a test at 5%
 # Halfway from O'Brien and Fleming's 0 to Pocock's 0.5. At 0, with Student's tails, even
 # a harm of three times the detectable size often runs on past half time.
 _POWER = 0.25
+# The level of the last look, as a share of the one before an extension. However long
+# that is, it then adds at most two points to a test at 5%.
+_EXTENDED = 0.4
 _OVERSHOOT = 0.5826  # Siegmund's, by which a sum seen in steps passes a bound
 _WHOLE_DAY = 0.85  # of the hours, since a log's last one is often cut off
 EARLY_DAYS = 7  # before which a failed fit or check means only that it is too early
@@ -29,6 +32,7 @@ class Progress(NamedTuple):
 
     day: int  # the number of days that have ended
     planned_days: int
+    n_extensions: int = 0  # the times that it was made longer, after a look at its end
 
     @property
     def is_interim(self) -> bool:
@@ -40,9 +44,14 @@ class Progress(NamedTuple):
 
     def widening(self, confidence_level: float) -> float:
         """Return the factor by which an interval widens, to hold at every look."""
+        level = significance_level(confidence_level)
+        left = level * _EXTENDED**self.n_extensions
+        extended = float(stats.norm.isf(left / 2) / stats.norm.isf(level / 2))
+        return extended * self._for_early_look(level)
+
+    def _for_early_look(self, level: float) -> float:
         if not self.is_interim:
             return 1.0
-        level = significance_level(confidence_level)
         day = max(self.day, 1)
         # By the tangent approximation, a Brownian motion passes such a bound this many
         # times as often as it ends beyond it.

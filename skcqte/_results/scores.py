@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ class Scores:
     progress: Progress | None
     findings: list[Finding]
     segments: pd.DataFrame | None = None
-    primary: Outcomes | None = None  # the first metric's rows, for `earlier_looks`
+    primary: Outcomes | None = None  # the first metric's rows, for any later refit
 
 
 def _note_gaps(metric: Metric, outcomes: Outcomes) -> list[Finding]:
@@ -86,6 +86,7 @@ def score(
     n_days: int | None = None,
     faults: Sequence[Fault] = (),
     accepted: Collection[str] = (),
+    n_extensions: int = 0,
 ) -> Scores:
     """Test every metric, and weigh any `faults` but those of an `accepted` kind.
 
@@ -109,19 +110,18 @@ def score(
             )
         raise
 
-    progress = primary = None
-    if planned_days is not None:
-        progress = Progress(
-            max(days_ended(one.panel) for one in readings), planned_days
-        )
-        primary = outcomes.only(outcomes.known(metrics[0]))
+    progress = None
+    if planned_days is not None or n_extensions:
+        day = max(days_ended(one.panel) for one in readings)
+        progress = Progress(day, planned_days or day, n_extensions)
+    primary = outcomes.only(outcomes.known(metrics[0]))
     notes += _test_findings(readings)
     segments = None
     if readings[0].central.fitted.has_effects:
-        board = Board(readings, progress)
+        board = Board(readings, progress, is_primary_alone=True)
         if faults:
             readings, found = with_faults(board, outcomes, faults, accepted)
-            board = Board(readings, progress)
+            board = replace(board, readings=readings)
             notes = found + notes
         notes += board.note_impossible()
         for reading in readings:

@@ -17,6 +17,7 @@ from skcqte._settings.choices import CALENDAR
 from skcqte._sources.columns import find_column
 from skcqte._table.calendar import day_numbers
 from skcqte._table.outcomes import Outcomes, check_segments, read_segments
+from skcqte._text import as_text
 from skcqte._typing import Bools, Ints
 from skcqte.exceptions import InputError, SolverError
 
@@ -31,6 +32,7 @@ _WEEKDAYS = [
     "Sunday",
 ]
 _FEWEST_ROWS = 12  # that are not 0: fewer cannot show their own noise
+Part = tuple[str, Outcomes, Bools]  # a segment's label, its outcomes and its rows
 
 
 def _by_calendar(by: str, experiment: Experiment) -> tuple[Ints, list[str]]:
@@ -60,22 +62,34 @@ def _by_calendar(by: str, experiment: Experiment) -> tuple[Ints, list[str]]:
 
 def _split(
     by: Any, reading: Reading, frame: pd.DataFrame, outcomes: Outcomes
-) -> Iterator[tuple[str, Outcomes, Bools]]:
-    """Yield each segment's label, its outcomes and its rows."""
+) -> Iterator[Part]:
     of_events = {k: v for k, v in outcomes.segments.items() if v.has(reading.metric)}
     if of_events:
         for label, own in of_events.items():
             yield label, own, np.ones(len(outcomes), bool)
         return
+    experiment = reading.central.fitted.experiment
     if by in CALENDAR and by not in frame.columns:
-        codes, labels = _by_calendar(by, reading.central.fitted.experiment)
+        codes, labels = _by_calendar(by, experiment)
     else:
         codes, labels = read_segments(
             frame.iloc[:, find_column(frame, by, setting("by"))]
         )
     check_segments(len(labels), by)
+    is_held = experiment.panel.held[experiment.places.region]
     for code, label in enumerate(labels):
-        yield label, outcomes, codes == code
+        if not is_held[codes == code].all():
+            yield label, outcomes, codes == code
+
+
+def _by_market(reading: Reading, outcomes: Outcomes) -> Iterator[Part]:
+    experiment = reading.central.fitted.experiment
+    layout = experiment.layout
+    assert layout.markets is not None
+    codes = layout.market_codes[experiment.places.region]
+    for regions in experiment.panel.tested_markets():
+        code = layout.market_codes[regions[0]]
+        yield as_text(layout.markets[code]), outcomes, codes == code
 
 
 def _fit_segment(
@@ -110,15 +124,40 @@ def _p_difference(board: Board, arm: Any) -> float:
     return float((q >= q[0]).mean())
 
 
+def market_table(whole: Board, reading: Reading, outcomes: Outcomes) -> pd.DataFrame:
+    """Return `segment_table` for the tested markets, from the rows that were fitted.
+
+    Each market is estimated by itself, and so shrunk by itself. The total knows more,
+    so the estimates of a sum are then moved to add up to it, each by its variance.
+    """
+    table = _tabulate(whole, reading, _by_market(reading, outcomes))
+    if reading.metric.kind != "sum" or table["estimate"].isna().any():
+        return table
+    totals = whole.decisions()["estimate"].reindex(table.index.droplevel("segment"))
+    variance = (table["high"] - table["low"]) ** 2 + 1e-300
+    share = variance / variance.groupby("arm").transform("sum")
+    gap = totals.to_numpy() - table["estimate"].groupby("arm").transform("sum")
+    estimate = (table["estimate"] + share * gap).clip(table["low"], table["high"])
+    baseline = table["baseline"].abs().replace(0, np.nan)
+    return table.assign(estimate=estimate, relative=estimate / baseline)
+
+
 def segment_table(
     by: Any, whole: Board, reading: Reading, frame: pd.DataFrame, outcomes: Outcomes
 ) -> pd.DataFrame:
     """Return `Board.decisions` for one metric's segments."""
+    known = outcomes.known(reading.metric)
+    outcomes = outcomes.only(known)
+    if by == reading.central.fitted.experiment.layout.roles().get("market"):
+        return market_table(whole, reading, outcomes)
+    return _tabulate(whole, reading, _split(by, reading, frame[known], outcomes))
+
+
+def _tabulate(whole: Board, reading: Reading, parts: Iterator[Part]) -> pd.DataFrame:
     metric = reading.metric
-    known = outcomes.known(metric)
     labels = []
     readings = []
-    for label, own, rows in _split(by, reading, frame[known], outcomes.only(known)):
+    for label, own, rows in parts:
         labels.append(label)
         if found := _fit_segment(reading, label, own, rows):
             readings.append(found)
@@ -133,4 +172,5 @@ def segment_table(
     table = table.reindex(index).rename_axis(["segment", "arm"])
     table = table.assign(verdict=table["verdict"].astype(object).fillna(THIN))
     table = table.assign(gain=table["gain"].fillna(0).astype(int), outcome=metric.name)
+    table["role"] = "primary" if reading is whole.readings[0] else "guardrail"
     return table.reset_index().set_index(["outcome", "arm", "segment"])

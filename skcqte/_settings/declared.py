@@ -1,7 +1,7 @@
 """Each setting, declared once: as a keyword, as a flag and in a settings file."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import time, timedelta, tzinfo
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
@@ -107,6 +107,12 @@ class Settings:
     margin: float = _metrics(
         "percent", "a change too small to matter, in per cent", 1.0
     )
+    guardrail_margin: Names = _metrics(
+        "rule",
+        "the most harm, in per cent, that a guardrail must be shown to lie within: one "
+        "number for all, or OUTCOME=2",
+        many=True,
+    )
     by: str | None = _metrics(
         "column", "split the result by a column, weekday, hour or week"
     )
@@ -115,16 +121,23 @@ class Settings:
     day: str | None = _keys("column", "the column of days")
     interval: str | None = _keys("column", "the column of the intervals of a day")
     region: str | None = _keys("column", "the column of regions")
+    market: str | None = _keys(
+        "column", "the column of markets: places between which no effect passes"
+    )
+    holdout: Names = _keys(
+        "label", "markets that keep the old policy throughout", many=True
+    )
     freq: Duration | None = _keys(
         "length", "the length of an interval: by default the rows', or 1h"
     )
     day_start: TimeOfDay | None = _keys(
         "time", "when a day starts: by default 00:00, or when an overnight market opens"
     )
-    timezone: str | tzinfo | None = _keys(
+    timezone: str | tzinfo | Mapping[str, str | tzinfo] | None = _keys(
         "zone",
         "the market's zone, such as Europe/Berlin. Times with no offset are taken to "
-        "be in it",
+        "be in it. Markets can each have one, as in "
+        "nyc=America/New_York,rome=Europe/Rome",
     )
     between: tuple[TimeOfDay, ...] | None = _keys(
         "time", "two times: keep only that part of the day", many=True
@@ -147,11 +160,23 @@ class Settings:
     schedule: Source | None = _schedule(
         "table", "the schedule, which a plan writes and an analysis takes the arms from"
     )
+    alongside: tuple[Source, ...] | None = _schedule(
+        "experiment",
+        "other experiments that run at the same time: settings files, schedules, or "
+        "columns of the export",
+        many=True,
+    )
     burn_in: Duration | None = _arms("length", "drop rows this soon after a switch")
     planned_days: int | None = _arms(
         "count",
         "the experiment's full length, for a look before its end: by default the "
         "schedule's",
+    )
+    extended_from: tuple[int, ...] | None = _arms(
+        "count",
+        "the lengths at which the experiment was looked at and then made longer, as "
+        "extend records them",
+        many=True,
     )
     accept: tuple[FaultKind, ...] | None = _arms(
         FAULT_KINDS,
@@ -166,7 +191,9 @@ class Settings:
         "plan's default is auto",
     )
     reach: Duration | None = _model(
-        "lags", "for auto, a generous bound on that: by default a third of a day"
+        "lags",
+        "for auto, a generous bound on that, such as 12h or 2d: by default a third "
+        "of a day",
     )
     across_days: bool | None = _model(
         "yes/no",

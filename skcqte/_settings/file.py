@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +17,12 @@ from skcqte._validation import naming
 from skcqte.exceptions import InputError
 
 FORMAT_VERSION = 1
+_ENDINGS = re.compile(r"\.(toml|csv|tsv|txt|parquet|xlsx?|gz|zip)$", re.IGNORECASE)
+
+
+def is_file_name(text: str, folder: Path = Path()) -> bool:
+    """Say whether a name is that of a file in a folder, or ends as a file's does."""
+    return bool(_ENDINGS.search(str(text))) or os.path.isfile(folder / str(text))
 
 
 def _beside(value: Any, folder: Path) -> Any:
@@ -54,12 +61,20 @@ def read_settings(path: FilePath) -> dict[str, Any]:
         found = parse(_load(Path(path)), list(ABOUT))
         for name, value in found.items():
             kind = ABOUT[name].kind
+            if kind == "experiment":  # a name that is no file's is a column's
+                folder = Path(path).parent
+                is_file = [is_file_name(one, folder) for one in value]
+                pairs = zip(value, is_file, strict=True)
+                found[name] = tuple(folder / x if yes else x for x, yes in pairs)
             if kind in ("table", "file") or (kind == "places" and len(value) == 1):
                 found[name] = _beside(value, Path(path).parent)
     return found
 
 
 def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        pairs = (f"{_literal(str(k))} = {_literal(v)}" for k, v in value.items())
+        return f"{{ {', '.join(pairs)} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_literal, value))}]"
     # JSON's escapes are TOML's too, and TOML forbids one more character.

@@ -1,5 +1,6 @@
 """Keywords and a file's values, checked and given the types of `Settings`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -38,6 +39,16 @@ def _number(value: Any, name: str, kind: str) -> float | str:
         raise must_be(name, "a number", value) from None
 
 
+def _zones(value: Any) -> Any:
+    """Return one zone as it is, and one for each market as a dictionary."""
+    if isinstance(value, str) and "=" in value:
+        pairs = re.findall(r"([^=]+)=([^,=]*)(?:,|$)", value)
+        return {market.strip(): zone.strip() for market, zone in pairs}
+    if isinstance(value, Mapping | pd.Series):
+        return {as_text(market): zone for market, zone in value.items()}
+    return value
+
+
 def _typed(value: Any, name: str, kind: str | tuple[str, ...]) -> Any:
     """Check one value, and give it the type that the flag would have."""
     if isinstance(kind, tuple):
@@ -45,6 +56,8 @@ def _typed(value: Any, name: str, kind: str | tuple[str, ...]) -> Any:
         return value
     if kind in ("yes/no", "switch"):
         return _truth(value, name)
+    if kind == "zone":
+        return _zones(value)
     if kind == "count":
         return _count(value, name)
     if kind in ("number", "percent", "quantile"):
@@ -72,9 +85,10 @@ def parse(given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
         if not about.many:
             parsed[name] = _typed(value, setting(name), about.kind)
             continue
-        values = (
-            value if isinstance(value, list | tuple | range | np.ndarray) else [value]
-        )
+        if isinstance(value, set | frozenset):
+            value = sorted(value, key=str)
+        is_many = isinstance(value, list | tuple | range | np.ndarray | pd.Index)
+        values = value if is_many else [value]
         parsed[name] = tuple(_typed(one, setting(name), about.kind) for one in values)
     for name in MOST.keys() & parsed.keys():
         check_most(max(np.ravel(parsed[name]), default=0), name)

@@ -20,7 +20,8 @@ class Resolved(NamedTuple):
 
 
 def _is_same(given: Any, stored: Any) -> bool:
-    is_plain = isinstance(given, str | int | float | tuple | Path)  # as no frame is
+    # A frame is none of these, and its text would not show all of it.
+    is_plain = isinstance(given, str | int | float | tuple | dict | Path)
     return is_plain and str(given) == str(stored)
 
 
@@ -30,6 +31,8 @@ def resolve(
     """Return a call's settings, and say which keywords overrode the file."""
     given = parse(keywords, names_for(command))
     stored = {} if path is None else read_settings(path)
+    if "alongside" in given:  # one that started later joins those that were planned for
+        given["alongside"] = (*stored.pop("alongside", ()), *given["alongside"])
     changed = [
         setting(name)
         for name, value in given.items()

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -73,7 +74,12 @@ def read_time_of_day(value: Any, name: str) -> int:
 
 
 def read_timezone(timezone: Any) -> Any:
-    """Require None, a zone that pandas knows, or an offset such as +0530."""
+    """Require None, a zone that pandas knows, or an offset such as +0530.
+
+    Markets can have one each.
+    """
+    if isinstance(timezone, Mapping):
+        return {k: read_timezone(v or "none") for k, v in timezone.items()}
     if isinstance(timezone, str) and (offset := _OFFSET.fullmatch(timezone.strip())):
         timezone = f"{offset[1]}{int(offset[2]):02}:{offset[3] or '00'}"
     try:
@@ -84,8 +90,10 @@ def read_timezone(timezone: Any) -> Any:
     return timezone
 
 
-def zone_name(zone: Any) -> str:
+def zone_name(zone: Any) -> Any:
     """Return a name that `read_timezone` reads back, for a zone of any library."""
+    if isinstance(zone, Mapping):
+        return {market: zone_name(one) for market, one in zone.items()}
     # dateutil's zones have no name, but say which file they came from.
     from_file = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(zone))
     names = [from_file[1] if from_file else str(zone)]

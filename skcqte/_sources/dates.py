@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._messages import setting
+from skcqte._findings import Finding
+from skcqte._messages import message, setting
 from skcqte._settings.choices import DATE_ORDERS
 from skcqte._sources.digits import as_calendar, as_count
-from skcqte._text import show
+from skcqte._text import show, show_all
 from skcqte.exceptions import InputError
 
 _NUMERIC = (
     r"^(?:[^\W\d]+\.?,? )?(\d{1,4}) ?[./-] ?(\d{1,2}) ?[./-] ?(\d{1,4})\.?(?!\d)(.*)$"
 )
+_OFFSET_PARTS = r"\d:\d\d\D*?(?:[.,]\d+)?\D*([+-]\d\d):?(\d\d)?$"
+_OFFSETS_COMPARED = 20_000  # of the distinct times, evenly spread
+_CHANGES = 4  # days with two offsets, which one zone has in two years
 _OFFSET = (
     r"(?i)\d:\d\d(?:[.,]\d+)? ?(?:[ap]m)? ?"
     r"(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)$"
@@ -153,6 +157,8 @@ def _from_text(
         )
     if times.dt.tz is not None and timezone is None:
         times = _in_own_offset(times, text, what)
+    elif times.dt.tz is not None:
+        notes += _note_clocks(times, text, what, timezone)
     return _after_midnights(times, late, what, notes) if late.any() else times
 
 
@@ -256,16 +262,40 @@ def _refuse_half_converted(values: pd.Series, what: str) -> None:
             )
 
 
-def _in_own_offset(times: pd.Series, text: pd.Series, what: str) -> pd.Series:
-    offsets = (
-        text.str.strip()
-        .str.extract(r"\d:\d\d\D*?(?:[.,]\d+)?\D*([+-]\d\d):?(\d\d)?$")
-        .drop_duplicates()
+def _offsets(text: pd.Series) -> pd.DataFrame:
+    """Return the hours and the minutes of each time's offset, as they are written."""
+    return text.str.strip().str.extract(_OFFSET_PARTS)
+
+
+def _note_clocks(
+    times: pd.Series, text: pd.Series, what: str, timezone: Any
+) -> list[Finding]:
+    """Say if the offsets are those of several zones, and not of one that changes."""
+    some = slice(None, None, 1 + len(text) // _OFFSETS_COMPARED)
+    parts = _offsets(text.iloc[some]).fillna("00")
+    offsets = (parts[0] + ":" + parts[1]).replace("00:00", "+00:00")
+    is_mixed = offsets.groupby(times.iloc[some].dt.floor("D")).nunique() > 1
+    if is_mixed.sum() <= _CHANGES:
+        return []
+    found = message(
+        "{what} has the offsets {offsets} on the same days, so its rows come from "
+        "several zones. All are put on the clock of {zone}, which gives the wrong arms "
+        "if each place ran the schedule on its own clock. Then name the places in "
+        "{@market}, and give {@timezone} a zone for each.",
+        what=what,
+        offsets=show_all(offsets.unique()),
+        zone=timezone,
     )
+    return [Finding(found, "zones")]
+
+
+def _in_own_offset(times: pd.Series, text: pd.Series, what: str) -> pd.Series:
+    offsets = _offsets(text).drop_duplicates()
     if len(offsets) > 1:
         raise InputError(
             "{what} has several UTC offsets, which do not tell when the clocks change. "
-            "Set {@timezone} to the market's, such as 'Europe/Berlin'.",
+            "Set {@timezone} to the market's, such as 'Europe/Berlin', or to a zone "
+            "for each {@market}.",
             what=what,
         )
     hours, minutes = offsets.iloc[0].fillna("00")

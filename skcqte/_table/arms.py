@@ -124,8 +124,8 @@ def scheduled_arms(runs: Runs, starts: Ints, regions: Labels | None, step: int) 
         raise ValueError(
             "The schedule does not cover the data's intervals at "
             f"{name(codes == ABSENT)}. Drop the rows outside the experiment, or check "
-            "that the interval length, the time zone and the regions are those of the "
-            "plan."
+            "that the interval length, the time zone, the markets and the regions are "
+            "those of the plan."
         )
     if (codes == SPLIT).any():
         raise ValueError(
@@ -151,8 +151,8 @@ def _of_filled(log: Log) -> Ints:
     if (mixed := np.unique(log.key[log.arm != arms[group]])).size:
         raise InputError(
             "Both arms ran in the intervals at {times}. Set {@freq}, {@day_start} and "
-            "{@timezone} so that the switches fall between intervals, set {@region} if "
-            "regions switch apart, or drop late rows with {@burn_in}.",
+            "{@timezone} so that the switches fall between intervals, set {@market} or "
+            "{@region} if places switch apart, or drop late rows with {@burn_in}.",
             times=log.name(mixed),
         )
     return arms

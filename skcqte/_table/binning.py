@@ -90,6 +90,9 @@ def on_clock(rows: Rows, settings: Settings) -> Log:
             arm=arm.astype(np.int32),
             count=rows.events,
             last=None if rows.spread is None else offset + rows.spread,
+            markets=None
+            if rows.markets is None
+            else rows.markets.loc[regions].to_numpy(),
         )
 
     if settings.freq is not None:
@@ -111,8 +114,8 @@ def _as_they_are(log: Log, values: pd.DataFrame) -> Outcomes:
         raise InputError(
             "There is more than one row in the intervals at {times}. If the rows are "
             "events or shorter windows, set {@aggregate} to say how to combine them. "
-            "Otherwise set {@region}, set {@timezone} for a repeated hour, or drop "
-            "duplicates.",
+            "Otherwise set {@region} or {@market}, set {@timezone} for a repeated "
+            "hour, or drop duplicates.",
             times=log.name(keys[np.bincount(group, log.count) > 1]),
         )
     return Outcomes(values.iloc[log.row[np.argsort(group)]].reset_index(drop=True))
@@ -134,7 +137,7 @@ def bin_rows(
     _check(rows, settings, runs is not None)
     log = on_clock(rows, settings)
     in_part = log.clock.part_of_day(settings.between)
-    span = log.slot.min(), log.slot.max()
+    spans = log.spans()
     zone = rows.keys["timestamp"].dt.tz or settings.timezone
     log, changed = trim.without_clock_changes(log, zone, notes)
     length = window_length(log)  # None for events
@@ -156,9 +159,9 @@ def bin_rows(
     left_out = np.concatenate([changed, cut])
     empty = np.empty(0, np.int64)
     if settings.empty == "zero":
-        empty = zeros.empty_keys(log, in_part, span, left_out)
+        empty = zeros.empty_keys(log, in_part, spans, left_out)
     elif settings.empty is None and rows.is_additive and length is None:
-        empty = zeros.while_open(log, zeros.empty_keys(log, in_part, span, left_out))
+        empty = zeros.while_open(log, zeros.empty_keys(log, in_part, spans, left_out))
     keys, arms = interval_arms(log, empty, runs, notes)
 
     if rows.statistics is None:

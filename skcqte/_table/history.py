@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from skcqte._findings import Finding, labelled
@@ -11,8 +12,9 @@ from skcqte._messages import message, setting
 from skcqte._settings.declared import Settings, Source
 from skcqte._settings.times import HOUR
 from skcqte._sources.source import own_encoding
-from skcqte._sources.values import as_spelled, label_key
 from skcqte._table.calendar import day_numbers
+from skcqte._table.markets import ROLES
+from skcqte._table.places import spelled_as
 from skcqte._table.roles import NoOutcomeError, without_outcome
 from skcqte._table.table import Table, read_table
 from skcqte._text import show, show_all
@@ -29,6 +31,9 @@ _NOT_FOR_HISTORY = (
     "neighbors",
     "coordinates",
     "by",
+    "holdout",
+    "alongside",
+    "guardrail_margin",
     "average",
     "lower_is_better",
 )
@@ -37,7 +42,7 @@ _NOT_FOR_HISTORY = (
 class History(NamedTuple):
     """The last weeks before an experiment."""
 
-    keys: pd.DataFrame  # `day`, `interval` and any `region`
+    keys: pd.DataFrame  # `day`, `interval` and any `market` and `region`
     outcomes: pd.DataFrame
     name: str  # of where they came from, for messages
 
@@ -48,13 +53,13 @@ def keys_by_role(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
     return frame[list(keys.values())].set_axis(list(keys), axis=1)
 
 
-def forecast_columns(table: Table) -> list[str]:
+def forecast_columns(table: Table, outcomes: list[str] | None = None) -> list[str]:
     """Return the outcomes that get a forecast: each column once, and no percentile."""
     sources = {one.name: one.column for one in table.roles.statistics or []}
     # The sum of a column that is also averaged takes that average's forecast.
     names = (
         sources[name] if sources.get(name) in sources else name
-        for name in table.roles.outcomes
+        for name in outcomes or table.roles.outcomes
     )
     return list(dict.fromkeys(map(str, names)))
 
@@ -145,13 +150,12 @@ def _other_rows(
         text = f"It lacks {show_all(lacking)}, which therefore has no forecast."
         notes.append(Finding(text, "forecast", "note"))
     keys = keys_by_role(past, past.frame)
-    if "region" in keys:
-        ours = table.frame[table.variables.region].unique()
-        spelling = {label_key(n): n for n in ours} | {str(n): n for n in ours}
-        theirs = keys["region"].astype(object)
-        keys["region"] = theirs.map(
-            {n: as_spelled(spelling, n) for n in theirs.unique()}
-        )
+    for role in keys.columns.intersection(ROLES):
+        ours = table.frame[table.variables.keys[role]].unique()
+        theirs = keys[role].astype(object)
+        names_there = theirs.unique()
+        spelled = spelled_as(names_there, np.asarray(ours, dtype=object))
+        keys[role] = theirs.map(dict(zip(names_there, spelled, strict=True)))
     columns = [metric.column for metric in past.roles.metrics]
     numbers = [i for i, name in enumerate(names) if name not in lacking]
     outcomes = past.outcomes.columns[columns].set_axis(numbers, axis=1)

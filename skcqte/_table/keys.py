@@ -56,7 +56,13 @@ def read_timestamps(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
     """Return a column as times, on the market's clock if they have a zone."""
     column = sheet.cells[name]
     sheet.refuse_empty(column)
-    times = read_times(column, sheet.notes, settings.timezone, settings.date_order)
+    # Markets with zones of their own are put on their clocks once they are known.
+    by_market = isinstance(settings.timezone, dict)
+    zone = "UTC" if by_market else settings.timezone
+    notes: list[str] = []
+    times = read_times(column, notes, zone, settings.date_order)
+    is_settled = {"zones"} if by_market else set()
+    sheet.notes.extend(x for x in notes if getattr(x, "kind", "") not in is_settled)
     return _without_drift(times, sheet.notes)
 
 

@@ -28,6 +28,7 @@ class Log:
     # If the source has grouped its events, each row stands for `count` of them.
     count: Ints | None = None
     last: Ints | None = None  # the offset of the last, as `offset` is the first's
+    markets: Labels | None = None  # of each region
 
     def size(self, rows: Any = slice(None)) -> int:
         """Count the source's rows behind some of these."""
@@ -37,6 +38,28 @@ class Log:
     def n_regions(self) -> int:
         """The number of keys in a slot."""
         return 1 if self.regions is None else len(self.regions)
+
+    @cached_property
+    def market_codes(self) -> Ints:
+        """Each region's market, counted from 0."""
+        if self.markets is None:
+            return np.zeros(self.n_regions, np.intp)
+        return pd.factorize(self.markets)[0]
+
+    def market_of(self, keys: Ints) -> Ints:
+        """Return the code of each key's market."""
+        return self.market_codes[keys % self.n_regions]
+
+    def keys_at(self, slots: Ints, markets: Any) -> Ints:
+        """Return the keys of some slots in all regions of some markets."""
+        regions = np.flatnonzero(np.isin(self.market_codes, markets))
+        return (slots[:, None] * self.n_regions + regions).ravel()
+
+    def spans(self) -> pd.DataFrame:
+        """Return each market's first slot as `min`, and its last as `max`."""
+        keys = self.groups[1]
+        slots = pd.Series(keys // self.n_regions)
+        return slots.groupby(self.market_of(keys)).agg(["min", "max"])
 
     @cached_property
     def slot(self) -> Ints:
@@ -67,9 +90,10 @@ class Log:
         """Name the first few of some keys."""
         names = [self.clock.name(key // self.n_regions) for key in keys[:5]]
         if self.regions is not None:
+            kind = "region" if self.markets is None else "the place"
             places = self.regions[keys[:5] % self.n_regions]
             names = [
-                f"{a} in region {show(b)}" for a, b in zip(names, places, strict=True)
+                f"{a} in {kind} {show(b)}" for a, b in zip(names, places, strict=True)
             ]
         return first_few(names, len(keys))
 
@@ -115,27 +139,27 @@ def short_of_windows(log: Log, length: int) -> Ints:
 
 
 def cut_by_the_ends(log: Log) -> Ints:
-    """Return the first and last slot if a log of events covers only part of them.
+    """Return the keys of a market's first and last slot, if events cover only a part.
 
     That is so if events spread evenly would leave such a gap less than once in
     10,000 times, and the gap is over twice that of a typical slot.
     """
     last, count = (log.offset, 1) if log.last is None else (log.last, log.count)
     rows = {"min": log.offset / log.clock.step, "max": last / log.clock.step}
+    keys = log.slot if log.markets is None else [log.market_of(log.key), log.slot]
     by_slot = (
         pd.DataFrame(rows | {"size": count}, copy=False)
-        .groupby(log.slot)
+        .groupby(keys)
         .agg({"min": "min", "max": "max", "size": "sum"})
     )
-    return np.array(
-        [
-            by_slot.index[end]
-            for end, gaps in ((0, by_slot["min"]), (-1, 1 - by_slot["max"]))
-            if (1 - gaps.iloc[end]) ** by_slot["size"].iloc[end] < 1e-4
-            and gaps.iloc[end] > 2 * gaps.median()
-        ],
-        dtype=np.int64,
-    )
+    found = [np.empty(0, np.int64)]
+    for market in log.spans().index:
+        own = by_slot if log.markets is None else by_slot.loc[market]
+        for end, gaps in ((0, own["min"]), (-1, 1 - own["max"])):
+            is_unlikely = (1 - gaps.iloc[end]) ** own["size"].iloc[end] < 1e-4
+            if is_unlikely and gaps.iloc[end] > 2 * gaps.median():
+                found.append(log.keys_at(own.index.to_numpy()[[end]], market))
+    return np.concatenate(found)
 
 
 def after_switch(log: Log) -> tuple[Bools, Ints]:

@@ -74,6 +74,9 @@ class Metric:
         an `aggregate` such as "p90".
     label : str, default=None
         A name to use in place of the usual one.
+    guardrail_margin : float, default=None
+        For a guardrail, the most relative harm that is acceptable. To ship, its
+        interval must then rule out any more.
 
     Examples
     --------
@@ -91,9 +94,12 @@ class Metric:
     margin: float = 0.01
     percentile: float | None = None
     label: str | None = None
+    guardrail_margin: float | None = None
 
     def __post_init__(self) -> None:
         check_number(self.margin, setting("margin"), 0)
+        if self.guardrail_margin is not None:
+            check_number(self.guardrail_margin, setting("guardrail_margin"), 0)
         for name in ("average", "lower_is_better"):
             check_option(getattr(self, name), name, [False, True])
         if self.percentile is not None:

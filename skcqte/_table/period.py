@@ -67,6 +67,24 @@ def _planned_days(runs: Runs, day_start: int) -> pd.DataFrame:
     return days.drop_duplicates(ignore_index=True)
 
 
+def _before_joining(
+    rows: Rows, runs: Runs, starts: Ints, before: Bools, notes: list[str]
+) -> Bools:
+    """Mark the rows of a market whose schedule starts later than the others'."""
+    if rows.markets is None:
+        return np.zeros(len(starts), dtype=bool)
+    codes, places = pd.factorize(rows.keys["region"])
+    first = runs.table.groupby("region")["start"].min().reindex(np.asarray(places))
+    waits = (starts < first.to_numpy()[codes]) & ~before
+    if waits.any():
+        names = rows.markets.loc[np.asarray(places)[np.unique(codes[waits])]].unique()
+        notes.append(
+            f"The schedule starts late in {show_all(names)}, so the "
+            f"{rows.sizes[waits].sum():,} rows before that are left out."
+        )
+    return waits
+
+
 def _against_schedule(
     settings: Settings,
     rows: Rows,
@@ -100,7 +118,7 @@ def _against_schedule(
             "are left out."
         )
         notes.append(Finding(text, "input", "note"))
-    during = ~(before | after)
+    during = ~(before | after | _before_joining(rows, runs, starts, before, notes))
     if (during & is_filled).any():
         to_come = during & (starts > starts[is_filled].max())
         if to_come.any():

@@ -4,21 +4,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skcqte._messages import message, setting
 from skcqte._settings.choices import CALENDAR
 from skcqte._settings.declared import Names, Settings
+from skcqte._settings.times import as_hours
 from skcqte._sources.sheet import Sheet, name_key
 from skcqte._table.aggregate import FUNCTIONS, Statistic
 from skcqte._table.metrics import Metric, metric_meant, splits
+from skcqte._table.shares import is_column
 from skcqte._table.states import guess_states
 from skcqte._table.unnamed import find_id, find_logs
 from skcqte._text import show
-from skcqte._validation import check_option
+from skcqte._validation import check_option, must_be
 from skcqte.exceptions import InputError
 
-_KEYS = ("day", "interval", "timestamp", "region", "treatment")
+_KEYS = ("day", "interval", "timestamp", "market", "region", "treatment")
 
 
 class NoOutcomeError(InputError):
@@ -42,6 +45,7 @@ class Roles:
     statistics: list[Statistic] | None  # None if the rows are not to be combined
     logs: Sequence[str] = ()  # that may hold the arm, beside a schedule
     id: str | None = None  # of the events
+    others: Sequence[str] = ()  # that hold other experiments' arms
 
     @property
     def outcomes(self) -> list[str]:
@@ -92,6 +96,7 @@ def wanted_names(settings: Settings) -> list[str]:
         *map(count_column, [*outcomes, *parts]),
         *(settings.states or ()),
         *settings.covariates,
+        *map(str, filter(is_column, settings.alongside or ())),
         *(map(str, coordinates) if len(coordinates) == 2 else ()),
         *filter(None, [settings.strata, settings.by]),
     ]
@@ -106,10 +111,12 @@ def without_outcome(settings: Settings, outcome: str) -> Settings:
     def kept(names: Names, column: Callable[[str], str] = str) -> Names:
         return names and tuple(n for n in names if name_key(column(n)) in still_wanted)
 
+    margins = settings.guardrail_margin if len(others) > 1 else None
     return replace(
         fewer,
         average=kept(settings.average),
         lower_is_better=kept(settings.lower_is_better),
+        guardrail_margin=kept(margins, lambda rule: rule.rpartition("=")[0]),
         aggregate=kept(settings.aggregate, lambda rule: rule.rpartition("=")[0]),
     )
 
@@ -169,6 +176,28 @@ def _statistics(
     return statistics
 
 
+def _guardrail_margins(settings: Settings, roles: Roles) -> dict[str, float]:
+    """Return the margins as shares, by the `name_key` of each guardrail with one."""
+    guardrails = [name_key(metric.name) for metric in roles.metrics[1:]]
+    margins: dict[str, float] = {}
+    for rule in settings.guardrail_margin or ():
+        name, _, text = rule.rpartition("=")
+        if not guardrails or (name and name_key(name) not in guardrails):
+            raise InputError(
+                "{@guardrail_margin} has {rule}, which is for no guardrail. Those are "
+                "the entries of {@outcome} after the first.",
+                rule=show(rule),
+            )
+        margin = as_hours(text.strip().removesuffix("%")) / 100
+        if not 0 < margin < np.inf:
+            raise must_be(setting("guardrail_margin"), "a percentage above 0", rule)
+        if name:
+            margins[name_key(name)] = margin
+        else:
+            margins = dict.fromkeys(guardrails, margin) | margins
+    return margins
+
+
 def _qualified(settings: Settings, roles: Roles) -> list[Metric]:
     """Say which metrics are averages, and which are better when lower."""
     known = {name_key(metric.name) for metric in roles.metrics}
@@ -183,9 +212,11 @@ def _qualified(settings: Settings, roles: Roles) -> list[Metric]:
     means = [name for name in roles.values if roles.function(name) == "mean"]
     averages = set(map(name_key, [*(settings.average or ()), *means]))
     lower = set(map(name_key, settings.lower_is_better or ()))
+    margins = _guardrail_margins(settings, roles)
     return [
         replace(
             metric,
+            guardrail_margin=margins.get(name_key(metric.name)),
             average=name_key(metric.name) in averages and metric.percentile is None,
             lower_is_better=name_key(metric.name) in lower,
             margin=settings.margin / 100,
@@ -266,6 +297,13 @@ def _find_by(name: str | None, sheet: Sheet, moved: list[str | None]) -> str | N
     return name
 
 
+def _find_others(settings: Settings, sheet: Sheet, arm: str | None) -> list[str]:
+    """Return the columns of other experiments. This one's own is none of them."""
+    names = filter(is_column, settings.alongside or ())
+    found = dict.fromkeys(sheet.find(str(one), setting("alongside")) for one in names)
+    return [name for name in found if name != arm]
+
+
 def find_roles(settings: Settings, sheet: Sheet) -> Roles:
     """Find the columns, and give each one role."""
     keys = find_keys(settings, sheet)
@@ -276,7 +314,8 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
     covariates = [finder.find(name, "covariates") for name in settings.covariates]
     strata = _find_strata(settings.strata, sheet)
     states = [finder.find(name, "states") for name in settings.states or ()]
-    taken = [*keys.values(), *outcomes, *covariates, *states]
+    others = _find_others(settings, sheet, keys.get("treatment"))
+    taken = [*keys.values(), *outcomes, *covariates, *states, *others]
     is_unnamed = settings.schedule is not None and settings.treatment is None
     logs = find_logs(sheet, taken) if is_unnamed else []
     if settings.states is None and settings.horizon is None:
@@ -285,12 +324,12 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
 
     # A denominator, such as the requests, can also be what the others are given.
     measured = dict.fromkeys(metric.column for metric in metrics)
-    for others in ([*measured, *states, *covariates], outcomes):
-        _refuse_repeats(
-            [*keys.values(), *others], "Column", "Give each column one role."
-        )
+    for rest in ([*measured, *states, *covariates, *others], outcomes):
+        _refuse_repeats([*keys.values(), *rest], "Column", "Give each column one role.")
     by = _find_by(settings.by, sheet, [keys.get("treatment"), *outcomes])
-    roles = Roles(keys, metrics, states, covariates, strata, by, None, logs)
+    roles = Roles(
+        keys, metrics, states, covariates, strata, by, None, logs, None, others
+    )
     statistics = _statistics(settings, sheet, roles)
     if statistics is not None:
         roles = replace(roles, statistics=statistics, id=find_id(sheet, taken))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcqte._findings import Finding
+from skcqte._findings import Finding, as_findings
 from skcqte._messages import setting
 from skcqte._settings.declared import Settings, Source
 from skcqte._settings.times import MINUTE, read_duration
@@ -105,9 +105,11 @@ def _columns_for(statistics: Sequence[Statistic], *functions: str) -> list[str]:
     return list(dict.fromkeys(str(name) for name in used if name is not None))
 
 
-def _first_times(settings: Settings, head: Sheet, stamp: str) -> pd.Series:
+def _first_times(
+    settings: Settings, head: Sheet, stamp: str, notes: list[str]
+) -> pd.Series:
     with running(None):
-        return read_timestamps(replace(head, notes=[]), stamp, settings)
+        return read_timestamps(replace(head, notes=notes), stamp, settings)
 
 
 def _typed(settings: Settings, source: Scan, events: Events) -> Sequence[Part]:
@@ -122,7 +124,7 @@ def _typed(settings: Settings, source: Scan, events: Events) -> Sequence[Part]:
     types[stamp] = casts.time_cast(head.cells[stamp], settings.timezone is not None)
     mark = settled_mark(head, events.numbers, settings.decimal)
     types |= dict.fromkeys(events.numbers, casts.number_cast(mark))
-    zone = _first_times(settings, head, stamp).dt.tz
+    zone = _first_times(settings, head, stamp, []).dt.tz
     with running(None):
         return casts.with_casts(source.parts, types, {stamp: zone})
 
@@ -171,7 +173,7 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
     if roles.statistics is None:
         return None
     stamp = roles.keys["timestamp"]
-    labels = [*roles.keys.values(), roles.by, *roles.logs]
+    labels = [*roles.keys.values(), roles.by, *roles.logs, *roles.others]
     events = Events(
         source.parts,
         stamp,
@@ -185,10 +187,12 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
         with running(None):
             return histogram(events.column(name))
 
-    minutes = _minutes(settings, _first_times(settings, head, stamp))
+    seen: list[str] = []
+    minutes = _minutes(settings, _first_times(settings, head, stamp, seen))
+    notes += [one for one in as_findings(seen) if one.kind == "zones"]
     statistics = with_thresholds(roles.statistics, find_bins)
     groups = events.group(minutes, thresholds_by_column(statistics))
-    needed = [stamp, roles.keys.get("region")]
+    needed = [stamp, roles.keys.get("market"), roles.keys.get("region")]
     if settings.schedule is None:  # which would otherwise supply the arms
         needed.append(roles.keys.get("treatment"))
     _check_groups(groups, list(filter(None, needed)))

@@ -23,6 +23,7 @@ class Rows:
     # If the source has grouped its events: their number, and the last one's delay.
     events: Ints | None = None
     spread: Ints | None = None
+    markets: pd.Series | None = None  # by region, which is then a place
 
     @property
     def is_additive(self) -> bool:
@@ -51,4 +52,5 @@ class Rows:
             tallies,
             None if self.events is None else self.events[kept],
             None if self.spread is None else self.spread[kept],
+            self.markets,
         )

@@ -27,6 +27,7 @@ SPLIT = -2  # and: it switches within it
 _USUAL_NAMES = {
     "start": ["timestamp", "start"],
     "end": ["end"],
+    "market": ["market"],
     "region": ["region"],
     "treatment": ["treatment", "arm", "policy"],
 }
@@ -39,7 +40,7 @@ def name_intervals(starts: Ints, regions: Any) -> str:
     names = []
     for start, *region in keys[:5]:
         time = clock_time(start)
-        names.append(f"{time} in region {show(region[0])}" if region else time)
+        names.append(f"{time} in {show(region[0])}" if region else time)
     return first_few(names, len(keys))
 
 
@@ -76,7 +77,7 @@ class Runs:
 class Schedule:
     """A schedule as it was written, with a row for each interval or each window."""
 
-    windows: pd.DataFrame  # `start`, `treatment`, and any `end` and `region`
+    windows: pd.DataFrame  # `start`, `treatment`, and any `end` and places
     spelling: Mapping[Any, Any]  # of the arms, by `label_key`
     column: str  # that held them
     by_slot: bool  # whether it has days and slots, and its times only stand for those
@@ -147,10 +148,11 @@ def _joined(rows: pd.DataFrame, zone: Any) -> pd.DataFrame:
     return runs.sort_values("start", kind="stable", ignore_index=True)
 
 
-def _column_names(settings: Settings) -> dict[str, list[str]]:
+def _column_names(settings: Settings, with_markets: bool) -> dict[str, list[str]]:
     """Return the names that each column can have: the usual ones, then the data's."""
     own = {
         "start": settings.timestamp,
+        "market": settings.market,
         "region": settings.region,
         "treatment": settings.treatment,
     }
@@ -158,6 +160,8 @@ def _column_names(settings: Settings) -> dict[str, list[str]]:
     for role, name in own.items():
         if name is not None:
             names[role].append(name)
+    if not with_markets or "market" in map(name_key, names["region"]):
+        del names["market"]
     return names
 
 
@@ -178,6 +182,12 @@ def _find_columns(columns: list[str], names: dict[str, list[str]]) -> dict[str, 
     return found
 
 
+def _has_markets(sheet: Sheet, names: dict[str, list[str]]) -> bool:
+    if "market" in map(name_key, names["region"]) or not sheet.has("market"):
+        return False
+    return bool(sheet.cells[sheet.find("market", "a schedule")].nunique() > 1)
+
+
 def _slots_as_times(sheet: Sheet, settings: Settings) -> Sheet:
     """Put a timestamp in place of the columns day and interval."""
     if settings.timestamp is not None:
@@ -196,10 +206,17 @@ def _slots_as_times(sheet: Sheet, settings: Settings) -> Sheet:
 
 
 def read_schedule(
-    settings: Settings, notes: list[str], as_is: bool = False
+    settings: Settings,
+    notes: list[str],
+    as_is: bool = False,
+    with_markets: bool = False,
 ) -> Schedule:
-    """Read the schedule of the settings. With `as_is`, its labels are not tidied."""
-    names = _column_names(settings)
+    """Read the schedule of the settings. With `as_is`, its labels are not tidied.
+
+    It can have markets if the settings do, or `with_markets`.
+    """
+    with_markets |= settings.market is not None
+    names = _column_names(settings, with_markets)
     with naming(setting("schedule")):
         wanted = [name for known in names.values() for name in known]
         sheet = read_side_table(settings.schedule, wanted, settings.encoding)
@@ -208,6 +225,8 @@ def read_schedule(
         by_slot = not has_times and sheet.has("day") and sheet.has("interval")
         if by_slot:
             sheet = _slots_as_times(sheet, settings)
+        if not with_markets and _has_markets(sheet, names):
+            raise InputError("It has markets. Name the data's column in {@market} too.")
         columns = _find_columns(list(sheet.cells.columns), names)
         windows = {}
         spelling: dict[Any, Any] = {}

@@ -1,7 +1,7 @@
 """From the settings and a source to one table."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,22 +19,26 @@ from skcqte._table.clock import wall_clock
 from skcqte._table.dating import read_time_keys
 from skcqte._table.geography import Geography
 from skcqte._table.intervals import Intervals
+from skcqte._table.markets import ROLES, Atlas, on_local_clocks, zones_by_market
 from skcqte._table.opening import find_opening
 from skcqte._table.origin import Origin
 from skcqte._table.outcomes import Outcomes
 from skcqte._table.period import Period, find_period, row_starts
+from skcqte._table.places import place_labels
 from skcqte._table.roles import Roles
 from skcqte._table.routes import Read, find_copies, read_rows, with_numbers
 from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, Schedule, check_zones, read_schedule
+from skcqte._table.shares import interval_shares
 from skcqte._table.variables import Variables
 from skcqte._text import show
-from skcqte._typing import Bools, Ints
+from skcqte._typing import Bools, Floats, Ints
 from skcqte.exceptions import InputError
 
 _BINNING = ("freq", "timezone", "between", "aggregate", "burn_in", "empty")
 _NEEDS = {
     **dict.fromkeys(_BINNING, "timestamp"),
+    "holdout": "market",
     "neighbors": "region",
     "coordinates": "region",
     "neighbor_states": "neighbors",
@@ -59,6 +63,7 @@ class Table:
     days_left: int | None  # that it has after the table's last
     origin: Origin
     notes: list[str]
+    forecasts: dict[str, str] = field(default_factory=dict)  # covariates, by outcome
 
 
 class _Intervals(NamedTuple):
@@ -89,6 +94,15 @@ def _check(settings: Settings) -> None:
                 name=setting(name),
                 needed=setting(needed),
             )
+    if isinstance(settings.timezone, dict) and settings.market is None:
+        raise InputError(
+            "{@timezone} has a zone for each market. Name their column in {@market}."
+        )
+    if settings.market is not None and settings.horizon is None:
+        raise InputError(
+            "{@market} needs the lag model, since the VCDP models have regions alone. "
+            "Set {@horizon=auto}, or name the column in {@region}."
+        )
     if settings.coordinates and len(settings.coordinates) > 2:
         raise InputError("{@coordinates} takes one file or two columns.")
     if settings.aggregate and settings.strata not in (None, "weekday"):
@@ -97,17 +111,32 @@ def _check(settings: Settings) -> None:
 
 def _read_labels(
     sheet: Sheet, roles: Roles, times: pd.Series
-) -> tuple[dict[str, pd.Series], dict[Any, Any]]:
-    """Return any regions and segments, by role, and the spelling of the regions."""
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return any markets, regions and segments, and the places' spellings, by role."""
     keys = {}
-    spelling: dict[Any, Any] = {}
-    if region := roles.keys.get("region"):
-        cells = sheet.cells[region]
-        keys["region"], spelling = read_label_column(sheet, cells, times)
-    is_aggregated = roles.statistics is not None
-    if is_aggregated and roles.by in sheet.cells and roles.by != region:
+    spellings = {}
+    for role in ROLES:
+        if name := roles.keys.get(role):
+            keys[role], spellings[role] = read_label_column(
+                sheet, sheet.cells[name], times
+            )
+    is_place = roles.by in map(roles.keys.get, ROLES)
+    if roles.statistics is not None and roles.by in sheet.cells and not is_place:
         keys["by"] = sheet.cells[roles.by]
-    return keys, spelling
+    return keys, spellings
+
+
+def _in_markets(settings: Settings, rows: Rows) -> tuple[Settings, Rows, Atlas]:
+    """Put each market's rows on its own clock, and make its places the regions."""
+    keys = dict(rows.keys)
+    market = keys.pop("market")
+    atlas = Atlas.of(market, keys.get("region"), settings.holdout)
+    if isinstance(zones := settings.timezone, dict):
+        keys["timestamp"] = on_local_clocks(keys["timestamp"], market, zones)
+        zones = zones_by_market(zones, atlas.places["market"])
+    keys["region"] = place_labels(market, keys.get("region"))
+    rows = replace(rows, keys=keys, markets=atlas.places["market"])
+    return replace(settings, timezone=zones), rows, atlas
 
 
 def _on_one_clock(
@@ -229,16 +258,23 @@ def read_table(settings: Settings, source: Source) -> Table:
     if settings.schedule is not None:
         schedule = read_schedule(settings, notes)
     keys = read_time_keys(settings, sheet, roles, schedule)
-    labels, spelling = _read_labels(
+    labels, spellings = _read_labels(
         sheet, roles, keys.get("timestamp", keys.get("day"))
     )
     every = replace(read.rows, keys=keys | labels)
+    spelling = spellings.get("region", {})
     geography = Geography(settings, sheet, spelling)
     neighbors = geography.neighbors()
     coordinates = geography.coordinates(labels.get("region"))
 
+    atlas = None
+    if "market" in labels:
+        settings, every, atlas = _in_markets(settings, every)
     if schedule is not None:
-        schedule = schedule.with_regions(spelling)
+        if atlas is None:
+            schedule = schedule.with_regions(spelling)
+        else:
+            schedule = atlas.lay_out(schedule, settings, spellings)
         settings, every = _on_one_clock(settings, every, schedule)
         runs = schedule.runs(settings.timezone)
     by_slot = schedule is not None and schedule.by_slot
@@ -263,6 +299,8 @@ def read_table(settings: Settings, source: Source) -> Table:
         states=roles.states,
         covariates=roles.covariates,
         neighbors=neighbors,
+        market=roles.keys.get("market"),
+        holdout=(atlas and atlas.held) or None,
     )
 
     zone = None
@@ -284,6 +322,9 @@ def read_table(settings: Settings, source: Source) -> Table:
             frame[variables.treatment] = _with_schedule(rows, every, runs, by_slot)
         place = np.arange(len(frame))
         found = _Intervals(frame, Outcomes(rows.values), past, length, place)
+    if atlas is not None:
+        past = None if found.past is None else atlas.split(found.past, roles.keys)
+        found = found._replace(frame=atlas.split(found.frame, roles.keys), past=past)
     if earlier is not None and found.past is None:
         text = (
             f"{earlier.sizes.sum():,} rows come before the schedule, and are left out."
@@ -294,6 +335,16 @@ def read_table(settings: Settings, source: Source) -> Table:
     given += [*roles.states, *roles.covariates]
     frame = found.frame[[name for name in found.frame if name in given]]
     frame = _without_gaps(frame, variables, notes)
+    shares: dict[str, Floats] = {}
+    for name in roles.others:
+        cells = sheet.cells[name][period.during]
+        shares |= interval_shares(cells, found.place, rows.sizes, len(frame))
+    frame = frame.assign(**shares)
+    variables = replace(
+        variables,
+        alongside=list(shares) or None,
+        hours=found.length and found.length / HOUR,
+    )
     return Table(
         frame,
         variables,

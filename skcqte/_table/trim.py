@@ -18,28 +18,35 @@ from skcqte.exceptions import InputError
 
 
 def without_clock_changes(log: Log, zone: Any, notes: list[str]) -> tuple[Log, Ints]:
-    """Leave out the slots that a clock change touches, and return those too."""
+    """Leave out the keys that a clock change touches, and return those too."""
     clock = log.clock
-    changed = clock.changed_slots(log.slot, zone)
-    touched = np.isin(log.slot, changed)
-    if len(changed):
+    zones = [zone] * log.n_regions
+    if isinstance(zone, dict) and log.markets is not None:
+        zones = [zone[market] for market in log.markets]
+    changed = [np.empty(0, np.int64)]
+    for one in {id(one): one for one in zones}.values():  # some zones have no hash
+        slots = clock.changed_slots(log.slot, one)
+        markets = log.market_codes[[other is one for other in zones]]
+        changed.append(log.keys_at(slots, markets))
+    keys = np.concatenate(changed)
+    touched = np.isin(log.key, keys)
+    if len(slots := np.unique(keys // log.n_regions)):
         notes.append(
             f"A clock change skips or repeats time in the intervals at "
-            f"{first_few(map(clock.name, changed))}, so they are left out, with "
+            f"{first_few(map(clock.name, slots))}, so they are left out, with "
             f"{log.size(touched):,} rows."
         )
-    return log.only(~touched), changed
+    return log.only(~touched), keys
 
 
 def whole_intervals(
     log: Log, length: int | None, in_part: Any, empty: str | None, notes: list[str]
 ) -> tuple[Log, Ints]:
-    """Leave out what the log covers only in part. Also return the slots so cut."""
+    """Leave out what the log covers only in part. Also return the keys so cut."""
     clock = log.clock
     cut = np.empty(0, dtype=np.int64)
     if length is None:
-        cut = cut_by_the_ends(log)
-        keys = log.groups[1][np.isin(log.groups[1] // log.n_regions, cut)]
+        keys = cut = cut_by_the_ends(log)
         reason = "The log starts or stops within"
     elif length < clock.step and (clock.step % length or log.offset[0] % length):
         notes.append(
@@ -56,8 +63,9 @@ def whole_intervals(
         if empty == "zero":  # then only the ends of the log are unknown
             ends = np.array([log.slot.min(), log.slot.max()])
             first, last = (log.offset[log.slot == end] for end in ends)
-            cut = ends[[first.min() >= length, last.max() + length < clock.step]]
-            keys = keys[np.isin(keys // log.n_regions, cut)]
+            ends = ends[[first.min() >= length, last.max() + length < clock.step]]
+            cut = log.keys_at(ends, log.market_codes)
+            keys = keys[np.isin(keys, cut)]
         reason = f"Some windows of {length / MINUTE:g} minutes are missing from"
     partial = np.isin(log.key, keys) & in_part[log.slot % clock.per_day]
     if partial.any():

@@ -7,11 +7,13 @@ from typing import Any
 import pandas as pd
 
 from skcqte._sources.columns import read_labels
+from skcqte._table.places import place_labels
 from skcqte._text import show
 from skcqte._typing import Ints, Labels
 
 MAX_REGIONS = 2000
 MAX_ARMS = 10
+KEYS = ("day", "interval", "market", "region")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +28,20 @@ class Variables:
     states: Sequence[Hashable] | None = None  # None for all that have no other role
     covariates: Sequence[Hashable] | None = None
     neighbors: Any = None  # in any form that `_panel.regions` reads
+    market: Hashable | None = None
+    holdout: Sequence[Hashable] | None = None  # labels of markets
+    alongside: Sequence[Hashable] | None = None  # the arms of other experiments
+    hours: float | None = None  # in an interval, if timestamps have told that
 
     @property
     def keys(self) -> dict[str, Hashable]:
         """The columns that tell the rows apart, by role."""
-        keys = {"day": self.day, "interval": self.interval, "region": self.region}
+        keys = {role: getattr(self, role) for role in KEYS}
         return {role: name for role, name in keys.items() if name is not None}
+
+    def places(self, frame: pd.DataFrame) -> pd.Series | None:
+        """Return each row's market, its region, or both as one label."""
+        return place_labels(frame.get(self.market), frame.get(self.region))
 
 
 def needs_no_control(labels: Collection[Any]) -> bool:

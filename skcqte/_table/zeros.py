@@ -10,14 +10,19 @@ from skcqte._validation import check_size
 _EXPECTED = 10  # events: an open market then has none once in 20,000 times
 
 
-def empty_keys(log: Log, in_part: Bools, span: tuple[int, int], left_out: Ints) -> Ints:
-    """Return the keys with no row, where the log would show whatever happened."""
+def empty_keys(log: Log, in_part: Bools, spans: pd.DataFrame, left_out: Ints) -> Ints:
+    """Return the keys with no row, where the log would show whatever happened.
+
+    That is within each market's `spans`, but for the keys that were `left_out`.
+    """
     per_day = log.clock.per_day
     days = np.unique(log.groups[1] // log.n_regions // per_day)
     slots = (days[:, None] * per_day + np.flatnonzero(in_part)).ravel()
-    slots = np.setdiff1d(slots[(slots >= span[0]) & (slots <= span[1])], left_out)
     check_size(len(slots) * log.n_regions, "With its empty intervals, the panel")
-    every = (slots[:, None] * log.n_regions + np.arange(log.n_regions)).ravel()
+    every = log.keys_at(slots, log.market_codes)
+    first, last = spans.reindex(log.market_of(every)).to_numpy().T
+    slot = every // log.n_regions
+    every = np.setdiff1d(every[(first <= slot) & (slot <= last)], left_out)
     return np.setdiff1d(every, log.groups[1], assume_unique=True)
 
 
@@ -31,8 +36,10 @@ def while_open(log: Log, empty: Ints) -> Ints:
     slot, region = np.divmod(keys, log.n_regions)
     day, time = np.divmod(slot, log.clock.per_day)
     events = pd.Series(np.bincount(log.groups[0], log.count, len(keys)))
-    seen = time[events > 0]
-    closed = (time < seen.min()) | (time > seen.max())
+    market = log.market_codes[region]
+    seen = pd.Series(time).where(events > 0).groupby(market)
+    closed = ~pd.Series(time).between(seen.transform("min"), seen.transform("max"))
+    closed = closed.to_numpy(copy=True)
     usual = events.groupby([time, region]).transform("mean")
 
     def is_silent(*block: Ints) -> Bools:
@@ -42,5 +49,5 @@ def while_open(log: Log, empty: Ints) -> Ints:
 
     n_weeks = pd.Series(day).groupby([day % 7, time]).transform("nunique").to_numpy()
     closed |= is_silent(day, region)
-    closed |= is_silent(day % 7, time) & (n_weeks > 1)
+    closed |= is_silent(day % 7, time, market) & (n_weeks > 1)
     return empty[~closed[len(log.groups[1]) :]]

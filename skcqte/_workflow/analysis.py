@@ -11,8 +11,10 @@ from skcqte._panel.forecast import with_forecast
 from skcqte._results.scores import score
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
+from skcqte._table.history import forecast_columns
 from skcqte._table.table import Table, read_table
 from skcqte._validation import check_count, emit, errors_spelled
+from skcqte._workflow.alongside import with_others
 from skcqte._workflow.keywords import with_keywords
 from skcqte._workflow.model import choose_model, note_rates
 from skcqte._workflow.outputs import check_outputs
@@ -24,6 +26,7 @@ from skcqte.exceptions import InputError
 def _check(settings: Settings, source: Source, path: FilePath | None) -> None:
     tables = [settings.history, settings.neighbors, settings.schedule]
     inputs = [source, path, *tables, *(settings.coordinates or ())]
+    inputs += settings.alongside or ()
     check_outputs([("report", settings.report)], inputs)
     if settings.treatment is None and settings.schedule is None:
         raise InputError(
@@ -39,6 +42,14 @@ def _planned_days(settings: Settings, table: Table, n_days: int) -> int | None:
     return None if table.days_left is None else n_days + table.days_left
 
 
+def _not_for_primary(table: Table) -> dict[str, list[str]]:
+    """Keep the guardrails' forecasts from the primary metric, lest they move it."""
+    primary = table.roles.metrics[0]
+    own = forecast_columns(table, primary.columns)
+    others = [name for column, name in table.forecasts.items() if column not in own]
+    return dict.fromkeys([primary.name, str(primary.per or primary.name)], others)
+
+
 def run_analysis(
     source: Source,
     path: FilePath | None,
@@ -51,7 +62,10 @@ def run_analysis(
         _check(settings, source, path)
         table = with_forecast(settings, read_table(settings, source))
         model, unused, remarks = choose_model(settings, table)
-        panel = SharedPanel(model, table.frame, table.variables)
+        table = with_others(settings, path, table)
+        panel = SharedPanel(
+            model, table.frame, table.variables, _not_for_primary(table)
+        )
         tester = make_tester(settings, panel, table.roles.strata)
         n_days = table.frame[table.variables.day].nunique()
         planned = _planned_days(settings, table, n_days)
@@ -67,6 +81,7 @@ def run_analysis(
             n_days,
             faults,
             settings.accept or (),
+            len(settings.extended_from or ()),
         )
     card = as_scorecard(settings, panel, tester.resampling, scores, by, planned)
     notes = [

@@ -11,6 +11,7 @@ from skcqte._messages import setting
 from skcqte._settings.times import as_hours
 from skcqte._table.calendar import day_numbers, open_weekdays
 from skcqte._table.keys import fit_a_day, start_times
+from skcqte._table.markets import on_local_clocks
 from skcqte._table.table import Table
 from skcqte._validation import must_be
 
@@ -62,21 +63,42 @@ def _in_zone(rows: pd.DataFrame, zone: Any, length: int) -> pd.DataFrame:
     return both.sort_values("timestamp", kind="stable", ignore_index=True)
 
 
+def dates(days: pd.Series, table: Table, start: datetime.date) -> pd.Series:
+    """Turn a schedule's day numbers into the dates on which the market is open."""
+    return pd.Series(_open_days(table, start, days.max() + 1)[days])
+
+
 def dated(schedule: pd.DataFrame, table: Table, start: datetime.date) -> pd.DataFrame:
     """Give a schedule its timestamps, or dates alone if its slots are not hours."""
-    days = pd.Series(
-        _open_days(table, start, schedule["day"].max() + 1)[schedule["day"]]
-    )
+    schedule = schedule.assign(day=dates(schedule["day"], table, start))
     if not has_hours(table):
-        return schedule.assign(day=days)
+        return schedule
+    return with_timestamps(schedule, table.zone, table.length or 1)
+
+
+def with_timestamps(schedule: pd.DataFrame, zone: Any, length: int) -> pd.DataFrame:
+    """Put timestamps in place of dates and hours: in UTC if markets have own zones."""
     rows = schedule.drop(columns=["day", "interval"])
-    rows.insert(0, "timestamp", start_times(days, schedule["interval"]))
-    return rows if table.zone is None else _in_zone(rows, table.zone, table.length or 1)
+    rows.insert(0, "timestamp", start_times(schedule["day"], schedule["interval"]))
+    if not isinstance(zone, dict):
+        return rows if zone is None else _in_zone(rows, zone, length)
+    parts = []
+    for market, own in rows.groupby("market"):
+        local = _in_zone(own, zone[market], length)
+        parts.append(local.assign(timestamp=local["timestamp"].dt.tz_convert("UTC")))
+    return pd.concat(parts).sort_values("timestamp", kind="stable", ignore_index=True)
 
 
-def as_written(schedule: pd.DataFrame) -> pd.DataFrame:
+def local_times(schedule: pd.DataFrame, zone: Any) -> pd.Series:
+    """Return a dated schedule's times on the markets' own clocks, or else its days."""
+    if "timestamp" not in schedule:
+        return schedule["day"]
+    return on_local_clocks(schedule["timestamp"], schedule.get("market"), zone)
+
+
+def as_written(schedule: pd.DataFrame, zone: Any) -> pd.DataFrame:
     """Return the rows of a schedule's file, whose times are on the local clock."""
     if "timestamp" not in schedule:
         return schedule.assign(day=schedule["day"].dt.strftime("%Y-%m-%d"))
-    times = schedule["timestamp"].dt.strftime("%Y-%m-%d %H:%M:%S")
+    times = local_times(schedule, zone).dt.strftime("%Y-%m-%d %H:%M:%S")
     return schedule.assign(timestamp=times).drop_duplicates()

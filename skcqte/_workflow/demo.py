@@ -20,13 +20,14 @@ from skcqte._workflow.scoring import all_findings, as_scorecard, make_tester
 from skcqte.datasets import load_flights
 from skcqte.simulation import Response, SwitchbackSimulator
 
-_RESPONSE = Response(-0.15, immediate=0.5, half_life=1)
+_DAYS = 56
+_RESPONSE = Response(-0.25, immediate=0.5, half_life=1)
 _ABOUT = (
-    "No experiment ran in this data: 364 real days at New York's airports in 2013. The "
-    "demo switches a made-up policy, early boarding, on and off every few hours. It "
-    "should cut the minutes that flights wait, and must not cost departures. What was "
-    f"planted is a cut of {-_RESPONSE.total:.0%} of the mean day's minutes, half at "
-    "once and half over the next hours, with no change in departures."
+    f"No experiment ran in this data: {_DAYS} real days at New York's airports in "
+    "2013. The demo switches a made-up policy, early boarding, on and off every few "
+    "hours. It should cut the minutes that flights wait, and must not cost departures. "
+    f"What was planted is a cut of {-_RESPONSE.total:.0%} of a usual day's minutes, "
+    "half at once and half over the next hours, with no change in departures."
 )
 
 
@@ -38,6 +39,8 @@ def run_demo(keywords: Mapping[str, Any], spelling: Spelling) -> Result:
         departures=flights["scheduled"] + flights["backlog"] - later
     )
     flights = flights.dropna().reset_index(drop=True)  # the last hour's are not known
+    # Four weeks for the forecast, then the experiment's eight.
+    flights = flights[flights["day"].between("2013-03-04", "2013-05-26")]
     model = DistributedLagRegressor(
         "mean",
         horizon="auto",
@@ -49,16 +52,16 @@ def run_demo(keywords: Mapping[str, Any], spelling: Spelling) -> Result:
     with errors_spelled(spelling):
         settings = resolve("demo", None, keywords).settings
         check_outputs([("report", settings.report)], [])
-        simulator = SwitchbackSimulator(model).fit(flights, flights["delay_minutes"])
-        trial = simulator.sample(
-            364,
+        simulator = SwitchbackSimulator(model, mode="consecutive", forecast_weeks=4)
+        trial = simulator.fit(flights, flights["delay_minutes"]).sample(
+            _DAYS,
             response=_RESPONSE,
-            design="jittered",
-            switch_length=4,
+            design="drifting",
+            switch_length=5,
             random_state=settings.seed,
         )
         y = trial.data[["departures"]].assign(delay_minutes=trial.target)
-        X = trial.data[["day", "hour", "scheduled", "treatment"]]
+        X = trial.data[["day", "hour", "scheduled", "forecast", "treatment"]]
         metrics = [Metric("delay_minutes", lower_is_better=True), Metric("departures")]
         panel = SharedPanel(model._model(), X, trial.model._variables())
         tester = make_tester(settings, panel, settings.strata)
@@ -71,9 +74,7 @@ def run_demo(keywords: Mapping[str, Any], spelling: Spelling) -> Result:
     result.about = _ABOUT
     result.arm_names = {0: "usual boarding", 1: "early boarding"}
     effects = pd.DataFrame({"delay_minutes": trial.true_effects, "departures": 0.0}).T
-    share = _RESPONSE.total
-    shown = card.decisions().iloc[0]
-    if shown["quantile"] != "mean":  # the same minutes are another share of that day
-        share = trial.true_effects["total"] / shown["baseline"]
+    # The same minutes are another share of these days, or of a quantile's.
+    share = trial.true_effects["total"] / card.decisions()["baseline"].iloc[0]
     result.truth = effects.assign(relative=[share, 0.0])
     return result

@@ -15,23 +15,24 @@ _SECOND = 1_000_000
 class Windows(NamedTuple):
     """When each arm runs. A window holds its start, and not its end."""
 
-    # `start` and `end` in microseconds, any `region`, and `treatment`, in order.
+    # `start` and `end` in microseconds, any places, and `treatment`, in order.
     table: pd.DataFrame
     in_utc: bool  # or else on a clock whose zone is not known
     arms: list[Any]  # the old policy's label, then the others
+    by_slot: bool = False  # whether its times only stand for numbered slots
 
     def value(self, arm: Any) -> Any:
         """Return what a flag serves: of two arms whether it is new, else its label."""
         return arm if len(self.arms) > 2 else bool(arm != self.arms[0])
 
-    def rules(self) -> Iterator[tuple[str | None, Any, list[list[int]]]]:
-        """Yield each region or None, each new arm, and its windows in Unix seconds."""
+    def rules(self) -> Iterator[tuple[dict[str, str], Any, list[list[int]]]]:
+        """Yield each place by role, each new arm, and its windows in Unix seconds."""
         rows = self.table[self.table["treatment"] != self.arms[0]]
-        keys = [rows.get("region", pd.Series("", rows.index)), rows["treatment"]]
-        for (region, arm), own in rows.groupby(keys, sort=False):
+        roles = [role for role in ("market", "region") if role in rows]
+        for (*place, arm), own in rows.groupby([*roles, "treatment"], sort=False):
             seconds = (own[["start", "end"]] // _SECOND).to_numpy().tolist()
-            place = region if "region" in rows else None
-            yield place, self.arms[self.arms.index(arm)], seconds
+            where = dict(zip(roles, map(str, place), strict=True))
+            yield where, self.arms[self.arms.index(arm)], seconds
 
 
 def _as_numbers_too(region: str) -> list[Any]:
@@ -51,13 +52,16 @@ def as_flagd(windows: Windows, flag: str) -> str:
     if len(names) == 2:
         names = dict(zip(windows.arms, ["off", "on"], strict=True))
     branches: list[Any] = []
-    for region, arm, spans in windows.rules():
+    for place, arm, spans in windows.rules():
         times = [{"and": [{">=": [now, a]}, {"<": [now, b]}]} for a, b in spans]
         condition: dict[str, Any] = {"or": times}
-        if region is not None:
-            # As text and strictly, since "==" would take 02110 for 2110.
-            is_here = {"===": [{"cat": ["", {"var": ["region", ""]}]}, region]}
-            condition = {"and": [is_here, condition]}
+        # As text and strictly, since "==" would take 02110 for 2110.
+        is_here = [
+            {"===": [{"cat": ["", {"var": [role, ""]}]}, name]}
+            for role, name in place.items()
+        ]
+        if is_here:
+            condition = {"and": [*is_here, condition]}
         branches += [condition, names[arm]]
     old = names[windows.arms[0]]
     definition = {
@@ -72,10 +76,10 @@ def as_flagd(windows: Windows, flag: str) -> str:
 def as_growthbook(windows: Windows, flag: str) -> str:
     """Write GrowthBook's `features`, for a context that has a `timestamp`."""
     rules = []
-    for region, arm, spans in windows.rules():
-        condition: dict[str, Any] = {}
-        if region is not None:
-            condition["region"] = {"$in": _as_numbers_too(region)}
+    for place, arm, spans in windows.rules():
+        condition: dict[str, Any] = {
+            role: {"$in": _as_numbers_too(name)} for role, name in place.items()
+        }
         condition["$or"] = [{"timestamp": {"$gte": a, "$lt": b}} for a, b in spans]
         rules.append({"condition": condition, "force": windows.value(arm)})
     old = windows.value(windows.arms[0])

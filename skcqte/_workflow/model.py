@@ -28,8 +28,20 @@ class Choice(NamedTuple):
     remarks: list[str]
 
 
+def _is_count(value: Duration) -> bool:
+    return bool(re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(value)))
+
+
+def _whole_days(reach: Duration | None) -> int:
+    """Return the days in a reach such as "2d", or 0 for any other."""
+    if reach is None or _is_count(reach):
+        return 0
+    days, rest = divmod(read_duration(reach, setting("reach")), DAY)
+    return 0 if rest else days
+
+
 def _count_intervals(value: Duration, name: str, length: int | None) -> int:
-    if re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(value)):
+    if _is_count(value):
         number = float(str(value))
     elif length is None:
         raise InputError(
@@ -66,9 +78,10 @@ def _note_smoothing(settings: Settings, table: Table) -> list[str]:
 def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
     remarks: list[str] = []
     across_days = settings.across_days
+    n_intervals = table.frame[table.variables.interval].nunique()
     if across_days is None:
-        n_intervals = table.frame[table.variables.interval].nunique()
-        across_days = n_intervals * (table.length or 0) == DAY
+        fills_day = n_intervals * (table.length or 0) == DAY
+        across_days = fills_day or _whole_days(settings.reach) > 0
         remarks.append(
             message(
                 "Effects {cross} into the next day. Set {@across_days} to choose.",
@@ -79,7 +92,9 @@ def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
     if str(given).casefold() != "auto":
         horizon = _count_intervals(given, "horizon", table.length)
     reach = None
-    if settings.reach is not None:
+    if days := _whole_days(settings.reach):  # of which only the open hours count
+        reach = days * n_intervals
+    elif settings.reach is not None:
         reach = _count_intervals(settings.reach, "reach", table.length)
     model = LagModel(horizon, reach, across_days, settings.spillover)
     return Choice(model, _note_smoothing(settings, table), remarks)
@@ -89,7 +104,7 @@ def choose_model(settings: Settings, table: Table) -> Choice:
     """Return the lag model, or with no horizon the paper's."""
     if settings.horizon is not None:
         return _lag_model(settings, settings.horizon, table)
-    for name in ("across_days", "reach", "spillover", "by"):
+    for name in ("across_days", "reach", "spillover", "by", "alongside"):
         if getattr(settings, name) != getattr(Settings, name):
             raise InputError(
                 "{name} applies only with a horizon, such as {@horizon=auto}.",

@@ -1,7 +1,7 @@
 """The files of a saved plan: its settings, and the tables that they name."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,12 @@ from skcqte._settings.declared import FilePath, Settings, names_for
 from skcqte._settings.file import as_toml
 from skcqte._settings.times import MINUTE, zone_name
 from skcqte._sources.folders import is_path
+from skcqte._sources.source import read_side_table
 from skcqte._storage import record
 from skcqte._table.history import forecast_columns
 from skcqte._table.keys import start_times
 from skcqte._table.roles import count_column
+from skcqte._table.shares import is_column
 from skcqte._table.table import Table
 from skcqte._workflow.calendar import as_written
 from skcqte.exceptions import InputError
@@ -29,6 +31,7 @@ _NOT_SAVED = (
     "jobs",
     "exclude_days",
     "runs",
+    "extended_from",
     "sheet",
     "encoding",
     "decimal",
@@ -41,13 +44,8 @@ def check_dated(settings: Settings) -> None:
         raise InputError("To write a schedule, give its first day in {@start}.")
 
 
-def schedule_text(settings: Settings, schedule: pd.DataFrame) -> str:
-    """Return a schedule's file."""
-    check_dated(settings)
-    return as_csv(as_written(schedule))
-
-
-def _relative(path: FilePath, folder: Path) -> str:
+def relative_path(path: FilePath, folder: Path) -> str:
+    """Write a path as a settings file in a folder has it."""
     return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
 
 
@@ -76,10 +74,18 @@ class PlanInputs:
     length: int | None  # of an interval, in microseconds
     zone: Any
     outcome: str  # the name of the primary metric
+    sources: dict[str, Any] = field(default_factory=dict)  # of other experiments
+    others: pd.DataFrame | None = None  # their arms in the rows of the schedule
 
     @classmethod
     def of(
-        cls, settings: Settings, stated: frozenset[str], source: Any, table: Table
+        cls,
+        settings: Settings,
+        stated: frozenset[str],
+        source: Any,
+        table: Table,
+        sources: dict[str, Any],
+        others: pd.DataFrame | None,
     ) -> "PlanInputs":
         """Keep what is needed of a history's table."""
         return cls(
@@ -91,7 +97,14 @@ class PlanInputs:
             table.length,
             table.zone,
             table.roles.metrics[0].name,
+            sources,
+            others,
         )
+
+    def schedule_text(self, schedule: pd.DataFrame) -> str:
+        """Return a schedule's file."""
+        check_dated(self.settings)
+        return as_csv(as_written(schedule, self.zone))
 
     def _values(self, seed: int) -> dict[str, Any]:
         settings = self.settings
@@ -120,8 +133,8 @@ class PlanInputs:
         target = Path(
             str(self.settings.schedule or path.with_name(f"{path.stem}-schedule.csv"))
         )
-        files = [("schedule", target, schedule_text(self.settings, schedule))]
-        values["schedule"] = _relative(target, folder)
+        files = [("schedule", target, self.schedule_text(schedule))]
+        values["schedule"] = relative_path(target, folder)
         tables: dict[str, tuple[Any, pd.DataFrame]] = {
             "history": (self.source, self.history)
         }
@@ -132,5 +145,14 @@ class PlanInputs:
             if not self._can_refer_to(source, folder):
                 source = path.with_name(f"{path.stem}-{name}.csv")
                 files.append((name, source, as_csv(rows)))
-            values[name] = _relative(source, folder)
+            values[name] = relative_path(source, folder)
+        # Another experiment's own file stays the record, as it may yet be lengthened.
+        others = list(filter(is_column, self.settings.alongside or ()))
+        for name, source in self.sources.items():
+            if not is_path(source):
+                rows = read_side_table(source, []).cells
+                source = path.with_name(f"{path.stem}-{name.replace(' ', '-')}.csv")
+                files.append((name, source, as_csv(rows)))
+            others.append(relative_path(source, folder))
+        values["alongside"] = others or None
         return [*files, ("save", path, as_toml(values))]

@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 
 from skcqte._settings.choices import Target
+from skcqte._settings.parsing import parse
 from skcqte._storage import public
 from skcqte._validation import errors_spelled
+from skcqte._workflow.calendar import local_times
 from skcqte._workflow.export import export_schedule
 from skcqte._workflow.outputs import check_outputs, write_records
-from skcqte._workflow.plan_files import PlanInputs, check_dated, schedule_text
+from skcqte._workflow.plan_files import PlanInputs, check_dated
 from skcqte._workflow.printable import Printable, records
 from skcqte.design import Recommendation
 from skcqte.exceptions import InputError
@@ -25,9 +27,10 @@ class Plan(Printable):
 
     Attributes
     ----------
-    schedule : DataFrame of shape (n_days * n_intervals * n_regions, 2 to 4)
-        `timestamp` in the market's zone, any `region`, and `treatment` as 0 or 1. With
-        no `start`, or slots that are not hours, it has `day` and `interval` instead.
+    schedule : DataFrame of shape (n_days * n_intervals * n_regions, 2 to 5)
+        `timestamp` in the market's zone, any `market` and `region`, and `treatment` as
+        0 or 1. If each market has its own zone, `timestamp` is in UTC. With no `start`,
+        or slots that are not hours, it has `day` and `interval` instead.
     recommendation : Recommendation
         The design, and the figures of every alternative.
     alternatives : DataFrame
@@ -64,7 +67,9 @@ class Plan(Printable):
 
     def _advice(self) -> Advice:
         inputs = self._inputs
-        ends = self.schedule.iloc[[0, -1], 0] if inputs.settings.start else None
+        ends = None
+        if inputs.settings.start:
+            ends = local_times(self.schedule, inputs.zone).agg(["min", "max"])
         return Advice(
             self.recommendation,
             inputs.settings,
@@ -72,6 +77,7 @@ class Plan(Printable):
             inputs.length,
             ends,
             self._spelling,
+            inputs.others,
         )
 
     def _text(self) -> str:
@@ -88,8 +94,9 @@ class Plan(Printable):
         return self.alternatives, self._advice().alternatives()
 
     def _keys(self) -> dict[str, Any]:
-        choices = self.recommendation.choices
-        more = {} if choices is None else {"choices": records(choices)}
+        names = "choices", "markets", "sides", "metrics"
+        tables = {name: getattr(self.recommendation, name) for name in names}
+        more = {name: records(one) for name, one in tables.items() if one is not None}
         return {"findings": self._advice().sentences(), **more}
 
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
@@ -129,7 +136,7 @@ class Plan(Printable):
                     "Give the path of the settings file, or plan with {@schedule}."
                 )
             else:
-                text = schedule_text(settings, self.schedule)
+                text = inputs.schedule_text(self.schedule)
                 files = [("schedule", Path(str(settings.schedule)), text)]
             outputs = [(name, file) for name, file, _ in files]
             check_outputs(outputs, [inputs.source, settings.neighbors])
@@ -153,7 +160,7 @@ class Plan(Printable):
             The file.
         to : {"flagd", "growthbook", "windows"}
             A flag definition for flagd, GrowthBook's `features` object, or a CSV of
-            `start`, `end`, any `region`, and `treatment`.
+            `start`, `end`, any `market` and `region`, and `treatment`.
         flag : str, default="policy"
             The flag's name. It is true while the new policy runs.
         timezone : str, default=None
@@ -182,7 +189,9 @@ class Plan(Printable):
             settings = replace(
                 inputs.settings,
                 schedule=self.schedule,
-                timezone=timezone or inputs.zone,
+                timezone=parse({"timezone": timezone}, ["timezone"]).get(
+                    "timezone", inputs.zone
+                ),
                 overwrite=overwrite,
             )
             sources = [inputs.source, inputs.settings.neighbors]

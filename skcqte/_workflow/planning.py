@@ -6,25 +6,35 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from skcqte._estimators.from_core import as_estimator
 from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._faults.search import find_faults
 from skcqte._findings import Finding, serious
-from skcqte._messages import Spelling, text_of
+from skcqte._messages import Spelling, message, text_of
 from skcqte._models.base import Model
+from skcqte._panel.layout import Layout
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
 from skcqte._table.history import read_what_it_has
+from skcqte._table.shares import is_column
 from skcqte._table.table import Table
-from skcqte._text import show
+from skcqte._text import show, show_all
+from skcqte._typing import Floats
 from skcqte._validation import emit, errors_spelled, resolve_seed
 from skcqte._workflow import calendar
+from skcqte._workflow.alongside import other_shares, sources_of
 from skcqte._workflow.keywords import with_keywords
 from skcqte._workflow.model import choose_model, note_rates
 from skcqte._workflow.outputs import check_outputs, refuse_replacing
 from skcqte._workflow.plan_files import PlanInputs, check_dated
 from skcqte._workflow.plan_result import Plan
-from skcqte.design._recommend import Recommendation, recommend
+from skcqte._workflow.targets import targets_of, where_measured
+from skcqte.design._draw import blank_schedule
+from skcqte.design._recommend import read_lengths, recommend
+from skcqte.design._recommendation import Recommendation
 from skcqte.exceptions import InputError
 
 # What an earlier plan's file may hold, and has no bearing on a history.
@@ -36,6 +46,7 @@ _NOT_FOR_HISTORY = (
     "by",
     "strata",
     "coordinates",
+    "alongside",
 )
 
 
@@ -60,27 +71,53 @@ def _read_history(settings: Settings, source: Source) -> Table:
     notes = list(table.notes)
     for error in lacking:
         text = f"The guardrail {show(error.outcome)} is kept, but gets no forecast. "
+        if settings.guardrail_margin:
+            text += "The plan's length does not allow for any margin that it has. "
         notes.append(Finding(text + text_of(error), "forecast"))
     faults = find_faults(settings, table, notes)
     return replace(table, notes=notes + [fault.as_caution() for fault in faults])
 
 
-def _compare_designs(
-    settings: Settings, table: Table, model: Model, seed: int
-) -> Recommendation:
-    metric = table.roles.metrics[0]
-    if metric.kind in ("ratio", "percentile"):
-        raise InputError(
-            "A plan is sized for the first {@outcome}, which cannot be a {kind}. Put "
-            "first a sum or an average that moves with it.",
-            kind=metric.kind,
+def _others(
+    settings: Settings,
+    sources: dict[str, Any],
+    table: Table,
+    layout: Layout,
+    notes: list[str],
+) -> pd.DataFrame | None:
+    """Return the other experiments' shares of the rows of the longest schedule."""
+    if columns := list(filter(is_column, settings.alongside or ())):
+        text = message(
+            "{@alongside} has {names}, which is no file. It is kept as a column for "
+            "the analysis, but the schedule is not planned around it.",
+            names=show_all(columns),
         )
-    y = table.outcomes.columns[metric.column]
+        notes.append(Finding(text, "alongside"))
+    if not sources:
+        return None
+    if (start := calendar.first_day(settings.start)) is None:
+        raise InputError(
+            "With {@alongside}, give the experiment's first day in {@start}."
+        )
+    rows = blank_schedule(layout, max(read_lengths(settings.days)))
+    rows["day"] = calendar.dates(rows["day"], table, start)
+    shares = other_shares(settings, sources, rows, table, notes)
+    return None if shares.empty else shares
+
+
+def _compare_designs(
+    settings: Settings,
+    table: Table,
+    model: Model,
+    seed: int,
+    others: Floats | None,
+    notes: list[str],
+) -> Recommendation:
     estimator = as_estimator(model, table.variables)
     assert isinstance(estimator, DistributedLagRegressor)
     return recommend(
-        table.frame[y.notna()],
-        y.dropna(),
+        table.frame,
+        targets_of(table, notes),
         list(settings.days),
         estimator,
         effect=settings.effect / 100,
@@ -89,6 +126,8 @@ def _compare_designs(
         n_jobs=settings.jobs,
         random_state=seed,
         verbose=sys.stderr.isatty(),
+        others=others,
+        n_guardrails=len(settings.outcome) - 1,
     )
 
 
@@ -106,15 +145,23 @@ def run_plan(
         table = _read_history(settings, source)
         model, unused, remarks = choose_model(settings, table)
         seed = resolve_seed(settings.seed)
-        found = _compare_designs(settings, table, model, seed)
+        notes = [*overridden, *table.notes, *unused, *note_rates(table)]
+        measured = where_measured(table, notes)
+        layout = Layout.learn(measured.frame, table.variables)
+        sources = sources_of(settings, path, notes)
+        shares = _others(settings, sources, table, layout, notes)
+        others = None
+        if shares is not None:  # as a panel has them
+            by_day = shares.to_numpy().reshape(-1, *layout.shape, shares.shape[1])
+            others = np.moveaxis(by_day, 0, -1)
+        found = _compare_designs(settings, measured, model, seed, others, notes)
         schedule = found.schedule
         if start is not None:
             schedule = calendar.dated(schedule, table, start)
-    notes = [*overridden, *table.notes, *unused, *note_rates(table), *found.warnings]
-    result = Plan(settings, source, seed, notes, spelling, remarks)
+    result = Plan(settings, source, seed, notes + found.warnings, spelling, remarks)
     result.schedule = schedule
     result.recommendation = found
-    result._inputs = PlanInputs.of(settings, stated, source, table)
+    result._inputs = PlanInputs.of(settings, stated, source, table, sources, shares)
     return result
 
 
@@ -135,7 +182,8 @@ def plan(source: Source, *, settings: FilePath | None = None, **keywords: Any) -
     """Take a history to a schedule, by trying designs on its own days.
 
     The keywords are the flags of ``skcqte plan``. The first outcome sizes the
-    experiment, and :meth:`Plan.save` keeps them all for :func:`analyze`.
+    experiment, with any guardrails that have a margin, and
+    :meth:`Plan.save` keeps them all for :func:`analyze`.
 
     Parameters
     ----------

@@ -30,6 +30,10 @@ def described(value: Any) -> Any:
     """Return a setting as JSON can hold it. A frame is only named."""
     if isinstance(value, list | tuple):
         return list(map(described, value))
+    if isinstance(value, dict):
+        return {str(key): described(one) for key, one in value.items()}
+    if isinstance(value, Printable):
+        return f"<{type(value).__name__}>"
     if value is None or isinstance(value, str | int | float):
         return value
     # `dir` does not evaluate them, which would make a lazy frame resolve its schema.

@@ -16,7 +16,7 @@ from skcqte._workflow.printable import Printable, records
 from skcqte.report._brief import Brief
 from skcqte.report._formatting import format_summary, settings_of
 from skcqte.report._page import page
-from skcqte.report._terminal import as_html, as_lines
+from skcqte.report._terminal import as_html, as_lines, by_quantile
 
 
 @public("skcqte")
@@ -49,7 +49,7 @@ class Result(Printable):
     ...     outcome="income", horizon="auto", quantiles="mean", seed=0,
     ... )
     >>> result.decision.action, result.decisions().shape
-    ('ship', (1, 15))
+    ('ship', (1, 18))
     """
 
     command = "analyze"
@@ -75,6 +75,14 @@ class Result(Printable):
         """Return the verdicts by segment, as :meth:`Scorecard.segments` does."""
         return self.scorecard.segments()
 
+    def markets(self) -> pd.DataFrame:
+        """Return each market's own verdict, as :meth:`Scorecard.markets` does."""
+        return self.scorecard.markets()
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Return the total by assumption, as :meth:`Scorecard.sensitivity` does."""
+        return self.scorecard.sensitivity()
+
     def sources(self) -> pd.DataFrame:
         """Return own and spillover effects, as :meth:`Scorecard.sources` does."""
         return self.scorecard.sources()
@@ -95,7 +103,14 @@ class Result(Printable):
         return Brief(self.scorecard, self.findings, self.arm_names, self.about, planted)
 
     def _text(self) -> str:
-        return as_lines(self._brief())
+        if self.truth is None:
+            return as_lines(self._brief())
+        advice = "Add --report demo.html for a page with figures."
+        if self.settings["report"]:
+            advice = f"The page with figures is {self.settings['report']}."
+        return "\n\n".join(
+            [as_lines(self._brief()), by_quantile(self._brief()), advice]
+        )
 
     def _repr_html_(self) -> str:
         return as_html(self._brief())

@@ -54,7 +54,13 @@ def as_scorecard(
         verbose=resampling.verbose,
     )
     sweep = QuantileSweep(test, list(settings.quantiles))
-    card = Scorecard(sweep, scores.metrics, by=by, planned_days=planned_days)
+    card = Scorecard(
+        sweep,
+        scores.metrics,
+        by=by,
+        planned_days=planned_days,
+        n_extensions=len(settings.extended_from or ()),
+    )
     return card._adopt(scores, resampling.seed, ModelFitter(model, panel.frame))
 
 

@@ -48,6 +48,8 @@ class PlanTrial(Simulator):
 
     model: LagModel
     effect: float
+    tail: float
+    sizes: Floats | None  # (n_cells,) of which `effect` is a share, if not the outcome
 
     @property
     def n_resamples(self) -> int:
@@ -61,7 +63,9 @@ class PlanTrial(Simulator):
         if (columns := choose_columns(problem)) is None:
             raise unidentified(experiment, problem.setup)
         responses = max(self.effect, 1e-9) * _responses(problem.setup)
-        return performance_of(problem, columns, responses, seed), []
+        return performance_of(
+            problem, columns, responses, seed, self.tail, self.sizes
+        ), []
 
 
 def _power(
@@ -97,26 +101,52 @@ def _fixed(
     }
 
 
+def detectable_size(least: Floats, power: float) -> Floats:
+    """Return the size that passes with `power`, from each run's `least` on axis 0.
+
+    The level is raised by its Monte Carlo standard error. Otherwise a plan would be too
+    short more often than not, since the design that looks best has also been lucky.
+    """
+    level = min(power + np.sqrt(power * (1 - power) / len(least)), 1.0)
+    return np.quantile(least, level, axis=0, method="weibull")
+
+
+def power_at(least: Floats, size: float) -> Floats:
+    """Invert `detectable_size`: this is Wilson's lower bound at one standard error."""
+    n = len(least)
+    rate = (least <= size).mean(axis=0)
+    bound = (n * rate + 0.5 - np.sqrt(n * rate * (1 - rate) + 0.25)) / (n + 1)
+    return np.where(rate < 1, bound, 1.0)
+
+
 def _open(
     trials: Performance, size: float, effect: float, power: float
 ) -> dict[str, Any]:
     """Score each design by the response that it does worst on."""
     least = trials.least[..., _GAINS] / size
-    detectable = np.maximum(np.quantile(least, power, axis=0, method="weibull"), 1e-12)
+    detectable = np.maximum(detectable_size(least, power), 1e-12)
     return {
         "error": np.sqrt(np.mean((trials.error / size) ** 2, axis=0)).max(axis=1),
         "detectable": detectable.max(axis=1),
-        "power": (least <= effect).mean(axis=0).min(axis=1),
+        "power": power_at(least, effect).min(axis=1),
         **{f"detectable_{k}": v for k, v in zip(SPEEDS, detectable.T, strict=True)},
         "borrowed_rate": trials.missed[..., _BORROWED].mean(axis=0),
     }
 
 
+def least_margins(trials: Performance) -> Floats:
+    """Return the least margin that each A/A test shows a guardrail to lie within."""
+    return trials.loss[..., _NONE]
+
+
 def compare(
-    scenarios: list[Scenario], found: Floats, size: float, effect: float, power: float
+    scenarios: list[Scenario],
+    trials: Performance,
+    size: float,
+    effect: float,
+    power: float,
 ) -> pd.DataFrame:
     """Tabulate the scenarios' trials, with sizes as shares of a day's outcome."""
-    trials = Performance(*found.reshape(*found.shape[:2], len(scenarios), -1))
     table = pd.DataFrame(
         [(s.n_days, s.design, s.switch_length) for s in scenarios], columns=_KEYS
     )
@@ -125,7 +155,9 @@ def compare(
     else:
         figures = _fixed(trials, table["n_days"], size, effect, power)
     first = {name: figures.pop(name) for name in ("error", "detectable", "power")}
-    parts = {"own_error": trials.own_error, "spillover_error": trials.spillover_error}
+    parts = {
+        k: getattr(trials, k) for k in ("std_error", "own_error", "spillover_error")
+    }
     return table.assign(
         **first,
         cost=np.nan,

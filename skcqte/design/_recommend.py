@@ -1,7 +1,9 @@
 """The schedule with the least error on a history's own noise."""
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,92 +17,36 @@ from skcqte._messages import setting, text_of
 from skcqte._models.assumptions import promise
 from skcqte._models.lag.model import check_horizon, choose_step, read_reach
 from skcqte._settings.choices import SPILLOVERS
-from skcqte._sources.columns import as_frame
-from skcqte._storage import public
-from skcqte._table.calendar import business_days, day_numbers
-from skcqte._typing import Seed
+from skcqte._text import show
+from skcqte._typing import Floats, Seed
 from skcqte._validation import (
+    MAX_SIMULATED_ROWS,
     check_count,
     check_fraction,
     check_grid,
     check_most,
     check_number,
     check_option,
+    check_size,
     emit,
     resolve_seed,
 )
-from skcqte.design._compare import PlanTrial, choose, compare
-from skcqte.design._schedule import make_schedule
+from skcqte.design._alongside import SLOWEST, around
+from skcqte.design._compare import choose
+from skcqte.design._decision import decision_table, size_guardrail
+from skcqte.design._draw import draw_plan
+from skcqte.design._markets import compare_markets
+from skcqte.design._planner import Planner, Target, fit_history
+from skcqte.design._recommendation import Recommendation
 from skcqte.exceptions import InputError
 from skcqte.simulation._experiments import Scenario
-from skcqte.simulation._simulator import SwitchbackSimulator
-from skcqte.simulation._trials import run_trials
+from skcqte.simulation._sides import PATTERNS
 
-_WEEKS = 4
 _COMMON_SHARES = {"unknown": 1.0, "local": 0.0, "city": 0.7}
 _CITY_SHARES = (0.3, 0.5, 0.7, 0.85)  # to choose among, if that is what is planned for
 _SHORTEST_HALVED = 4  # of the reach, in steps
 _REACH_COLUMNS = ["reach", "switch_length", "detectable", "detectable_fast", "power"]
 _PARTS = ["own_error", "spillover_error"]
-
-
-@public("skcqte.design")
-@dataclass(frozen=True, eq=False)
-class Recommendation:
-    """What :func:`recommend_schedule` found.
-
-    Attributes
-    ----------
-    schedule : DataFrame of shape (n_days * n_intervals * n_regions, 3 or 4)
-        A draw for the first length, as from :func:`make_schedule`.
-    design : str
-        The design that it was drawn from.
-    switch_length : int
-        The length of its runs.
-    alternatives : DataFrame of shape (n_lengths * n_designs, 10 or 13)
-        For each `n_days`, `design` and `switch_length`: the total's `error` and the
-        minimum `detectable` effect, both as fractions of a day's mean outcome; the
-        `power` to find `effect`; the `cost`, or how many times as many days as the
-        recommended design it needs; the history's `aa_rate`; and whether it is
-        `recommended`. With a fixed horizon, `if_twice_as_long` is the share of the
-        total that would be reported if the effect were spread over twice as many
-        intervals. With "auto", the first three are the worst over the responses, and
-        `detectable_fast`, `detectable_slow` and `detectable_late` follow.
-        `borrowed_rate` is how often the credible interval misses the truth when
-        `effect` is only borrowed from later.
-    forecast_weeks : int
-        The weeks of forecast that these figures count on.
-    warnings : list of str
-        The text of each :class:`~skcqte.exceptions.DesignWarning`.
-    common_share : float
-        The share of the days on which all regions follow one schedule.
-    choices : DataFrame of shape (n_choices, 8) or None
-        With regions, for each `spillover` and its `common_share`, under the recommended
-        design: `error` and `detectable`, the standard errors `own_error` and
-        `spillover_error`, what it `assumes`, and whether it is `recommended`.
-    reaches : DataFrame of shape (2, 5) or None
-        With "auto", the `reach` that was planned for and then half of it, each with
-        its own `switch_length`, `detectable`, `detectable_fast` and `power`.
-
-    Examples
-    --------
-    >>> from skcqte.datasets import load_flights
-    >>> from skcqte.design import recommend_schedule
-    >>> X, y = load_flights(return_X_y=True)
-    >>> plan = recommend_schedule(X, y, 14, 1, interval="hour", n_runs=5)
-    >>> plan.schedule.shape
-    (196, 3)
-    """
-
-    schedule: pd.DataFrame
-    design: str
-    switch_length: int
-    alternatives: pd.DataFrame
-    forecast_weeks: int
-    warnings: list[str]
-    common_share: float = 0.0
-    choices: pd.DataFrame | None = None
-    reaches: pd.DataFrame | None = None
 
 
 def _longer_run(reach: int, per_day: int) -> int:
@@ -113,6 +59,9 @@ def _candidates(horizon: int, is_open: bool, per_day: int) -> list[tuple[str, in
 
     Runs of a fixed horizon plus 1 suit noise that drifts. An open one needs longer.
     """
+    if is_open and horizon >= per_day > 1:
+        longer = _longer_run(horizon, per_day)
+        return [("jittered", horizon), ("balanced", longer), ("balanced", horizon)]
     if is_open:
         half = max(horizon // 2, 2)
         longer = _longer_run(horizon, per_day)
@@ -144,6 +93,8 @@ def recommend_schedule(
     covariates: Any = None,
     neighbors: Any = None,
     spillover: str = "unknown",
+    market: Any = None,
+    holdout: Any = None,
     effect: float = 0.02,
     power: float = 0.8,
     n_runs: int = 200,
@@ -174,7 +125,7 @@ def recommend_schedule(
         The length of the experiment, then any others to compare.
     horizon : int or "auto", default="auto"
         As in :class:`~skcqte.DistributedLagRegressor`.
-    reach, across_days, day, interval, region, covariates, neighbors
+    reach, across_days, day, interval, region, covariates, neighbors, market, holdout
         Likewise.
     spillover : {"unknown", "local", "city"}, default="unknown"
         Likewise. Regions then switch together, apart, or together on the share of the
@@ -215,17 +166,18 @@ def recommend_schedule(
         region=region,
         covariates=covariates,
         neighbors=neighbors,
+        market=market,
+        holdout=holdout,
     )
-    found = recommend(
-        X, y, n_days, model, effect, power, n_runs, n_jobs, random_state, verbose
-    )
+    how = effect, power, n_runs, n_jobs, random_state, verbose
+    found = recommend(X, [Target("", y)], n_days, model, *how)
     emit(found.warnings)
     return found
 
 
 def recommend(
     X: Any,
-    y: ArrayLike,
+    targets: Sequence[Target],
     n_days: Any,
     model: DistributedLagRegressor,
     effect: float,
@@ -234,12 +186,15 @@ def recommend(
     n_jobs: int | None,
     random_state: Seed,
     verbose: int,
+    others: Floats | None = None,
+    n_guardrails: int = 0,
 ) -> Recommendation:
-    """Do the same for a lag model, and raise no warning."""
-    lengths = [
-        check_most(check_count(n, "Each length in days", 2), "days")
-        for n in check_grid(n_days, setting("days"))
-    ]
+    """Do the same for a lag model, and raise no warning.
+
+    The first target is primary, and the rest are those of `n_guardrails` with a margin.
+    `others` are other experiments' arms on the days to come, laid out as in a panel.
+    """
+    lengths = read_lengths(n_days)
     effect = abs(check_number(effect, setting("effect")))
     n_runs = check_most(check_count(n_runs, setting("runs"), 2), "runs")
     if check_fraction(power, setting("power")) <= 0.1:
@@ -247,164 +202,115 @@ def recommend(
             "{@power} must be above 0.1, such as 0.8, got {power}.", power=power
         )
     model = clone(model).set_params(quantile="mean", states=[])
-    spillover = model.spillover
-    across_days = model.across_days
-    check_option(spillover, setting("spillover"), SPILLOVERS)
-    simulator, notes = _fit_simulator(model, X, y, max(lengths))
-    seed = resolve_seed(random_state)
-    past = simulator.estimator_.experiment_
-    layout = past.layout
+    check_option(model.spillover, setting("spillover"), SPILLOVERS)
+    history, scale, notes = fit_history(model, X, targets[0], max(lengths))
+    how = resolve_seed(random_state), effect, power, n_runs, n_jobs, verbose
+    planner = _checked(Planner(history, model._model(), scale, *how), targets[0])
+
+    layout = history.past.layout
     fixed = check_horizon(model.horizon)
-    span = read_reach(model.reach, fixed, layout, min(lengths), across_days)
-    trial = PlanTrial(simulator.history(["mean"]), seed, model._model(), effect)
-    size = trial.history.day_size
-    if not size:
-        raise ValueError(
-            "A day's outcome is 0 on average in the history. Choose another."
-        )
-    trial = replace(trial, effect=effect * size / trial.history.sizes[..., 0].sum())
-
-    def score(scenarios: list[Scenario], spillover: str, **others: Any) -> pd.DataFrame:
-        own = replace(trial, model=replace(trial.model, spillover=spillover, **others))
-        found = run_trials(own, scenarios, n_runs, n_jobs, verbose)[0]
-        table = compare(scenarios, found, size, effect, power)
-        shares = [one.common_share for one in scenarios]
-        return table.assign(spillover=spillover, common_share=shares)
-
-    step = choose_step(layout, across_days, span / 2) if fixed is None else 1
-    n_steps = -(-span // step) if fixed is None else fixed
-    per_day = layout.shape[0] // step
-    candidates = _candidates(n_steps, fixed is None, per_day)
-    share = _COMMON_SHARES[spillover] if layout.shape[1] > 1 else 0.0
-    scenarios = _workable(trial, simulator, lengths, candidates, share, step, notes)
-    others = []
-    if spillover == "city":
-        likely = [one for one in scenarios if one.n_days == lengths[0]][-1]
-        shares = score([replace(likely, common_share=x) for x in _CITY_SHARES], "city")
-        share = _CITY_SHARES[np.argmin(np.square(shares[_PARTS].to_numpy()).sum(1))]
-        scenarios = [replace(one, common_share=share) for one in scenarios]
-        others.append(shares[shares["common_share"] != share])
-    table = score(scenarios, spillover)
+    reach = read_reach(model.reach, fixed, layout, min(lengths), model.across_days)
+    scenarios = _scenarios(planner, lengths, fixed, reach, others, notes)
+    choices: list[pd.DataFrame] = []
+    if model.spillover == "city":
+        scenarios, choices = _with_best_share(planner, scenarios)
+    table = planner.score(scenarios)
     # Short runs leave an open horizon to its prior, however well they score.
-    best = choose(table, layout.shape[0], span if fixed is None else 0)
-    choices = None
-    if layout.shape[1] > 1:
-        for name, common in _COMMON_SHARES.items():
-            if name != spillover:
-                with suppress(ValueError):  # such a choice identifies nothing
-                    other = replace(scenarios[best.name], common_share=common)
-                    others.append(score([other], name))
-        choices = _choices(
-            [table.loc[[best.name]], *others], past.panel.neighbors.any()
-        )
+    shortest = reach if fixed is None else 0
+    best = choose(table, layout.shape[0], shortest).name
+    markets = None
+    if layout.markets is not None and len(layout.markets) > 1:
+        markets = compare_markets(planner, scenarios[best], table.loc[[best]])
+        pattern = markets["design"][markets["recommended"]].item()
+        if pattern in PATTERNS[1:]:
+            scenarios = [replace(one, pattern=pattern) for one in scenarios]
+            table = planner.score(scenarios)
+            best = choose(table, layout.shape[0], shortest).name
+    scenario = scenarios[best]
+    own = table.loc[[best]]
+    schedule, sides, is_mirror = draw_plan(planner, scenario)
 
-    reaches = None
-    if fixed is None and n_steps >= _SHORTEST_HALVED:
-        half = n_steps // 2 * step
-        run = _longer_run(n_steps // 2, per_day) * step
-        shorter = replace(scenarios[best.name], design="drifting", switch_length=run)
-        with suppress(ValueError):  # too few days for even that
-            both = [table.loc[[best.name]], score([shorter], spillover, reach=half)]
-            reaches = pd.concat(both, ignore_index=True).assign(reach=[span, half])
-            reaches = reaches[_REACH_COLUMNS]
-
-    schedule = make_schedule(
-        lengths[0],
-        layout.intervals.labels,
-        None if layout.region is None else layout.regions,
-        design=best["design"],
-        switch_length=int(best["switch_length"]),
-        common_share=share,
-        step=step,
-        random_state=np.random.default_rng([seed, n_runs, 1]),
-    )
+    chosen = table[table["recommended"]]
+    guardrails = []
+    for target in targets[1:]:
+        history, scale, _ = fit_history(model, X, target, max(lengths))
+        history = replace(history, is_mirror=is_mirror)
+        other = _checked(replace(planner, history=history, scale=scale), target)
+        designs = [scenarios[i] for i in chosen.index]
+        guardrails.append(size_guardrail(other, target, designs, n_guardrails))
     return Recommendation(
         schedule,
-        best["design"],
-        int(best["switch_length"]),
-        table.drop(columns=["spillover", "common_share", *_PARTS]),
-        simulator.forecast_weeks,
+        scenario.design,
+        scenario.switch_length,
+        table.drop(columns=["spillover", "common_share", "std_error", *_PARTS]),
+        planner.history.forecast_weeks,
         notes,
-        share,
-        choices,
-        reaches,
+        scenario.common_share,
+        _choices(planner, scenario, [own, *choices]),
+        _reaches(planner, scenario, own, reach) if fixed is None else None,
+        markets,
+        sides,
+        _company(planner, scenario, own),
+        decision_table(chosen, targets[0].name, planner, guardrails),
     )
 
 
-def _choices(tables: list[pd.DataFrame], has_neighbors: Any) -> pd.DataFrame:
-    """Put the ways to treat regions side by side. The first is the one planned for."""
-    table = pd.concat(tables, ignore_index=True)
-    table.loc[table["common_share"] == 1, _PARTS] = np.nan
-    table["assumes"] = [promise(one, has_neighbors) for one in table["spillover"]]
-    keys = ["spillover", "common_share"]
-    columns = [*keys, "error", "detectable", *_PARTS, "assumes", "recommended"]
-    return table[columns].sort_values(keys[::-1], ascending=False, ignore_index=True)
+def read_lengths(n_days: Any) -> list[int]:
+    """Check the lengths to compare."""
+    return [
+        check_most(check_count(n, "Each length in days", 2), "days")
+        for n in check_grid(n_days, setting("days"))
+    ]
 
 
-def _fit_simulator(
-    model: DistributedLagRegressor, X: Any, y: ArrayLike, longest: int
-) -> tuple[SwitchbackSimulator, list[str]]:
-    """Fit on the columns in use, with as long a forecast as there is room for."""
-    frame = as_frame(X)
-    past = model.read(frame, y)
-    if (numbers := day_numbers(past.days)) is None:
+def _checked(planner: Planner, target: Target) -> Planner:
+    if not planner.size:
+        what = show(target.name) if target.name else "outcome"
         raise ValueError(
-            "A plan needs days that are dates or day numbers, for the forecast."
+            f"A day's {what} is 0 on average in the history. Choose another."
         )
-    numbers, week = business_days(numbers)
-    roles = past.layout.roles()
-    weeks = int(np.clip((np.ptp(numbers) + 1 - longest) // week, 1, _WEEKS))
-    keys = {
-        role: roles[role] for role in ("day", "interval", "region") if role in roles
-    }
-    covariates = [f"covariate {i}" for i in range(len(roles["covariates"]))]
-    frame = frame[[*keys.values(), *roles["covariates"]]].set_axis(
-        [*keys, *covariates], axis=1
-    )
-    model = clone(model).set_params(
-        **{role: role for role in keys}, covariates=covariates
-    )
-    simulator = SwitchbackSimulator(
-        model, mode="consecutive", forecast_weeks=weeks
-    ).fit(frame, y)
-
-    history = simulator.history(["mean"])
-    notes = []
-    n_starts = len(history.starts(longest))
-    if n_starts < longest:
-        notes.append(
-            f"The history has room for {weeks} of {_WEEKS} weeks of forecast and "
-            f"{n_starts} starts of a {longest}-day experiment. The simulated "
-            "experiments share most of their days, so the figures speak for those "
-            "days. Give more history if you can."
-        )
-    share = history.completeness.sum() / (np.ptp(numbers) + 1)
-    if n_absent := round(len(frame) / share - len(frame)):
-        notes.append(
-            f"The history lacks {n_absent:,} rows, and so do the experiments made from "
-            "it."
-        )
-    return simulator, notes
+    return planner
 
 
-def _workable(
-    trial: PlanTrial,
-    simulator: SwitchbackSimulator,
+def _has_regions(planner: Planner) -> bool:
+    return max(map(len, planner.history.past.panel.tested_markets())) > 1
+
+
+def _scenarios(
+    planner: Planner,
     lengths: list[int],
-    candidates: list[tuple[str, int]],
-    common_share: float,
-    step: int,
+    fixed: int | None,
+    reach: int,
+    others: Floats | None,
     notes: list[str],
 ) -> list[Scenario]:
     """Return the scenarios of the designs that identify the horizon at every length."""
+    layout = planner.history.past.layout
+    model = planner.model
+    check_size(
+        max(lengths) * math.prod(layout.shape), "The experiment", MAX_SIMULATED_ROWS
+    )
+    step = choose_step(layout, model.across_days, reach / 2) if fixed is None else 1
+    n_steps = -(-reach // step) if fixed is None else fixed
+    plain = Scenario("consecutive", 0, 0, "", 0.5, None, 0.0, 0.0, 0.0, step=step)
+    plain = replace(
+        plain,
+        common_share=_COMMON_SHARES[model.spillover] if _has_regions(planner) else 0.0,
+        pattern="independent" if layout.markets is None else "mirrored",
+    )
+    rng = np.random.default_rng([planner.seed, 2])
     scenarios = []
     failures = {}
-    for design, n_steps in candidates:
-        run = n_steps * step
-        own = [simulator.scenario(n, run, design) for n in lengths]
-        own = [replace(one, common_share=common_share, step=step) for one in own]
+    for design, count in _candidates(n_steps, fixed is None, layout.shape[0] // step):
+        run = count * step
+        is_stretched = fixed is None and model.across_days and count == n_steps
+        one = replace(plain, design=design, switch_length=run)
+        one = replace(one, slowest=SLOWEST if is_stretched else 1.0)
+        own = [replace(one, n_days=n) for n in lengths]
+        if others is not None:
+            own = [around(one, others, max(reach, run), rng) for one in own]
         try:
-            trial(min(own, key=lambda scenario: scenario.n_days), range(2))
+            planner.trial()(min(own, key=lambda scenario: scenario.n_days), range(2))
         except ValueError as error:
             failures[f"{design} {run}"] = text_of(error)
         else:
@@ -418,3 +324,68 @@ def _workable(
     for name, why in failures.items():
         notes += as_findings([f"The design {name} is left out. " + why])
     return sorted(scenarios, key=lambda scenario: lengths.index(scenario.n_days))
+
+
+def _with_best_share(
+    planner: Planner, scenarios: list[Scenario]
+) -> tuple[list[Scenario], list[pd.DataFrame]]:
+    """Choose the share of days together. Also return the other shares' scores."""
+    likely = [one for one in scenarios if one.n_days == scenarios[0].n_days][-1]
+    scores = planner.score([replace(likely, common_share=x) for x in _CITY_SHARES])
+    share = _CITY_SHARES[np.argmin(np.square(scores[_PARTS].to_numpy()).sum(axis=1))]
+    scenarios = [replace(one, common_share=share) for one in scenarios]
+    return scenarios, [scores[scores["common_share"] != share]]
+
+
+def _choices(
+    planner: Planner, scenario: Scenario, scores: list[pd.DataFrame]
+) -> pd.DataFrame | None:
+    """Put the ways to treat regions side by side. The first is the one planned for."""
+    if not _has_regions(planner):
+        return None
+    for name, share in _COMMON_SHARES.items():
+        if name != planner.model.spillover:
+            with suppress(ValueError):  # such a choice identifies nothing
+                other = replace(scenario, common_share=share)
+                scores = [*scores, planner.with_model(spillover=name).score([other])]
+    table = pd.concat(scores, ignore_index=True)
+    table.loc[table["common_share"] == 1, _PARTS] = np.nan
+    has_neighbors = planner.history.past.panel.neighbors.any()
+    table["assumes"] = [promise(one, has_neighbors) for one in table["spillover"]]
+    keys = ["spillover", "common_share"]
+    columns = [*keys, "error", "detectable", *_PARTS, "assumes", "recommended"]
+    return table[columns].sort_values(keys[::-1], ascending=False, ignore_index=True)
+
+
+def _reaches(
+    planner: Planner, scenario: Scenario, own: pd.DataFrame, reach: int
+) -> pd.DataFrame | None:
+    """Put what half the reach would find beside the plan's `own` score."""
+    step = scenario.step
+    n_steps = -(-reach // step)
+    if n_steps < _SHORTEST_HALVED:
+        return None
+    half = n_steps // 2 * step
+    per_day = planner.history.past.layout.shape[0] // step
+    design = "balanced" if n_steps // 2 >= per_day > 1 else "drifting"
+    run = _longer_run(n_steps // 2, per_day)
+    shorter = replace(scenario, design=design, switch_length=run * step)
+    shorter = replace(shorter, slowest=1.0, pool=None)
+    try:
+        both = [own, planner.with_model(reach=half).score([shorter])]
+    except ValueError:  # too few days for even that
+        return None
+    return pd.concat(both, ignore_index=True).assign(reach=[reach, half])[
+        _REACH_COLUMNS
+    ]
+
+
+def _company(
+    planner: Planner, scenario: Scenario, own: pd.DataFrame
+) -> pd.DataFrame | None:
+    """Put what the same schedules would find alone beside the plan's `own` score."""
+    if scenario.others is None:
+        return None
+    both = pd.concat([own, planner.score([replace(scenario, others=None)])])
+    columns = ["std_error", "error", "detectable", "power"]
+    return both[columns].set_axis(["alongside", "alone"])

@@ -51,13 +51,14 @@ def make_schedule(
         The same for regions. None is one city.
     switch_length : int, default=1
         The number of intervals between switches.
-    design : {"fresh", "jittered", "drifting", "coin_flip", "alternating", \
-            "one_draw"}, default="fresh"
+    design : {"fresh", "jittered", "drifting", "balanced", "coin_flip", \
+            "alternating", "one_draw"}, default="fresh"
         "jittered" alternates in runs of `switch_length`, give or take 1 or a quarter,
         so that switches drift through the day. "drifting" does so with only 3 runs in
         10, and spreads its switches evenly: with runs of the horizon plus 1 it is more
-        precise, but shows less of what follows the horizon. "coin_flip" draws the arm
-        of each window of `switch_length`. These three run on from one day into the
+        precise, but shows less of what follows the horizon. "balanced" is "jittered"
+        with each weekday treated evenly, for runs of days. "coin_flip" draws the arm
+        of each window of `switch_length`. These four run on from one day into the
         next, and draw each region apart but for `common_share`.
         The others alternate in fixed runs within each day.
         "fresh" draws the first arm for each region and day, with each arm first on
@@ -68,7 +69,7 @@ def make_schedule(
         its first arm once and then changes it daily, which identifies the effects
         only if they are alike in all regions.
     share : float, default=0.5
-        The expected share of treated intervals, for those three designs. Those that
+        The expected share of treated intervals, for those four designs. Those that
         alternate lengthen the runs of the more common arm.
     common_share : float, default=0.0
         The share of the days, drawn at random, on which all regions follow one common

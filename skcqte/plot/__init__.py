@@ -12,6 +12,7 @@ from skcqte.plot._quantiles import PValueDisplay, QuantileEffectDisplay
 from skcqte.plot._regions import RegionEffectDisplay
 from skcqte.plot._scorecard import LooksDisplay, SegmentDisplay
 from skcqte.plot._spillover import SpilloverDisplay
+from skcqte.plot._timeline import TimelineDisplay
 
 __all__ = [
     "AccumulatedEffectDisplay",
@@ -27,4 +28,5 @@ __all__ = [
     "ScheduleDisplay",
     "SegmentDisplay",
     "SpilloverDisplay",
+    "TimelineDisplay",
 ]

@@ -21,6 +21,7 @@ RED = "#D55E00"
 GREY = "#555555"
 COLORS = (BLUE, RED, GREEN, "#CC79A7", ORANGE, "#56B4E9", "#000000")
 GUIDE = "guide"  # marks a line of reference, which styling leaves alone
+HOURS = "hour"
 MARKERS = "os^Dv<>"
 EFFECT_STYLES = {
     effect: {"color": color, "marker": marker, "markersize": 4}
@@ -42,6 +43,24 @@ def label_axes(ax: Any, x: Any = None, y: Any = None, title: Any = None) -> None
         if label is not None:
             artist.set(**as_typed(label))
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def time_label(name: Any) -> str:
+    """Label an axis of the intervals of a day, given their column's name."""
+    return (
+        "Time of day, in hours"
+        if name == HOURS
+        else f"Time of day, by {name or 'interval'}"
+    )
+
+
+def time_name(model: EffectModel) -> Any:
+    """Name a model's intervals: as hours if they are, and else by their column."""
+    layout = model.experiment_.layout
+    name = layout.roles().get("interval")
+    if layout.hours and name == "interval":  # as timestamps give it
+        return HOURS
+    return name if isinstance(name, str) else "interval"
 
 
 def label_ticks(axis: Any, labels: Sequence[Any], most: int = 7) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+from skcqte._models.assumptions import interval_hours
 from skcqte.plot._base import (
     BLUE,
     ModelDisplay,
@@ -38,6 +39,7 @@ class CarryoverDisplay(ModelDisplay):
     """
 
     _panel_size = (6.0, 4.0)
+    _lag: tuple[float, str] = 1.0, "rows of the table"  # its length, and the unit
 
     @classmethod
     def from_estimator(
@@ -65,13 +67,20 @@ class CarryoverDisplay(ModelDisplay):
         test = central_test(estimator)
         table = of_arm(test.carryover(), arm)
         model = test.model_
-        return cls(table, outcome=model.outcome_name_, level=quantile_name(model)).plot(
-            ax, **style
-        )
+        display = cls(table, outcome=model.outcome_name_, level=quantile_name(model))
+        return display.timed_by(model).plot(ax, **style)
+
+    def timed_by(self, model: Any) -> Self:
+        """Count the lags in a fitted model's hours, or else in its days."""
+        layout = model.experiment_.layout
+        hours = interval_hours(layout, model.across_days)
+        self._lag = (hours, "hours") if hours else (1 / layout.shape[0], "days")
+        return self
 
     def _draw(self, axes: list[Any]) -> None:
         (ax,) = axes
-        table = self.table
+        length, unit = self._lag
+        table = self.table.set_axis(self.table.index * length)
         ax.plot(table.index, table["estimate"], color=BLUE, marker="o", zorder=3)
         ax.vlines(
             table.index,
@@ -90,10 +99,10 @@ class CarryoverDisplay(ModelDisplay):
             label="for all at once",
         )
         zero_line(ax)
-        ax.locator_params(axis="x", integer=True)
+        ax.locator_params(axis="x", integer=length >= 1)
         label_axes(
             ax,
-            "Lag, in intervals",
+            f"Time since the switch, in {unit}",
             f"Change in {self.outcome} {self.unit}",
             f"Carryover at {self.level}",
         )

@@ -20,26 +20,23 @@ from skcqte.plot._base import (
     label_axes,
     label_ticks,
     quantile_name,
+    time_label,
+    time_name,
     zero_line,
 )
-
-
-def _interval_name(model: EffectModel) -> Any:
-    """Return the name of a model's interval column."""
-    name = model.experiment_.layout.roles().get("interval")
-    return name if isinstance(name, str) else "interval"
 
 
 def _in_region(table: pd.DataFrame, region: Any) -> pd.DataFrame:
     """Return one region's rows, or the mean over the regions."""
     if region is None:
         return table.groupby(level="interval", sort=False).mean()
-    known = table.index.unique("region") if "region" in table.index.names else []
+    level = "market" if "market" in table.index.names else "region"
+    known = table.index.unique(level) if level in table.index.names else []
     if region not in known:
         raise ValueError(
             f"The model has no region {show(region)}. {suggest(region, known)}"
         )
-    return table.xs(region, level="region")
+    return table.xs(region, level=level)
 
 
 class CoefficientDisplay(Display):
@@ -114,7 +111,7 @@ class CoefficientDisplay(Display):
                 f"The model has no term {show(term)}. {suggest(term, names)}"
             )
         tables = (
-            _in_region(coef[terms], region).rename_axis(_interval_name(model))
+            _in_region(coef[terms], region).rename_axis(time_name(model))
             for coef in (model.coef_, model.raw_coef_)
         )
         return cls(*tables, outcome=model.outcome_name_).plot(ax, **style)
@@ -128,7 +125,8 @@ class CoefficientDisplay(Display):
             ax.plot(self.raw.iloc[:, i].to_numpy(), ".", color=GREY, label="raw")
             zero_line(ax)
             label_ticks(ax.xaxis, self.table.index)
-            label_axes(ax, self.table.index.name, f"{self.outcome} per unit", term)
+            x = time_label(self.table.index.name)
+            label_axes(ax, x, f"{self.outcome} per unit", term)
             self._legend(ax)
 
 
@@ -164,7 +162,7 @@ class _DayDisplay(ModelDisplay):
             The drawn display.
         """
         model = central_model(estimator)
-        table = cls._tabulate(model, region).rename_axis(_interval_name(model))
+        table = cls._tabulate(model, region).rename_axis(time_name(model))
         return cls(table, outcome=model.outcome_name_, level=quantile_name(model)).plot(
             ax, **style
         )
@@ -216,7 +214,7 @@ class AccumulatedEffectDisplay(_DayDisplay):
         label_ticks(ax.xaxis, self.table.index)
         label_axes(
             ax,
-            self.table.index.name,
+            time_label(self.table.index.name),
             f"Change in {self.outcome} so far",
             f"Effect at {self.level}",
         )
@@ -269,7 +267,7 @@ class ResidualDisplay(_DayDisplay):
         label_ticks(ax.xaxis, self.table.index)
         label_axes(
             ax,
-            self.table.index.name,
-            f"Residual of {self.outcome}",
+            time_label(self.table.index.name),
+            f"Residual of {self.outcome}, in its units",
             f"Residuals at {self.level}",
         )

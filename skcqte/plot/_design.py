@@ -7,6 +7,7 @@ import pandas as pd
 
 from skcqte._estimators.wrappers import central_model
 from skcqte._panel.build import observed_schedule
+from skcqte._table.places import place_labels
 from skcqte._text import show, suggest
 from skcqte.plot._arms import arm_keys, paint_arms
 from skcqte.plot._base import (
@@ -17,6 +18,8 @@ from skcqte.plot._base import (
     Display,
     label_axes,
     label_ticks,
+    time_label,
+    time_name,
 )
 from skcqte.simulation import SwitchbackSimulator, power_analysis
 
@@ -76,13 +79,13 @@ class ScheduleDisplay(Display):
         layout = model.experiment_.layout
         schedule = observed_schedule(model.treated_fit().panel)
         position, title = _pick_region(
-            None if layout.region is None else layout.regions.tolist(), region
+            None if layout.place_name is None else layout.regions.tolist(), region
         )
         roles = layout.roles()
         table = pd.DataFrame(
             schedule[:, position].T,
             pd.Index(model.days_, name=roles.get("day")),
-            pd.Index(model.intervals_, name=roles.get("interval")),
+            pd.Index(model.intervals_, name=time_name(model)),
         )
         return cls(table, title=title, arms=layout.arms).plot(ax, **style)
 
@@ -108,6 +111,8 @@ class ScheduleDisplay(Display):
         display : object
             The drawn display.
         """
+        places = place_labels(schedule.get("market"), schedule.get("region"))
+        schedule = schedule if places is None else schedule.assign(region=places)
         regions = schedule["region"].unique().tolist() if "region" in schedule else None
         position, title = _pick_region(regions, region)
         if regions:
@@ -124,7 +129,7 @@ class ScheduleDisplay(Display):
         image = paint_arms(ax, values, len(self.arms))
         label_ticks(ax.xaxis, self.table.columns)
         label_ticks(ax.yaxis, self.table.index)
-        label_axes(ax, self.table.columns.name, self.table.index.name, self.title)
+        label_axes(ax, time_label(self.table.columns.name), "Day", self.title)
         self._legend(ax, handles=partial(arm_keys, image, self.arms))
 
 

@@ -106,5 +106,7 @@ class OutcomeDisplay(Display):
             **smooth,
         )
         label_ticks(ax.xaxis, days)
-        label_axes(ax, "Day", self.outcome, "Over time, shaded by arm")
+        label_axes(
+            ax, "Day", f"{self.outcome}, in its own units", "Over time, shaded by arm"
+        )
         self._legend(ax, handles=partial(arm_keys, image, self.arms))

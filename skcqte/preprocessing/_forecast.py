@@ -29,6 +29,8 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         count on from the history into the experiment. `interval` may be None.
     n_weeks : int, default=4
         How many of each weekday's last days to use.
+    market : str or int, default=None
+        One more key column, if there are several markets.
 
     Attributes
     ----------
@@ -49,6 +51,7 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
     """
 
     _days: Any = ()  # the history's, which a pickle of release 0.2.0 lacks
+    market: Any = None
 
     def __init__(
         self,
@@ -56,15 +59,21 @@ class SeasonalForecast(RegressorMixin, StoredEstimator):
         interval: Any = "interval",
         region: Any = None,
         n_weeks: int = 4,
+        market: Any = None,
     ) -> None:
         self.day = day
         self.interval = interval
         self.region = region
         self.n_weeks = n_weeks
+        self.market = market
 
     @property
     def _roles(self) -> dict[str, Any]:
-        others = {"interval": self.interval, "region": self.region}
+        others = {
+            "interval": self.interval,
+            "market": self.market,
+            "region": self.region,
+        }
         return {"day": self.day} | {k: v for k, v in others.items() if v is not None}
 
     def _keys(self, frame: pd.DataFrame) -> pd.DataFrame:

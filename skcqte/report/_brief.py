@@ -14,11 +14,13 @@ import pandas as pd
 
 from skcqte._estimators.scorecard import Scorecard, board_of, by_metric, deciding_test
 from skcqte._findings import Finding, by_severity, serious
+from skcqte._models.base import Fitted
+from skcqte._models.lag.model import LagModel
 from skcqte._results.board import Board
-from skcqte._results.decision import INCONCLUSIVE, Decision, decide
+from skcqte._results.decision import INCONCLUSIVE, Decision
 from skcqte._results.segments import THIN
 from skcqte._table.metrics import Metric
-from skcqte._text import as_text, shorten
+from skcqte._text import amount, as_text, counted, first_few, shorten
 from skcqte.report._formatting import amount_format, format_p, quantile_words
 
 _SENSIBLE = (
@@ -108,10 +110,13 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         "within margin": f"no change over {100 * metric.margin:g}%",
         INCONCLUSIVE: "inconclusive",
     }
+    if metric.guardrail_margin is not None:
+        words["within margin"] = "within its margin"
     words |= dict.fromkeys(
         ["rose", "fell"], f"{verdict}, {'better' if gain > 0 else 'worse'}"
     )
-    bar = (*row[["low", "estimate", "high"]], metric.margin * abs(row["baseline"]))
+    margin = metric.guardrail_margin or metric.margin
+    bar = (*row[["low", "estimate", "high"]], margin * abs(row["baseline"]))
     figures = "{} ({})".format(*change(row, relative))
     return Line(
         name,
@@ -121,6 +126,44 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         ["open", "gain", "loss"][gain],
         bar,
     )
+
+
+def _places(fitted: Fitted) -> list[str]:
+    """Count an experiment's markets and regions, and name its holdouts."""
+    layout = fitted.experiment.layout
+    panel = fitted.fit.panel
+    parts = []
+    if layout.markets is not None:
+        parts.append(counted(len(panel.tested_markets()), "market"))
+    if layout.region is not None and (~panel.held).sum() > 1:
+        parts.append(f"{(~panel.held).sum()} regions")
+    if layout.markets is not None and panel.held.any():
+        held = layout.markets[np.unique(layout.market_codes[panel.held])]
+        parts.append(f"with {first_few(map(shorten, held), most=3)} held out")
+    return parts
+
+
+def _in_units(row: pd.Series, metric: Metric) -> str:
+    """Give the baseline, and the change in the metric's own units."""
+    if row["verdict"] == "distrusted" or np.isnan(row["estimate"]):
+        return ""
+    unit = " a day" if metric.kind == "sum" else ""
+    baseline = amount(row["baseline"]).removeprefix("+")
+    if metric.kind == "percentile":  # whose main figures are in those units
+        return f"baseline {baseline}"
+    is_rounding = abs(row["estimate"]) < 1e-12 * abs(row["baseline"])
+    size = "no change" if is_rounding else change(row, relative=False)[0]
+    return f"{size} on a baseline of {baseline}{unit}"
+
+
+def _role(row: pd.Series, metric: Metric) -> str:
+    """Say what a metric is for, and which way is good or bad."""
+    if row["role"] == "primary":
+        return f"primary, {'lower' if metric.lower_is_better else 'higher'} is better"
+    harm = "a rise" if metric.lower_is_better else "a fall"
+    if metric.guardrail_margin is not None:
+        harm += f" of over {100 * metric.guardrail_margin:g}%"
+    return f"guardrail, {harm} is harm"
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,10 +206,9 @@ class Brief:
     @cached_property
     def decision(self) -> Decision:
         """What to do."""
-        progress = self.card.progress if self.card else None
-        primary = next(iter(self.metrics.values()))
-        is_fallback = self.board is not None and self.board.is_fallback
-        return decide(self.table, progress, primary.lower_is_better, is_fallback)
+        return (
+            self.board.decision(self.table) if self.board else self.analysis.decision_
+        )
 
     @cached_property
     def segments(self) -> pd.DataFrame | None:
@@ -174,6 +216,17 @@ class Brief:
         return (
             self.card.segments()
             if self.card and self.board and self.card.by is not None
+            else None
+        )
+
+    @cached_property
+    def markets(self) -> pd.DataFrame | None:
+        """The primary metric in each market, if there are several."""
+        if self.card is None or self.board is None:
+            return None
+        return (
+            self.card.markets()
+            if len(self.board.fitted.fit.panel.tested_markets()) > 1
             else None
         )
 
@@ -228,8 +281,7 @@ class Brief:
             if days.dtype.kind in "iuf":
                 span = f"days {span}"
             parts = [span, *(parts or [f"{len(days)} days"])]
-            if (n_regions := self.board.fitted.fit.panel.present.shape[1]) > 1:
-                parts.append(f"{n_regions} regions")
+            parts += _places(self.board.fitted)
         return ", ".join(parts)
 
     @property
@@ -244,8 +296,13 @@ class Brief:
         )
         if self.decision.assumes:
             text += f" It holds {self.decision.assumes}."
-        if self.board.widening > 1:
+        if not isinstance(self.board.fitted.model, LagModel):
+            name = type(self.test(next(iter(self.metrics))).model_).__name__
+            text += f" No horizon was given, so the model is {name}."
+        if self.board.is_interim:
             text += " These are wider until the last day, so you can look every day."
+        elif self.board.widening > 1:
+            text += " It is wider, to allow for the look before the extension."
         return text
 
     def lines(self, arm: Any) -> list[Line]:
@@ -258,10 +315,13 @@ class Brief:
         planted = {
             name: [f"planted: {percent(share)}"] for name, share in self.planted.items()
         }
-        return [
-            line(name, rows.loc[name], metric, planted.get(name, ()))
-            for name, metric in self.metrics.items()
-        ]
+        lines = []
+        for name, metric in self.metrics.items():
+            row = rows.loc[name]
+            found = line(name, row, metric, planted.get(name, ()))
+            notes = _role(row, metric), _in_units(row, metric), found.aside
+            lines.append(found._replace(aside="; ".join(filter(None, notes))))
+        return lines
 
     def parts(self, table: pd.DataFrame, name: str, arm: Any) -> list[Line]:
         """Return a line for each of a metric's `segments` or `sources`."""

@@ -38,7 +38,7 @@ _MAX_TERMS = 6
 _MAX_SEGMENTS = 8
 _MAX_DRAWN = 6
 _QUANTILES = (
-    "Low quantiles are intervals with a low outcome for their conditions, and high "
+    "Low quantiles are times with a low outcome for their conditions, and high "
     "quantiles those with a high one."
 )
 
@@ -56,7 +56,8 @@ def _words(brief: Brief, reading: Reading, arm: Any) -> dict[str, str]:
 
 def _carryover(brief: Brief, board: Board, reading: Reading, arm: Any) -> list[Any]:
     if (curve := board.carryover(reading.metric.name, arm)) is not None:
-        return [plot.CarryoverDisplay(curve, **_words(brief, reading, arm)).plot]
+        display = plot.CarryoverDisplay(curve, **_words(brief, reading, arm))
+        return [display.timed_by(brief.test(reading.metric.name).model_).plot]
     test = brief.test(reading.metric.name)
     if reading.metric.kind == "sum" and test.trusted_:
         return [partial(plot.AccumulatedEffectDisplay.from_estimator, test.model_)]
@@ -101,7 +102,7 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
     words = _words(brief, reading, arm)
     panels = []
     test = brief.test(name)
-    if card and board.widening > 1 and board.fitted.fit.names.lags:
+    if card and board.is_interim and board.fitted.fit.names.lags:
         looks = partial(plot.LooksDisplay.from_estimator, card, arm=arm)
         panels.append(
             _section(
@@ -110,7 +111,7 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
                 [looks],
             )
         )
-    caption = "The effect up to each lag. It should be 0 before lag 0, and level off."
+    caption = "The effect so far. It should be 0 before the switch, and level off."
     panels.append(
         _section(
             "How long the effect lasts", caption, _carryover(brief, board, reading, arm)
@@ -118,12 +119,21 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
     )
     panels.append(
         _section(
-            "In bad intervals and in good ones",
+            "In bad times and in good ones",
             _QUANTILES,
             _quantiles(brief, board, reading, arm, ["total"]),
         )
     )
     yield block("div", panels, "columns")
+    layout = board.fitted.experiment.layout
+    if brief.markets is not None and brief.analysis.by != layout.roles()["market"]:
+        lines = brief.parts(brief.markets, name, arm)
+        yield tag("h2", "Markets")
+        title = f"{shorten(name)} in each of {len(lines)} markets"
+        if len(lines) > _MAX_SEGMENTS:
+            yield fold(title, [rows(lines)])
+        else:
+            yield tag("p", f"{title}. Each is noisier than the total.") + rows(lines)
     if brief.segments is not None:
         yield tag("h2", "Segments")
         for i, one in enumerate(brief.metrics):
@@ -142,6 +152,11 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
                 "gains or loses from the others'."
             )
             yield figures(caption, [display.plot], (5.2, 4.4))
+    if layout.markets is not None or layout.other_arms:
+        timeline = partial(plot.TimelineDisplay.from_estimator, test)
+        caption = "Each row is a market or an experiment."
+        yield _section("The schedules as they ran", caption, [timeline], (5.6, 3.6))
+        return
     schedule = partial(plot.ScheduleDisplay.from_estimator, test)
     yield _section(
         "The schedule as it ran", "Each row is a day.", [schedule], (4.8, 4.0)
@@ -177,8 +192,8 @@ def results(brief: Brief, board: Board) -> Iterator[str]:
     """Yield every number."""
     test = board.procedure
     text = (
-        "The direct effect acts within the interval, and the indirect one in later "
-        f"intervals. A {board.interval_name} and a p-value hold for their own row. A "
+        "The direct effect comes at once, and the indirect one "
+        f"later. A {board.interval_name} and a p-value hold for their own row. A "
         "band and an adjusted p-value hold for all metrics, arms and quantiles at "
         "once. "
         f"P-values test for {_SOUGHT[test.alternative]} at level "

@@ -73,6 +73,8 @@ def first_screen(brief: Brief, findings: Sequence[Finding]) -> Iterator[str]:
         tag("span", decision.reason),
     ]
     yield block("p", words, f"headline {tone}")
+    if decision.outlook:
+        yield tag("p", decision.outlook)
     yield tag("p", f"{brief.versus(decision.arm)}, {brief.dates}", "dates")
     if brief.card and (progress := brief.card.progress) and progress.is_interim:
         done = (
@@ -90,8 +92,8 @@ def first_screen(brief: Brief, findings: Sequence[Finding]) -> Iterator[str]:
     yield rows(shown)
     yield tag(
         "p",
-        f"{brief.terms} A bar shows it against no change, and the grey band is too "
-        "small to matter."
+        f"{brief.terms} A bar shows it against no change, and the grey band is its "
+        "margin."
         if brief.board
         else brief.terms,
         "small",

@@ -3,38 +3,30 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from skcqte._messages import Message, Spelling, joined, message, setting, spelled
-from skcqte._settings.declared import Settings
+from skcqte._messages import Message, joined, message, setting, spelled
 from skcqte._settings.times import HOUR, MINUTE
 from skcqte._text import shorten
-from skcqte.design import Recommendation
-from skcqte.plot import ScheduleDisplay
+from skcqte.design._decision import days_needed
 from skcqte.report._formatting import versions
 from skcqte.report._html import block, figures, finish, fold, table, tag, warning_list
+from skcqte.report._plan_figures import PlanFigures
+from skcqte.report._plan_places import (
+    describe_company,
+    describe_markets,
+    describe_sides,
+)
 from skcqte.report._terminal import wrap
 
 
-def _percent(column: pd.Series, digits: int = 2) -> pd.Series:
-    return column.map(f"{{:z.{digits}%}}".format, na_action="ignore").fillna("")
-
-
 @dataclass(frozen=True, eq=False)
-class Advice:
-    """A recommendation, with the settings that asked for it."""
-
-    found: Recommendation
-    settings: Settings
-    outcome: str
-    length: int | None  # of an interval, in microseconds
-    ends: pd.Series | None  # the first and last time, if the schedule has dates
-    spelling: Spelling
+class Advice(PlanFigures):
+    """A recommendation's figures, and the sentences that go with them."""
 
     @property
     def _best(self) -> pd.DataFrame:
@@ -47,10 +39,13 @@ class Advice:
 
     def _whether_enough(self) -> str:
         settings = self.settings
-        best = self._best
+        metrics = self._metrics
         goal = f"{abs(settings.effect):g}%"
-        enough = best.index[best["power"] >= settings.power].min()
-        if self._own["power"] >= settings.power:
+        if metrics["metric"].nunique() > 1:
+            goal += " with the guardrails' margins"
+        power = metrics.groupby("n_days")["power"].prod()
+        enough = power.index[power >= settings.power].min()
+        if power[settings.days[0]] >= settings.power:
             if enough < settings.days[0]:
                 return f"That is enough for your {goal}, and so would {enough} days be."
             return f"That is enough for your {goal}."
@@ -60,13 +55,38 @@ class Advice:
                 goal=goal,
                 enough=enough,
             )
-        if not settings.effect:
+        longest = power.index.max()
+        needed = days_needed(metrics[metrics["n_days"] == longest], settings.power)
+        if needed == np.inf:
             return f"No length suffices for your {goal}."
-        longest = best.index.max()
-        shortfall = best.loc[longest, "detectable"] / (abs(settings.effect) / 100)
-        needed = np.ceil(longest * shortfall**2)
-        about = f"it would take about {needed:,.0f} days"
-        return f"No length suffices for your {goal}: {about}."
+        return f"Your {goal} needs about {max(needed, longest + 1):,.0f} days."
+
+    def _what_sets_the_length(self) -> str:
+        rows = self._metrics[self._metrics["n_days"] == self.settings.days[0]]
+        if len(rows) == 1:
+            return ""
+        slowest = rows.loc[rows["days_needed"].idxmax()]
+        return (
+            f"With a gain of {abs(self.settings.effect):g}% and no harm, the decision "
+            f"would be to ship in {rows['power'].prod():.0%} of experiments. The "
+            f"{slowest['role']} metric {shorten(slowest['metric'])} sets the length."
+        )
+
+    def _whether_affordable(self) -> str:
+        """Say if runs of days are more than a single market can bear."""
+        sides = self.found.sides
+        is_alone = sides is None or (sides["side"] != "holdout").sum() == 1
+        is_long = (
+            self.found.design == "balanced"
+            or self.found.switch_length >= self._per_day > 1
+        )
+        if not (is_alone and is_long and self._own["power"] < self.settings.power):
+            return ""
+        return message(
+            "One market cannot afford this reach: runs so long leave it few switches, "
+            "and each day's own noise in full. Add markets that can mirror each other, "
+            "with {@market}, or shorten {@reach} if you can vouch for that."
+        )
 
     def headline(self) -> str:
         """Say what the schedule's own length can detect, and what length would do."""
@@ -77,21 +97,27 @@ class Advice:
         )
         return text + self._whether_enough()
 
-    def _duration(self, count: int) -> str:
-        if self.length:
-            return f"{count * self.length / HOUR:.3g} hours"
-        return f"{count} intervals"
-
     def _what_to_run(self) -> str:
         found = self.found
-        length = self._duration(found.switch_length)
+        n_switches = max(
+            np.count_nonzero(np.diff(one)) for one in self._arms().values()
+        )
+        n_times = self._per_day * self.settings.days[0]
+        is_stretched = found.design == "drifting" and found.common_share in (0, 1)
+        run = round(n_times / (n_switches + 1)) if is_stretched else found.switch_length
+        length = self._duration(max(run, found.switch_length))
         when = f"For {self.settings.days[0]} days"
         if self.ends is not None:
             when += ", from {:%Y-%m-%d} to {:%Y-%m-%d}".format(*self.ends)
-        return (
+        parts = [
             f"{when}, use the {found.design} design, with runs of one arm that last "
-            f"about {length}. Save its settings, and analyse it with those."
-        )
+            f"about {length}.",
+            "" if found.sides is None else describe_sides(found.sides),
+            self._what_sets_the_length(),
+            self._whether_affordable(),
+            "Save its settings, and analyse it with those.",
+        ]
+        return joined(" ", filter(None, parts))
 
     def _terms(self) -> str:
         if "if_twice_as_long" in self._own:
@@ -123,6 +149,8 @@ class Advice:
         value = f"{reach * self.length // MINUTE}min" if self.length else reach
         if self.length and reach * self.length % HOUR == 0:
             value = f"{reach * self.length // HOUR}h"
+        if self.length and reach % self._per_day == 0:
+            value = f"{reach // self._per_day}d"
         return message(
             "If you can vouch that the effect and any payback are mostly over within "
             "{length}, plan again with {reach}: the same days then find {shorter:.1%} "
@@ -189,48 +217,11 @@ class Advice:
             texts.insert(3, self._shorter_reach(self.found.reaches))
         if self.found.choices is not None:
             texts.append(self._regions(self.found.choices))
+        if self.found.company is not None and self.others is not None:
+            texts.insert(2, describe_company(self.found.company, list(self.others)))
+        if self.found.markets is not None:
+            texts.insert(2, describe_markets(self.found))
         return [str(spelled(text, self.spelling)) for text in texts]
-
-    def alternatives(self) -> pd.DataFrame:
-        """Return every design and length, as people read them."""
-        rows = self.found.alternatives
-        if "if_twice_as_long" in rows:
-            more = {"if twice as long": _percent(rows["if_twice_as_long"], 0)}
-        else:
-            more = {"if at once": _percent(rows["detectable_fast"])}
-        columns = {
-            "days": rows["n_days"],
-            "design": rows["design"],
-            "run length": rows["switch_length"],
-            "MDE": _percent(rows["detectable"]),
-            **more,
-            "error": _percent(rows["error"]),
-            f"power at {abs(self.settings.effect):g}%": _percent(rows["power"], 0),
-            "cost": rows["cost"].map("{:.2f}".format),
-            "A/A rate": _percent(rows["aa_rate"], 1),
-            "": np.where(rows["recommended"], "recommended", ""),
-        }
-        return pd.DataFrame(columns)
-
-    def _tables(self) -> list[pd.DataFrame]:
-        """Return the alternatives and any choices for regions, with the mark first."""
-        designs = self.alternatives().drop(columns="")
-        rows = self.found.alternatives
-        written = np.where(rows["n_days"] == self.settings.days[0], "use", "best")
-        designs.insert(1, "MDE", designs.pop("MDE"))
-        designs.insert(0, "", np.where(rows["recommended"], written, ""))
-        if (rows := self.found.choices) is None:
-            return [designs]
-        columns = {
-            "": np.where(rows["recommended"], "use", ""),
-            "spillover": rows["spillover"],
-            "days together": _percent(rows["common_share"], 0),
-            "MDE": _percent(rows["detectable"]),
-            "error": _percent(rows["error"]),
-            "of own effect": _percent(rows["own_error"]),
-            "of spillover": _percent(rows["spillover_error"]),
-        }
-        return [designs, pd.DataFrame(columns)]
 
     def as_lines(self, with_table: bool = True) -> str:
         """Write the advice, the tables, and how to read them."""
@@ -267,14 +258,13 @@ class Advice:
     ) -> str:
         """Write it as a page, with a picture of the schedule."""
         title = "Plan of a switchback experiment"
-        picture = partial(ScheduleDisplay.from_schedule, self.found.schedule)
         body = [
             tag("h1", title),
             *self._body(),
             block("ul", (tag("li", note) for note in notes[:3]), "warnings")
             if notes
             else "",
-            figures("The schedule to run.", [picture], (5.2, 4.0)),
+            figures("The schedule to run.", [self._picture()], (5.6, 4.0)),
             warning_list(notes) if len(notes) > 3 else "",
             fold(
                 "To repeat this result",

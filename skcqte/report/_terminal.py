@@ -3,8 +3,13 @@
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from skcqte._text import counted, shorten
+import numpy as np
+import pandas as pd
+
+from skcqte._models.statistics import EFFECTS
+from skcqte._text import amount, counted, shorten
 from skcqte.report._brief import Brief, Line
+from skcqte.report._formatting import quantile_text
 from skcqte.report._html import table, tag
 
 WIDTH = 96
@@ -40,6 +45,7 @@ def as_lines(brief: Brief) -> str:
     lines = [*wrap(brief.about), ""] if brief.about else []
     lines += [
         *wrap(str(brief.decision)),
+        *wrap(brief.decision.outlook),
         "",
         *wrap(f"{brief.versus(arm)}, {brief.dates}:"),
     ]
@@ -71,9 +77,31 @@ def as_lines(brief: Brief) -> str:
     return "\n".join(lines)
 
 
+def by_quantile(brief: Brief) -> str:
+    """Write the primary metric's three effects at each quantile."""
+    assert brief.board is not None
+    name = next(iter(brief.metrics))
+    rows = brief.board.table
+    rows = rows[(rows["outcome"] == name) & (rows["arm"] == brief.decision.arm)]
+    cells = [
+        "{} ({} to {})".format(*map(amount, values))
+        for values in rows[["estimate", "ci_low", "ci_high"]].to_numpy()
+    ]
+    quantiles = rows["quantile"].iloc[:: len(EFFECTS)].map(quantile_text)
+    table = pd.DataFrame(np.reshape(cells, (-1, len(EFFECTS))), columns=EFFECTS)
+    table.insert(0, "quantile", quantiles.to_numpy())
+    title = (
+        f"The change in {shorten(name)} per day, by quantile. The direct effect comes "
+        "at once, and the indirect one later:"
+    )
+    return "\n".join([*wrap(title), table.to_string(index=False)])
+
+
 def as_html(brief: Brief) -> str:
     """Write the same for a notebook."""
     parts = [tag("h3", brief.decision)]
+    if brief.decision.outlook:
+        parts.append(tag("p", brief.decision.outlook))
     for arm in brief.arms:
         rows = (
             [one.name, one.figures, one.verdict, one.aside] for one in brief.lines(arm)

@@ -15,15 +15,16 @@ from skcqte._models.vcdp.fit import sum_cells
 from skcqte._models.vcdp.replicates import regenerate
 from skcqte._panel.arrays import OWN, Panel, neighbor_mean
 from skcqte._panel.exposures import usual_exposures
-from skcqte._typing import Floats, Ints, Labels
+from skcqte._typing import Bools, Floats, Ints, Labels
 from skcqte.simulation._history import History
 from skcqte.simulation._response import Response
 from skcqte.simulation._schedules import draw_schedule
+from skcqte.simulation._sides import Pattern, Sides
 
 MODES = ("replay", "consecutive", "model")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scenario:
     """The length, schedule and effect of an experiment."""
 
@@ -38,6 +39,44 @@ class Scenario:
     spillover: float
     common_share: float = 0.0
     step: int = 1  # the intervals between the times at which a switch can fall
+    slowest: float = 1.0  # as in `draw_schedule`
+    pattern: Pattern = "independent"  # of the markets' schedules
+    # Schedules (n_intervals, count, n_days) to pick from, in place of a new draw.
+    pool: Floats | None = None
+    others: Floats | None = None  # as in `Panel`, from the first day on
+
+    def draw(self, panel: Panel, is_mirror: Bools, rng: np.random.Generator) -> Floats:
+        """Draw arms for the regions of a panel. `is_mirror` is one side of them."""
+        m, r, _ = panel.present.shape
+
+        def schedules(count: int, common_share: float = 0.0) -> Floats:
+            neighbors = panel.neighbors if count == r else None
+            return draw_schedule(
+                (m, count, self.n_days),
+                self.switch_length,
+                self.design,
+                neighbors,
+                rng,
+                self.share,
+                common_share,
+                self.step,
+                self.slowest,
+            )
+
+        if panel.markets is None and self.pool is None:
+            return schedules(r, self.common_share)
+        sides = Sides.of(panel, self.pattern, is_mirror)
+        count = sides.schedule.max() + 1
+        if self.pool is not None and count <= self.pool.shape[1]:
+            drawn = rng.choice(self.pool, count, replace=False, axis=1)
+        else:
+            drawn = schedules(count)
+        arms = np.abs(drawn[:, sides.schedule] - sides.is_mirror[:, None])
+        if self.common_share < 1 and max(map(len, panel.tested_markets())) > 1:
+            n_together = round(self.common_share * self.n_days)
+            together = rng.permutation(self.n_days) < n_together
+            arms = np.where(together, arms, schedules(r))
+        return arms * ~sides.is_held[:, None]
 
 
 class Simulated(NamedTuple):
@@ -127,7 +166,7 @@ def _respond(
     now = at_once * exposure.transpose(2, 0, 1)
 
     reach = response.arrived(m, history.across_days)
-    active = response.active(history.past.layout.intervals)[:, None]
+    active = response.active(history.past.layout.intervals)[:, None] * ~control.held
     size = history.sizes[..., 0]
     full = active * size * (control.applicable[:, control.terms.treatments] @ sources)
     arrives = reach @ full.sum(axis=1)
@@ -166,9 +205,13 @@ def simulate(
     past = history.past.panel
     states, outcomes, sources = _control_days(history, scenario, rng)
     present = np.ascontiguousarray(past.present[..., sources])
-    pattern = scenario.switch_length, scenario.design, past.neighbors
-    shares = scenario.share, scenario.common_share
-    arms = draw_schedule(present.shape, *pattern, rng, *shares, scenario.step)
+    is_mirror = np.zeros(present.shape[1], dtype=bool)
+    if scenario.pattern == "mirrored":
+        is_mirror = history.mirror_side(scenario.switch_length, without=sources)
+    arms = scenario.draw(past, is_mirror, rng)
+    others = None if past.others is None else past.others[..., sources]
+    if scenario.others is not None:
+        others = scenario.others[..., : scenario.n_days]
     control = replace(
         past,
         outcome=outcomes[:, :, 0],
@@ -177,6 +220,7 @@ def simulate(
         exposures=usual_exposures(past.neighbors),
         states=states,
         covariates=past.covariates[..., sources],
+        others=others,
     )
     treated = arms[:, :, None]  # then the neighbours' share, on the same axis
     if "neighbors" in control.exposures:
@@ -198,7 +242,7 @@ def simulate(
         truth = truth + effect.truth
     covariates = control.covariates
     if history.forecast_weeks:
-        forecast = history.forecast(sources)[:, :, None]
+        forecast = history.forecast(sources)
         covariates = np.concatenate([covariates, forecast], axis=2)
     panel = replace(control, arms=arms, states=states, covariates=covariates)
     panels = [panel.with_outcome(outcomes[:, :, i]) for i in range(len(truth))]

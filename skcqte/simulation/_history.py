@@ -15,7 +15,8 @@ from skcqte._panel.build import Experiment
 from skcqte._panel.usual_week import fill_week, usual_week
 from skcqte._solver.cells import fit_cells, fit_location
 from skcqte._table.calendar import business_days, day_numbers
-from skcqte._typing import Floats, Ints, Quantile
+from skcqte._typing import Bools, Floats, Ints, Quantile
+from skcqte.simulation._sides import mirror_side
 
 _COMPLETE = 0.8  # the least share of its rows that a stretch of days must have
 
@@ -30,8 +31,22 @@ class History:
     across_days: bool
     by_weekday: bool  # whether the model's quantiles are given the weekday
     forecast_weeks: int
-    _starts: dict[int, Ints] = field(default_factory=dict)
-    _weeks: dict[int, Floats] = field(default_factory=dict)
+    is_mirror: Bools | None = None  # if the markets' sides are already dealt
+    forecast_of: Sequence[Floats] | None = None  # what to forecast, if not the outcome
+    _starts: dict[int, Ints] = field(default_factory=dict, init=False)
+    _weeks: dict[int, Floats] = field(default_factory=dict, init=False)
+
+    def mirror_side(self, run: int, without: Ints | None = None) -> Bools:
+        """Mark the regions that run a schedule's mirror image.
+
+        A simulated experiment is dealt its sides `without` its days, as a real one is.
+        """
+        if self.is_mirror is not None:
+            return self.is_mirror
+        days = np.ones(len(self.past.days), dtype=bool)
+        if without is not None and len(without) < len(days):
+            days[without] = False
+        return mirror_side(self.past.panel, days, run)
 
     @cached_property
     def fits(self) -> list[VCDPFit]:
@@ -95,9 +110,9 @@ class History:
     @cached_property
     def day_size(self) -> float:
         """The size of a day's mean outcome, in which gains and losses cancel."""
-        return float(
-            np.abs(self._usual(self.past.panel.outcome[:, :, None], "mean").sum())
-        )
+        panel = self.past.panel
+        usual = self._usual(panel.outcome[:, :, None], "mean")
+        return float(np.abs(usual[:, ~panel.held].sum()))
 
     def starts(self, n_days: int) -> Ints:
         """Return the days on which a stretch of consecutive days can start."""
@@ -145,13 +160,17 @@ class History:
         return starts[whole]
 
     def forecast(self, sources: Ints) -> Floats:
-        """Forecast consecutive days from the weeks before, shaped as their outcome."""
+        """Forecast consecutive days from the weeks before, shaped as covariates."""
         start = sources[0]
         panel = self.past.panel
         if start not in self._weeks:
-            outcome = np.where(panel.present, panel.outcome, np.nan)[..., :start]
-            week = usual_week(
-                np.moveaxis(outcome, 2, 0), self.numbers[:start], self.forecast_weeks
-            )
-            self._weeks[start] = np.nan_to_num(fill_week(week))
-        return np.moveaxis(self._weeks[start][self.numbers[sources] % 7], 0, 2)
+            columns = [panel.outcome] if self.forecast_of is None else self.forecast_of
+            weeks = np.empty((len(columns), 7, *panel.present.shape[:2]))
+            for week, column in zip(weeks, columns, strict=True):
+                days = np.moveaxis(np.where(panel.present, column, np.nan), 2, 0)
+                found = usual_week(
+                    days[:start], self.numbers[:start], self.forecast_weeks
+                )
+                week[:] = np.nan_to_num(fill_week(found))
+            self._weeks[start] = weeks
+        return self._weeks[start][:, self.numbers[sources] % 7].transpose(2, 3, 0, 1)

@@ -5,10 +5,11 @@ import numpy as np
 from skcqte._typing import Floats, Ints
 from skcqte._validation import check_fraction, check_number, check_option
 
-SERIES = ("jittered", "drifting", "coin_flip")  # these run on across days
+SERIES = ("jittered", "drifting", "balanced", "coin_flip")  # these run on across days
 DESIGNS = ("fresh", "alternating", "one_draw", *SERIES)
 _DRIFT = 0.45
 _CANDIDATES = 8
+_BALANCED_CANDIDATES = 64  # long runs are few, so most draws are lopsided
 _MAX_TRIES = 1000
 
 
@@ -21,20 +22,23 @@ def draw_schedule(
     share: float = 0.5,
     common_share: float = 0.0,
     step: int = 1,
+    slowest: float = 1.0,
 ) -> Floats:
     """Return arms of 0 and 1, of `shape` (n_intervals, n_regions, n_days).
 
-    They switch only at every `step`-th interval of a day.
+    They switch only at every `step`-th interval of a day. A drifting schedule's runs
+    are all stretched by one factor, which is drawn from 1 to `slowest`.
     """
     n_intervals, n_regions, n_days = shape
     if step > 1:
         steps = -(-n_intervals // step), n_regions, n_days
         others = neighbors, rng, share, common_share
-        arms = draw_schedule(steps, switch_length // step, design, *others)
+        arms = draw_schedule(steps, switch_length // step, design, *others, 1, slowest)
         return arms.repeat(step, axis=0)[:n_intervals]
     if common_share and n_regions > 1:
         pattern = switch_length, design
-        common = draw_schedule((n_intervals, 1, n_days), *pattern, None, rng, share)
+        one = n_intervals, 1, n_days
+        common = draw_schedule(one, *pattern, None, rng, share, slowest=slowest)
         together = rng.permutation(n_days) < round(common_share * n_days)
         if together.all():
             return common.repeat(n_regions, axis=1)
@@ -46,8 +50,16 @@ def draw_schedule(
             series = _coin_flips(*size, switch_length, share, rng)
         elif design == "jittered":
             series = _jittered(*size, switch_length, share, rng)
+        elif design == "balanced":
+            count = n_regions * _BALANCED_CANDIDATES
+            draws = _jittered(size[0], count, switch_length, share, rng)
+            series = _even_over_the_week(draws, shape, share)
+        elif slowest > 1:  # some lengths keep step with the week, and lose power
+            more = n_intervals, n_regions * _CANDIDATES, n_days
+            draws = _drifting(more, switch_length, share, rng, slowest)
+            series = _even_over_the_week(draws, shape, share)
         else:
-            series = _drifting(shape, switch_length, share, rng)
+            series = _drifting(shape, switch_length, share, rng, slowest)
         days = series.reshape(n_days, n_intervals, n_regions)
         return np.moveaxis(days, 0, 2).astype(np.float64)
     first = np.tile(np.arange(n_days) % 2.0, (n_regions, 1))
@@ -101,6 +113,7 @@ def _jittered(
     share: float,
     rng: np.random.Generator,
     jitter: float = 1.0,
+    slowest: float = 1.0,
 ) -> Ints:
     """Alternate the arms, in runs that last `length` give or take a quarter, or 1.
 
@@ -120,6 +133,8 @@ def _jittered(
         if jitter < 1:
             lengths[rng.random(n_runs) > jitter] = length
         lengths = lengths * stretch[arms]
+        if slowest > 1:
+            lengths *= rng.uniform(1, slowest)
         ends = (lengths + rng.random(n_runs)).astype(np.intp).cumsum()
         times = rng.integers(lead) + np.arange(n_times)
         series[:, region] = (arms[0] + np.searchsorted(ends, times, side="right")) % 2
@@ -127,15 +142,29 @@ def _jittered(
 
 
 def _drifting(
-    shape: tuple[int, int, int], length: int, share: float, rng: np.random.Generator
+    shape: tuple[int, int, int],
+    length: int,
+    share: float,
+    rng: np.random.Generator,
+    slowest: float,
 ) -> Ints:
     """Jitter only some runs, and keep the draw that covers the day most evenly."""
     m, r, n = shape
-    draws = _jittered(n * m, r * _CANDIDATES, length, share, rng, _DRIFT)
+    draws = _jittered(n * m, r * _CANDIDATES, length, share, rng, _DRIFT, slowest)
     steps = np.diff(draws, axis=0, prepend=draws[:1]).reshape(n, m, -1)
     uneven = sum((steps == way).sum(axis=0).var(axis=0) for way in (1, -1))
     best = np.reshape(uneven, (r, _CANDIDATES)).argmin(axis=1)
     return draws[:, np.arange(r) * _CANDIDATES + best]
+
+
+def _even_over_the_week(draws: Ints, shape: tuple[int, int, int], share: float) -> Ints:
+    """Keep each region's draw that treats the week's hours most evenly."""
+    m, r, n = shape
+    count = draws.shape[1] // r
+    weekdays = 1.0 * (np.arange(7)[:, None] == np.arange(n) % 7)
+    excess = weekdays @ (draws - share).reshape(n, -1)
+    uneven = (excess**2).reshape(7 * m, r, count).sum(axis=0)
+    return draws[:, np.arange(r) * count + uneven.argmin(axis=1)]
 
 
 def _fresh(

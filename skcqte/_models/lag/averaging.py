@@ -12,11 +12,10 @@ from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.identification import Columns
 from skcqte._models.lag.posterior import Posterior, allowance, choose
 from skcqte._models.lag.problem import Problem, covered
-from skcqte._models.lag.timeline import Timeline
 from skcqte._models.lag.unevenness import is_needed, uneven_terms
 from skcqte._models.statistics import TOTAL, Statistics
 from skcqte._storage import record
-from skcqte._typing import Floats, Ints
+from skcqte._typing import Floats
 
 _ROUNDS = 5  # of refitting an uneven response: a step within the day needs that many
 
@@ -52,20 +51,13 @@ class Mixture(NamedTuple):
         return self.means[j] - self.noise[j] * pivots + self.prior[j] * normal
 
 
-def _policies(timeline: Timeline, exposures: Ints) -> Ints:
-    """Say whose each exposure is: a new arm's, or else that of some other policy."""
-    n_arms = len(timeline.treated)
-    is_ours = timeline.sources[exposures // n_arms].any(axis=1)
-    return np.where(is_ours, exposures % n_arms, exposures)
-
-
 @dataclass(frozen=True, eq=False)
 class OpenHorizon:
     """The lags' coefficients. One policy's shape and size say nothing of another's."""
 
     whitened: Whitened
     names: Statistics
-    posteriors: list[Posterior]  # the new arms' come first
+    posteriors: list[Posterior]  # one for each new arm
 
     @classmethod
     def fit(
@@ -92,7 +84,7 @@ class OpenHorizon:
         spans = problem.timeline.spans(columns.edges)[columns.kept]
         whitened = Whitened.fit(problem, spans, len(spans))
         shapes = prior.shapes(problem.setup.open_reach, columns.n_lags)
-        policies = _policies(problem.timeline, spans[spans[:, 1] == 0, 0])
+        policies = spans[spans[:, 1] == 0, 0] % problem.setup.n_new_arms
         each = [policies == one for one in np.unique(policies)]
         posteriors = [Posterior.fit(whitened, shapes, own) for own in each]
         if len(each) > 1:  # now that the others' sizes are known, they need not be free
@@ -104,11 +96,6 @@ class OpenHorizon:
     def lags(self) -> range:
         """The leads and lags, in steps."""
         return covered(self.whitened.spans)
-
-    @property
-    def of_arms(self) -> list[Posterior]:
-        """The new arms' posteriors."""
-        return self.posteriors[: self.whitened.problem.setup.n_new_arms]
 
     @cached_property
     def contrasts(self) -> Floats:
@@ -132,12 +119,12 @@ class OpenHorizon:
     @property
     def outlasting(self) -> float:
         """The highest probability that an arm's effect outlasts the reach."""
-        return max(one.chance_of("outlasts") for one in self.of_arms)
+        return max(one.chance_of("outlasts") for one in self.posteriors)
 
     @property
     def is_early(self) -> bool:
         """Whether any arm's effect clearly starts before the switch."""
-        return any(one.is_early for one in self.of_arms)
+        return any(one.is_early for one in self.posteriors)
 
     @property
     def linear_weights(self) -> Floats:
@@ -148,7 +135,7 @@ class OpenHorizon:
     def totals(self) -> Mixture:
         """Return the posterior of the totals."""
         parts = []
-        for one, total in zip(self.of_arms, self.contrasts[:, TOTAL], strict=True):
+        for one, total in zip(self.posteriors, self.contrasts[:, TOTAL], strict=True):
             gains, left = one.ridges(total)
             means = gains @ self.whitened.score
             noise = allowance(self.whitened) * self.whitened.std_errors(gains)

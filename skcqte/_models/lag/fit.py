@@ -180,6 +180,8 @@ class LagFit:
             return [
                 *data,
                 panel.neighbors,
+                panel.held,
+                None if panel.others is None else np.nan_to_num(panel.others),
                 list(panel.exposures),
                 *vars(setup).values(),
             ]

@@ -146,6 +146,18 @@ class Whitened:
         scaled = days * np.sqrt(lost / np.maximum(self._spare_days, 1))
         return np.asarray(np.linalg.qr(scaled, mode="r"))
 
+    @cached_property
+    def _shared_noise(self) -> Floats:
+        """A root (rank, n_regions) of the regions' covariance, over `variance`."""
+        r = self.noise.shape[2]
+        counts = (self.noise.weights > 0).reshape(-1, r).sum(axis=0)
+        squares = (self.innovations**2).sum()
+        if not squares > 0:
+            return np.eye(r)
+        scale = np.sqrt(counts.sum() / squares / np.maximum(counts, 1))
+        root = np.linalg.qr(self.innovations.reshape(-1, r) * scale, mode="r")
+        return np.asarray(root)
+
     def covariance_of(self, columns: Floats) -> Floats:
         """Return the covariance of whitened columns' products with the noise.
 
@@ -156,9 +168,11 @@ class Whitened:
         products = products.reshape(len(columns), -1)
         variance = max(self.variance, _LEAST_VARIANCE * self.noise.weights.mean())
         share = _MODEL_DAYS / (_MODEL_DAYS + self._spare_days.max())
-        return (
-            1 - share
-        ) * products @ products.T + share * variance * columns @ columns.T
+        if self.problem.panel.markets is not None:
+            by_time = columns.reshape(-1, self.noise.shape[2])
+            columns = (by_time @ self._shared_noise.T).reshape(len(columns), -1)
+        modelled = variance * columns @ columns.T
+        return (1 - share) * products @ products.T + share * modelled
 
     @cached_property
     def score_covariance(self) -> Floats:

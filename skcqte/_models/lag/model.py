@@ -14,6 +14,12 @@ from skcqte._models.base import Fitted, Model
 from skcqte._models.lag import review
 from skcqte._models.lag.fit import LagFit, fit_lags
 from skcqte._models.lag.identification import MAX_HORIZON, longest_horizon
+from skcqte._models.lag.interaction import (
+    check_separable,
+    note_idle,
+    note_interactions,
+    switching,
+)
 from skcqte._models.lag.prediction import Predictor
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._panel.arrays import Panel
@@ -23,6 +29,7 @@ from skcqte._panel.layout import Layout
 from skcqte._settings.choices import SPILLOVERS
 from skcqte._table.calendar import consecutive, day_numbers
 from skcqte._table.variables import Variables
+from skcqte._text import show_all
 from skcqte._typing import Bools, Floats, Labels, Quantile
 from skcqte._validation import check_count, check_option, must_be
 from skcqte.exceptions import InputError
@@ -120,14 +127,27 @@ def _with_fallback(setup: Setup, panel: Panel) -> Setup:
 
 def _with_city(panel: Panel) -> Panel:
     """Add the treated share of all other regions, weighed by their usual outcome."""
-    if panel.present.shape[1] < 2:
+    if max(map(len, panel.tested_markets())) < 2:
         raise InputError(
             "{@spillover=city} needs two regions or more. Name their column in "
             "{@region}, or leave {@spillover} out."
         )
     sums = (np.abs(panel.outcome) * panel.present).sum(axis=2)
     sizes = (sums / np.maximum(panel.present.sum(axis=2), 1)).sum(axis=0)
-    return replace(panel, exposures={**panel.exposures, "city": CityShare(sizes)})
+    city = CityShare(sizes, None if panel.markets is None else panel.markets.codes)
+    return replace(panel, exposures={**panel.exposures, "city": city})
+
+
+def _markets_in_focus(panel: Panel) -> Panel:
+    """Leave out the tested markets that have no row in a segment."""
+    if panel.markets is None:
+        return panel
+    codes = panel.markets.codes
+    counting = codes[panel.rows.any(axis=(0, 2))]
+    if not len(counting):
+        raise ValueError("These rows identify no effect.")
+    kept = np.isin(codes, counting) | panel.held
+    return panel if kept.all() else panel.only(np.flatnonzero(kept))
 
 
 def _check_size(experiment: Experiment) -> None:
@@ -186,6 +206,8 @@ class LagModel(Model):
         _check_size(experiment)
         setup = self._setup(experiment)
         panel = experiment.panel
+        if experiment.layout.other_arms and setup.n_new_arms:
+            check_separable(experiment, setup)
         if setup.spillover == "city":
             panel = _with_city(panel)
         return Problem.prepare(panel, setup, robust)
@@ -203,6 +225,8 @@ class LagModel(Model):
         if fits is None:
             raise review.unidentified(experiment, problem.setup)
         notes = review.review(experiment, problem, fits[0])
+        if is_whole:
+            notes += note_idle(experiment) + note_interactions(experiment, fits[0])
         found = []
         for fit in fits:
             if is_whole:
@@ -243,9 +267,8 @@ class LagModel(Model):
         The other rows still lend their arms to the lags. The result cannot predict.
         """
         experiment = fitted.experiment.with_outcome(outcome, rows)
-        problem = Problem.prepare(
-            experiment.panel, fitted.fit.setup, quantile != "mean"
-        )
+        panel = _markets_in_focus(experiment.panel)
+        problem = Problem.prepare(panel, fitted.fit.setup, quantile != "mean")
         fits = fit_lags(problem, [quantile], is_whole=True)
         if fits is None:
             raise ValueError("These rows identify no effect.")
@@ -264,4 +287,9 @@ class LagModel(Model):
         )
         if setup.is_fallback and not setup.horizon:
             lasting = "if nothing carries into the next window"
-        return [lasting, in_space(fitted.fit.panel, setup.spillover)]
+        clauses = [lasting, in_space(fitted.fit.panel, setup.spillover)]
+        if names := [
+            k for k, changes in switching(fitted.experiment).items() if changes
+        ]:
+            clauses.append(f"on average over the arms of {show_all(names)} as they ran")
+        return clauses

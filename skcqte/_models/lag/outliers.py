@@ -97,7 +97,8 @@ class _OwnLevels(NamedTuple):
         one_sign = target.min() >= 0 or target.max() <= 0
         usual = (expected if one_sign else 1.0) * root
         used = root > 0
-        count = min(_TYPES, used.shape[1] // timeline.step // _ROWS_PER_SLOPE // 2)
+        n_cells = (~timeline.closed).sum()
+        count = min(_TYPES, n_cells // timeline.step // _ROWS_PER_SLOPE // 2)
         types = _day_types(expected, root.max(axis=0), count)[:, None] * used
         rest = (target.reshape(used.shape) - expected) * root
         k = 1 + len(types)
@@ -144,13 +145,12 @@ def outlier_shifts(
     """
     used = fixed_effects.used
     shifts = np.zeros(targets.shape)
-    days = np.flatnonzero(used.sum(axis=1) >= max(4, used.shape[1] / 2))
+    n_cells = int((~timeline.closed).sum())
+    days = np.flatnonzero(used.sum(axis=1) >= max(4, n_cells / 2))
     if len(days) < 5:
         return days[:0], shifts
     horizon = min(horizon, len(timeline.arms))  # one past the data is refused later
-    room = used.shape[1] // (
-        _ROWS_PER_SLOPE * timeline.step * max(timeline.n_exposures, 1)
-    )
+    room = n_cells // (_ROWS_PER_SLOPE * timeline.step * max(timeline.n_exposures, 1))
     edges = np.r_[
         0, np.linspace(1, horizon + 1, np.clip(room, 1, min(_SPANS, horizon + 1)))
     ]

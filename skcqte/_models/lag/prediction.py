@@ -35,6 +35,8 @@ class Predictor:
         size = np.tile(self.size, panel.present.shape[2])
         basis, pooled = self.covariates.columns(panel, size)
         parts = [flat(panel.states), pooled * size]
+        if panel.others is not None:
+            parts.append(np.nan_to_num(flat(panel.others)) * size)
         if len(self.shares):
             parts.append(timeline.lags(range(self.horizon + 1), self.shares) * size)
         return basis, np.vstack(parts)
@@ -46,7 +48,10 @@ class Predictor:
         panel = problem.panel
         none = np.empty(0)
         covariates = Covariates.learn(panel)
-        size = problem.cell_size
+        n = panel.present.shape[2]
+        usual = np.abs(panel.outcome).sum(axis=2) / np.maximum(panel.present.sum(2), 1)
+        size = problem.cell_size + (usual * panel.held).ravel()  # holdouts have none
+        problem = replace(problem, size=np.tile(size, n))
         blank = cls(
             problem.setup.horizon, timeline.shares(), covariates, size, none, none
         )

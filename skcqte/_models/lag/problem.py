@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skcqte._models.lag.fixed_effects import FixedEffects
+from skcqte._models.lag.holdouts import synthetic_controls
 from skcqte._models.lag.noise import Noise
+from skcqte._models.lag.others import other_columns
 from skcqte._models.lag.outliers import outlier_shifts, winsorise
 from skcqte._models.lag.rank import independent
 from skcqte._models.lag.timeline import Timeline, flat
-from skcqte._models.lag.weights import balance_hours, open_shares
+from skcqte._models.lag.weights import balance_hours, cell_shares
 from skcqte._panel.arrays import Panel
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints
@@ -34,6 +36,11 @@ class Setup:
     def open_reach(self) -> int:
         """The reach in steps, whether the horizon is open or has one beside it."""
         return -(-(self.horizon if self.is_open else self.reach) // self.step)
+
+    @property
+    def time_scale(self) -> int:
+        """About how many intervals a run lasts that suits the horizon."""
+        return max(self.horizon + (not self.is_open), 2)
 
     def timeline(self, panel: Panel) -> Timeline:
         """Lay out a panel's schedule, once for all of its outcomes and segments."""
@@ -122,6 +129,14 @@ class Problem:
         used &= present.reshape(-1, r)
         basis, pooled = Covariates.learn(panel).columns(panel, size)
         fixed_effects = FixedEffects.learn(used.reshape(n, -1), basis)
+        others = pooled[:0]
+        if panel.others is not None:
+            steps = timeline.in_steps(setup.step)
+            others = other_columns(panel, steps, max(setup.open_reach, 2))
+            pooled = np.vstack([pooled, others])
+        if panel.held.any() and setup.n_new_arms:
+            controls = synthetic_controls(panel, others, setup.time_scale)
+            pooled = np.vstack([pooled, relative(controls, size)])
         outlier_days = np.empty(0, np.intp)
         # An outlier day's level can be told from an effect only if its arms vary.
         if m >= 6 and timeline.has_short_runs:
@@ -138,7 +153,7 @@ class Problem:
             raw = raw - size * shifts
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw
 
-        shares = open_shares(flat(panel.present).reshape(n, -1), setup.weekday)
+        shares = cell_shares(panel, setup.weekday)
         shares = shares * present.any(axis=0)
         per_row = shares * size[: m * r] / size.max()
         per_row *= n / np.maximum(fixed_effects.used.sum(axis=0), 1)

@@ -14,6 +14,7 @@ from skcqte._typing import Floats, Ints
 from skcqte.exceptions import InputError
 
 _INDEPENDENT = 0.8  # of `apartness`, which independent regions seldom fall below
+_RELATED = 0.6  # a correlation of two markets' switches that chance seldom gives
 _UNEVEN = 4.0  # times a binomial variance; runs that keep their phase often reach 2
 _PLENTY = 200  # schedules: enough for a 95% interval, so more are no better
 
@@ -41,13 +42,18 @@ def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
     stratified = strata is not None and strata.any()
     days = _blocks(arms, m, 0, np.zeros(n, np.intp) if strata is None else strata)
     if timeline.has_short_runs:
-        # Regions that switch apart average the phases out, and days move faster.
-        if strata is None and (arms == arms[:, :1]).all() and _ignores_clock(arms, m):
-            runs = _runs(arms, True)
+        if strata is not None or not _ignores_clock(arms, m):
+            return days
+        as_one = _switch_together(timeline)
+        if as_one or _are_independent(timeline):
+            runs = _runs(arms, as_one)
             return runs if runs.n_schedules >= _PLENTY else days
+        # Regions that switch apart average the phases out, and days move faster.
         return days
     # Regions that often agree must move as one, or their common shocks would cancel.
     partly = 0 < apartness(timeline.arms, timeline.arms >= 0) < _INDEPENDENT
+    if timeline.markets is not None:
+        partly = not (_switch_together(timeline) or _are_independent(timeline))
     if partly and timeline.switches.mean() * m >= 1:
         return days
     times = 1 + np.flatnonzero((arms[1:] != arms[:-1]).any(axis=1))
@@ -63,6 +69,32 @@ def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
     windows = np.zeros((len(arms) - offset) // length, np.intp)
     shuffles = [_runs(arms, partly), _blocks(arms, length, offset, windows), days]
     return max(shuffles, key=lambda one: min(one.n_schedules, _PLENTY))
+
+
+def _switch_together(timeline: Timeline) -> bool:
+    """Say whether all regions follow one schedule. A market may follow its mirror."""
+    arms = timeline.completed
+    if timeline.markets is not None:
+        arms = arms[1:] != arms[:-1]
+    return bool((arms == arms[:, :1]).all())
+
+
+def _are_independent(timeline: Timeline) -> bool:
+    """Say whether markets that do not switch at the same times have unrelated arms.
+
+    One schedule on two clocks is related at some lag, and so is one with stray rows.
+    """
+    if timeline.markets is None:
+        return False
+    steps = np.diff(timeline.completed, axis=0)
+    steps = steps[:, np.unique(steps != 0, axis=1, return_index=True)[1]]
+    steps = steps / np.maximum(np.linalg.norm(steps, axis=0), 1)
+    for lag in range(min(timeline.present.shape[0], len(steps))):
+        correlations = steps[lag:].T @ steps[: len(steps) - lag]
+        np.fill_diagonal(correlations, 0)
+        if np.abs(correlations).max() > _RELATED:
+            return False
+    return True
 
 
 def _ignores_clock(arms: Ints, m: int) -> bool:

@@ -128,12 +128,13 @@ class Replicates(metaclass=ABCMeta):
         """Return the series (n_exposures, count, n_rows) of other schedules."""
         times = self.shuffle.apply(draws)
         timeline = self.estimator.problem.timeline
-        follow = all(one.follows_arms for one in timeline.exposures.values())
-        if times.shape[2] > 1 or not follow:
-            return timeline.series(self.arms[times, np.arange(self.arms.shape[1])])
+        if times.shape[2] > 1:
+            arms = self.arms[times, np.arange(self.arms.shape[1])]
+            return timeline.while_open(timeline.series(arms))
         # All regions move as one, so every series is only put in another order.
         by_time = self.series.reshape(-1, *self.arms.shape)
-        return by_time.take(times[..., 0], axis=1).reshape(len(by_time), len(times), -1)
+        moved = by_time.take(times[..., 0], axis=1)
+        return timeline.while_open(moved.reshape(len(by_time), len(times), -1))
 
     def _products(self, series: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the lags' products with themselves, the targets and those columns."""

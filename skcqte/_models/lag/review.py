@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from skcqte._findings import Finding, distrust
-from skcqte._messages import message, setting
+from skcqte._messages import Message, message, setting
 from skcqte._models.assumptions import duration, note_spillover
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.identification import longest_horizon, shows_reach
 from skcqte._models.lag.problem import Problem, Setup
+from skcqte._models.lag.separation import holdouts_that_follow
 from skcqte._models.lag.timeline import flat
 from skcqte._panel.build import Experiment
-from skcqte._text import JITTERED, first_few, show_all
+from skcqte._table.calendar import day_numbers, open_weekdays
+from skcqte._text import JITTERED, counted, first_few, show, show_all
 from skcqte._typing import Quantile
 from skcqte.exceptions import InputError
 
@@ -79,33 +81,36 @@ def review(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Findin
         *_note_closed(experiment, problem),
         *_note_one_arm(experiment, problem),
         *_note_few_times(experiment, problem),
-        *_note_reach(problem, fit),
+        *_note_reach(experiment, problem, fit),
         *_note_early(fit),
         *_note_fallback(experiment, fit.setup),
         *_note_space(fit),
+        *_note_market_days(experiment),
+        *_note_holdouts(experiment, fit),
     ]
 
 
-def _note_reach(problem: Problem, fit: LagFit) -> list[Finding]:
+def _note_reach(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Finding]:
     """Say if an open horizon's schedule hides the later lags, or its reach is short."""
     notes = []
     reach = fit.setup.horizon
+    length = duration(reach, experiment.layout, fit.setup.follows is not None)
     if fit.setup.is_open and not shows_reach(problem):
         notes.append(
             Finding(
-                f"The schedule shows little of the lags up to {reach}, so the credible "
-                "interval is wide, and leans on the shapes that a response is taken "
-                "to have. Runs about as long as the reach would show them: "
+                f"The schedule shows little of the lags up to {length}, so the "
+                "credible interval is wide, and leans on the shapes that a response is "
+                "taken to have. Runs about as long as the reach would show them: "
                 "make_schedule(design="
                 f"'jittered', switch_length={reach}).",
                 "hidden lags",
             )
         )
     if fit.setup.is_open and fit.outlasting > _OUTLASTING:
-        reason = f"it seems to outlast the reach of {reach} intervals"
+        reason = f"it seems to outlast the reach of {length}"
         advice = message(
-            "Raise {@reach} to {longer} or more, and use longer runs if you can.",
-            longer=2 * reach,
+            "Set {longer} or more, which is twice that. Use longer runs if you can.",
+            longer=setting("reach", 2 * reach),
         )
         notes.append(distrust("reach", reason, advice))
     return notes
@@ -156,6 +161,52 @@ def _note_space(fit: LagFit) -> list[Finding]:
     return note_spillover(fit.panel, remedy)
 
 
+def _note_market_days(experiment: Experiment) -> list[Finding]:
+    """Name the markets that lack whole days, other than a weekday that they close."""
+    panel = experiment.panel
+    if panel.markets is None or experiment.layout.markets is None:
+        return []
+    days = experiment.days
+    numbers = day_numbers(days)
+    seen = panel.markets.sums(panel.present.any(axis=0).T.astype(float)) > 0
+    parts = []
+    for market, has in zip(experiment.layout.markets, seen.T, strict=True):
+        lacks = ~has
+        if numbers is not None:
+            lacks &= open_weekdays(numbers[has])[numbers % 7]
+        if lacks.any():
+            first = show(days[lacks.argmax()])
+            parts.append(
+                f"{show(market)} lacks {counted(lacks.sum(), 'day')} from {first}"
+            )
+    if not parts:
+        return []
+    text = (
+        f"The market {first_few(parts, sep='; ')}. Each market is used where it has "
+        "rows, and still counts in full in the total."
+    )
+    return [Finding(text, "absent rows")]
+
+
+def _note_holdouts(experiment: Experiment, fit: LagFit) -> list[Finding]:
+    if fit.work is None or experiment.layout.markets is None:
+        return []
+    mean = fit.work.mean
+    if not len(codes := holdouts_that_follow(mean.whitened, mean.coef)):
+        return []
+    reason = (
+        f"the holdout {show_all(experiment.layout.markets[codes])} follows the "
+        "schedule, so it is not separate from the treated markets"
+    )
+    advice = message(
+        "If the policy ran there, correct the arms. If business moves between them, "
+        "the treated markets' gain is partly its loss: they are regions of one market, "
+        "and must switch together. Take it out of {@holdout} and of the data for the "
+        "treated markets' own change."
+    )
+    return [distrust("holdout", reason, advice)]
+
+
 def _note_joint(fit: LagFit) -> list[Finding]:
     if fit.sources_apart:
         return []
@@ -170,7 +221,7 @@ def _note_absent(experiment: Experiment, problem: Problem) -> list[Finding]:
     timeline = problem.timeline
     panel = experiment.panel
     notes = []
-    if (empty := ~panel.present.any(axis=2)).any():
+    if (empty := ~panel.present.any(axis=2) & ~timeline.closed).any():
         notes.append(
             Finding(
                 f"There is no row for {experiment.layout.name_cells(empty)}, so the "
@@ -179,11 +230,11 @@ def _note_absent(experiment: Experiment, problem: Problem) -> list[Finding]:
                 "absent rows",
             )
         )
-    unused = flat(panel.present).reshape(timeline.arms.shape)
+    unused = flat(panel.tested).reshape(timeline.arms.shape)
     unused = unused & ~timeline.usable(problem.setup.horizon)
     if timeline.across_days:
         unused[: problem.setup.horizon] = False  # the start
-    absent = timeline.arms < 0
+    absent = (timeline.arms < 0) & ~np.tile(timeline.closed, (len(experiment.days), 1))
     guessed = absent & ~np.isnan(timeline.treated[0]) & (problem.setup.horizon > 0)
     guessed |= absent & panel.neighbors.any(axis=0)
     parts = []
@@ -229,7 +280,9 @@ def _note_one_arm(experiment: Experiment, problem: Problem) -> list[Finding]:
     chance = ((1 - shares[:, None]) ** n).sum(axis=0)[:, ~regions].sum()
     places = {}
     if regions.any():
-        places[f"the regions {show_all(layout.regions[regions])}"] = volume[:, regions]
+        places[f"the {layout.place_name}s {show_all(layout.regions[regions])}"] = (
+            volume[:, regions]
+        )
     if cells.any() and chance < _CHANCE * cells.sum():
         places[layout.name_cells(cells)] = volume[cells]
     for name, part in places.items():
@@ -240,7 +293,11 @@ def _note_one_arm(experiment: Experiment, problem: Problem) -> list[Finding]:
             "their size as the rest. Run every arm there, or drop those rows for a "
             "total of the rest alone."
         )
-        notes.append(Finding(f"{reason[0].upper()}{reason[1:]}. {advice}", "one arm"))
+        text = f"{reason[0].upper()}{reason[1:]}. {advice}"
+        if layout.markets is not None:
+            held = message("A market that is meant to stay out goes in {@holdout}.")
+            text = Message(text, " ", held)
+        notes.append(Finding(text, "one arm"))
     return notes
 
 

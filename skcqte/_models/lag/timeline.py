@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from skcqte._models.lag.kernels import lag_columns
-from skcqte._panel.absent import likely_arms, treated_series
+from skcqte._panel.absent import arms_by_side, likely_arms, treated_series
 from skcqte._panel.arrays import Panel
 from skcqte._panel.exposures import Exposure
+from skcqte._panel.markets import Markets
 from skcqte._solver.jit import plain
 from skcqte._typing import Bools, Floats, Ints
 
@@ -44,6 +45,7 @@ class Timeline:
     age: Ints  # (n_times,) how many times lead up to each without a break
     treated: Floats  # (n_new_arms, n_times, n_regions), NaN where it is not known
     step: int = 1  # the intervals in one lag. A negative lag is a lead.
+    markets: Markets | None = None
 
     @classmethod
     def read(cls, panel: Panel, follows: Bools | None, n_new_arms: int) -> "Timeline":
@@ -51,7 +53,7 @@ class Timeline:
         m, r, n = panel.present.shape
         arms = np.zeros(panel.present.shape, dtype=np.intp)
         if n_new_arms:
-            arms = np.where(panel.present, panel.arms, -1).astype(np.intp)
+            arms = np.where(panel.tested, panel.arms, -1).astype(np.intp)
         arms = flat(arms).reshape(-1, r)
         time = np.arange(n * m)
         starts = time % m == 0
@@ -59,9 +61,21 @@ class Timeline:
             starts &= ~np.repeat(follows, m)
         age = time - np.maximum.accumulate(time * starts)
         treated = treated_series(arms, age, n_new_arms)
-        return cls(
-            panel.present, panel.exposures, follows is not None, arms, age, treated
-        )
+        parts = panel.tested, panel.exposures, follows is not None, arms, age, treated
+        return cls(*parts, markets=panel.markets)
+
+    @cached_property
+    def closed(self) -> Bools:
+        """Mark the cells in which no arm can act: (n_intervals, n_regions)."""
+        if self.markets is None:
+            return np.zeros(self.present.shape[:2], dtype=bool)
+        return self.markets.closed | self.markets.held
+
+    def while_open(self, series: Floats) -> Floats:
+        """Return series (..., n_rows) with 0 in the closed cells."""
+        if not self.closed.any():
+            return series
+        return series * np.tile(~self.closed.ravel(), self.present.shape[2])
 
     def in_steps(self, step: int) -> "Timeline":
         """Return the same schedule, with lags that count steps of so many intervals."""
@@ -83,7 +97,8 @@ class Timeline:
         """The arms, with ones that keep the pattern in the absent rows."""
         if (self.arms >= 0).all():
             return self.arms
-        return likely_arms(self.treated, self.present.shape[0])
+        likely = likely_arms(self.treated, self.present.shape[0])
+        return likely if self.markets is None else arms_by_side(self.arms, likely)
 
     @cached_property
     def switches(self) -> Bools:
@@ -115,6 +130,7 @@ class Timeline:
     def usable(self, horizon: int) -> Bools:
         """Mark the rows whose region's last arms are known: (n_times, n_regions)."""
         unknown = np.isnan(self.treated).any(axis=0)
+        unknown &= ~np.tile(self.closed, (self.present.shape[2], 1))
         time = np.arange(len(self.age))[:, None]
         last = np.maximum.accumulate(np.where(unknown, time, -1))
         usable = last < time - np.minimum(self.age, horizon)[:, None]
@@ -147,12 +163,14 @@ class Timeline:
         """Return the exposures (n_exposures, count, n_rows), less their usual shares.
 
         `arms` (count, n_times, n_regions) replace the observed ones. What is not
-        known is 0 here, and so counts with its region's share.
+        known is 0 here, and so counts with its region's share. Other arms are given
+        for the closed cells too.
         """
         counts = self.counts.sum(axis=1)
         shares = (counts[1:] / np.maximum(counts.sum(axis=0), 1))[:, None, None]
         if arms is None:
-            return self._from_sources(np.nan_to_num(self.treated[:, None] - shares))
+            observed = np.nan_to_num(self.treated[:, None] - shares)
+            return self.while_open(self._from_sources(observed))
         codes = np.arange(1, len(shares) + 1)[:, None, None, None]
         return self._from_sources((arms == codes) - shares)
 
@@ -183,7 +201,7 @@ class Timeline:
         """
         own = np.nan_to_num(self.treated - shares[:, None, None])[:, None]
         spans = self.spans(np.arange(lags.start, lags.stop + 1))
-        columns = self.columns(spans, self._from_sources(own))[0]
+        columns = self.columns(spans, self.while_open(self._from_sources(own)))[0]
         usual = np.einsum("ksc,a->ksac", self.reached(lags), shares)
         grid = columns.reshape(len(spans), -1, usual.shape[-1])
         grid += usual.reshape(len(spans), 1, -1)
@@ -197,5 +215,6 @@ class Timeline:
         m = self.present.shape[0]
         source = np.arange(m) - self.step * np.array(lags)[:, None]
         within = ((source >= 0) & (source < m)) | self.across_days
-        both = within[:, None, :, None] * self.sources[:, None]
+        acts = within[..., None] & ~self.closed[source % m]
+        both = acts[:, None] * self.sources[:, None]
         return both.reshape(len(lags), len(self.sources), -1)

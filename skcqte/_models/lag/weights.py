@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from skcqte._models.lag.timeline import Timeline
+from skcqte._panel.arrays import Panel
 from skcqte._typing import Bools, Floats, Ints
 
 _CHANCE = 1e-3  # so low that among a day's cells, lost rows seldom pass for closed ones
@@ -37,6 +38,21 @@ def open_shares(present: Bools, weekday: Ints | None) -> Floats:
         usual = found[regular].sum() / due[regular].sum()
         regular = (rate >= usual) | (bdtr(found, due, usual) > _CHANCE)
     return np.where(regular, due, found / usual) / len(present)
+
+
+def cell_shares(panel: Panel, weekday: Ints | None) -> Floats:
+    """Return a panel's `open_shares`, over each market's first day to its last."""
+    present = np.moveaxis(panel.present, 2, 0)
+    if panel.markets is None:
+        return open_shares(present.reshape(len(present), -1), weekday)
+    shares = np.zeros(present.shape[1:])
+    for regions in panel.tested_markets():
+        own = present[..., regions].reshape(len(present), -1)
+        if len(seen := np.flatnonzero(own.any(axis=1))):
+            days = slice(seen[0], seen[-1] + 1)
+            found = open_shares(own[days], None if weekday is None else weekday[days])
+            shares[:, regions] = found.reshape(len(shares), -1)
+    return shares.ravel()
 
 
 def _contrast_precision(shares: Floats) -> Floats:

@@ -1,0 +1,50 @@
+"""More days of a schedule, with the pattern of those that it has."""
+
+import numpy as np
+import pandas as pd
+
+from skcqte._models.lag.randomisation import choose_shuffle
+from skcqte._models.lag.timeline import Timeline
+from skcqte._panel.build import read_experiment
+from skcqte._table.variables import Variables
+from skcqte.design._draw import blank_schedule
+
+_CANDIDATES = 16
+
+
+def continued(
+    schedule: pd.DataFrame, days: pd.DatetimeIndex, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return rows for further `days`, as re-randomisations of the schedule.
+
+    So they keep whatever design it has, with its sides and its holdouts. Of a few, the
+    one is taken that leaves the weekdays' hours most evenly treated.
+    """
+    roles = {role: role for role in schedule.columns}
+    variables = Variables(**roles, control=schedule["treatment"].min(), states=[])
+    experiment = read_experiment(schedule, variables, True, False)
+    layout = experiment.layout
+    timeline = Timeline.read(experiment.panel, None, len(layout.arms) - 1)
+    shuffle = choose_shuffle(timeline)
+    arms = timeline.completed
+    n_old = len(experiment.days)
+
+    def draw() -> np.ndarray:
+        times = shuffle.apply(rng.random((len(days) // n_old + 2, shuffle.n_draws)))
+        by_day = arms[times, np.arange(arms.shape[1])].reshape(-1, arms.size // n_old)
+        return by_day[rng.integers(n_old) :][: len(days)]
+
+    weekdays = np.eye(7)[:, pd.DatetimeIndex(experiment.days).append(days).day_of_week]
+
+    def unevenness(more: np.ndarray) -> float:
+        treated = np.vstack([arms.reshape(n_old, -1), more]) > 0
+        return float(((weekdays @ (treated - treated.mean())) ** 2).sum())
+
+    best = min((draw() for _ in range(_CANDIDATES)), key=unevenness)
+    rows = blank_schedule(layout, len(days))
+    rows = rows.assign(day=days[rows["day"]], treatment=layout.arms[best.ravel()])
+    # A market that is closed at some hours stays so.
+    cells = schedule.drop(columns=["day", "treatment"]).drop_duplicates()
+    return rows.merge(cells, on=list(cells)).sort_values(
+        ["day", "interval"], kind="stable"
+    )

@@ -117,8 +117,8 @@ def on_stocks(X, business, rng):
     return with_forecast(X, old[0]), mixed[1], truth, size
 
 
-def platforms(X, y, horizon):
-    """Drop half a window after each switch, and regress with errors by window."""
+def platforms(X, y, horizon, burn_in):
+    """Drop some rows after each switch, and regress with errors by window."""
     step = np.arange(len(X))
     arm = X["treatment"].to_numpy()
     since = step - np.maximum.accumulate(step * (arm != np.roll(arm, 1)))
@@ -134,7 +134,7 @@ def platforms(X, y, horizon):
         treatment=np.where(arm, "B", "A"),
     )
     analysis = ClusteredOLSAnalysis(["window"], covariates=[*dummies, "forecast"])
-    found = analysis.get_inference_results(table[since >= horizon // 2], 0.05)
+    found = analysis.get_inference_results(table[since >= burn_in], 0.05)
     bounds = found.conf_int.lower, found.conf_int.upper
     return *(np.array([found.ate, *bounds]) * X["interval"].nunique()), False
 
@@ -146,7 +146,7 @@ def one_run(case, method, seed, n_resamples):
     X = schedule(method, per_day, horizon, np.random.default_rng([seed, 1]))
     X, y, truth, size = world(X, decay, np.random.default_rng(seed))
     if method == "platforms":
-        estimate, low, high, warned = platforms(X, y, horizon)
+        estimate, low, high, warned = platforms(X, y, horizon, horizon // 2)
     else:
         settings = {"quantile": "mean", "covariates": ["forecast"], **KEYS}
         model = TemporalVCDP(**settings)

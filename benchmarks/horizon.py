@@ -47,7 +47,7 @@ def one_run(seed, responses, resamples, source, level, horizon, **design):
     for response in responses:
         outcome, truth, size = plant(X, y, response, across)
         if horizon is None:
-            estimate, low, high, distrusted = platforms(X, outcome, 2)
+            estimate, low, high, distrusted = platforms(X, outcome, 2, 1)
             beside = low, high
         else:
             model = DistributedLagRegressor(

@@ -1,6 +1,7 @@
 """Any workers give the same numbers, and pass on errors and Ctrl-C."""
 
 import _thread
+import signal
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -101,6 +102,15 @@ def test_batching_changes_nothing(table, monkeypatch):
     assert_array_equal(test.fit(*table).bootstrap_distribution_, expected)
 
 
+@pytest.fixture
+def ctrl_c():
+    """Listen for Ctrl-C, which a shell's background jobs ignore."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_abandons_the_remaining_work(table, monkeypatch, n_jobs):
     calls, estimate, once = [], fit.estimate_effects, threading.Lock()

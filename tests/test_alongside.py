@@ -53,7 +53,7 @@ def test_no_response_of_another_experiment_moves_the_total(horizon):
 def test_two_teams_with_one_seed():
     export, plan = two_teams()
     assert abs(export["pricing"].corr(export["treatment"])) < 0.15
-    assert "In their company" in " ".join(str(plan).split())
+    assert "that of 'pricing'. In that company" in " ".join(str(plan).split())
     assert 0.9 < np.divide(*plan.recommendation.company["std_error"]) < 1.3
     assert "pricing" in plan.report()
     result = analysed(export.drop(columns="pricing"), quantiles=["mean", 0.5])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._messages import joined, message
-from skcqte._text import first_few, shorten
+from skcqte._text import first_few, shorten, show_all
 from skcqte.design import Recommendation
 from skcqte.design._markets import ALL_TREATED, ALONE, HELD_OUT, UNUSED
 
@@ -83,8 +83,8 @@ def describe_company(company: pd.DataFrame, names: list[str]) -> str:
     beside, alone = company["detectable"]
     ratio = np.divide(*company["std_error"])
     return (
-        "The schedule is chosen to be told apart from "
-        f"{first_few(map(shorten, names))}. "
-        f"In their company the error is {ratio:.2f} times as large, and it finds "
-        f"{beside:.1%} in place of {alone:.1%}."
+        "The schedule is chosen to be told apart from that of "
+        f"{show_all(map(shorten, names))}. "
+        f"In that company the error is {ratio:.2f} times what it is alone, and the MDE "
+        f"is {beside:.1%} in place of {alone:.1%}."
     )

@@ -5,7 +5,7 @@ from typing import Any
 from skcqte._findings import Finding, as_findings
 from skcqte._messages import Message, message
 
-__all__ = ["DesignWarning", "InputError", "NoEffectError", "SolverError"]
+__all__ = ["DesignWarning", "InputError", "NoEffectError", "NotIdentifiedError", "SolverError"]
 
 
 class DesignWarning(UserWarning):
@@ -59,6 +59,19 @@ class InputError(ValueError):
     def settings(self) -> tuple[str, ...]:
         """The settings that it is about."""
         return Message(self.args[0]).settings
+
+
+class NotIdentifiedError(InputError):
+    """The rows and their schedule cannot show the effect that was asked for.
+
+    Examples
+    --------
+    >>> from skcqte import DistributedLagRegressor
+    >>> model = DistributedLagRegressor(horizon=0, day=0, interval=1, treatment=2)
+    >>> model.fit([[0, 0, 0], [0, 1, 1], [1, 0, 0], [1, 1, 1]], [3, 5, 4, 7])
+    Traceback (most recent call last):
+    skcqte.exceptions.NotIdentifiedError: The schedule identifies no effect ...
+    """
 
 
 class NoEffectError(ValueError, AttributeError):

@@ -382,7 +382,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     @property
     def bootstrap_distribution_(self) -> pd.DataFrame:
         """The effects in each bootstrap replicate."""
-        return self._draws(self.result().bootstrap)
+        return self._draws(self.result().bootstrap[: self.procedure_.n_resamples])
 
     @property
     def permutation_distribution_(self) -> pd.DataFrame | None:

@@ -57,13 +57,17 @@ class Fit(Protocol):
     def shares_work_with(self, other: Any) -> bool:
         """Say whether one replicator can serve both fits."""
 
+    def n_replicates(self, n_resamples: int) -> int:
+        """Return how many bootstrap replicates to take, if so many were asked for."""
+
     def replicator(
-        self, fits: Sequence[Any], seed: int, strata: Ints | None
+        self, fits: Sequence[Any], seed: int, strata: Ints | None, count: int
     ) -> Replicator:
         """Return a function from a first replicate and a count to their `effects`.
 
         Its result has shape (count, n_fits, n_new_arms, n_statistics). With each
         day's stratum these are permutations, and otherwise bootstrap replicates.
+        `count` is the number of them all.
         """
 
     def without_work(self) -> "Fit":

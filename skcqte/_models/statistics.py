@@ -7,6 +7,7 @@ EFFECTS = ("total", "direct", "indirect")
 # Every fit lists these first, so the same names find them in all.
 TOTAL, DIRECT, INDIRECT = range(len(EFFECTS))
 MAIN = slice(len(EFFECTS))
+CHECK_LEVEL = 0.01  # of each test behind a finding: that many sound experiments get it
 SOURCES = ("own", "spillover")  # the two parts of a total over regions
 
 

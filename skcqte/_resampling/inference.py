@@ -70,6 +70,11 @@ def _upper(values: Floats, confidence_level: float) -> Floats:
     return np.quantile(values, (1 + confidence_level) / 2, axis=0, method="weibull")
 
 
+def error_limits(errors: Floats, confidence_level: float) -> tuple[Floats, Floats]:
+    """Return the errors' lower and upper quantile, which the estimate's interval mirrors."""
+    return -_upper(-errors, confidence_level), _upper(errors, confidence_level)
+
+
 def _spread(draws: Floats) -> Floats:
     """Return the standard deviation, in units in which no square overflows."""
     exponent = np.frexp(np.abs(draws).max(axis=0))[1]
@@ -113,11 +118,12 @@ def infer(
     def reach(sign: float) -> Floats:
         return scale * _upper((sign * errors / scale).max(axis=1), confidence_level)
 
+    low, high = error_limits(errors, confidence_level)
     return Inference(
         estimate,
         std_error,
-        estimate - _upper(errors, confidence_level),
-        estimate + _upper(-errors, confidence_level),
+        estimate - high,
+        estimate - low,
         _p_value(pointwise, alternative),
         estimate - reach(1.0) * (std_error > 0),
         estimate + reach(-1.0) * (std_error > 0),

@@ -86,7 +86,8 @@ class Procedure:
         if self.method == "permutation":
             notes = self._note_few_schedules(fits[0].count_schedules(strata))
             permutations = resample(fits, self.n_resamples, seed, strata, **options)
-        bootstrap = resample(fits, self.n_resamples, seed, **options)
+        count = fits[0].n_replicates(self.n_resamples)
+        bootstrap = resample(fits, count, seed, **options)
         estimate = np.concatenate([fit.effects() for fit in fits])
         sizes = np.repeat(
             [outcome_size(fit) for fit in fits], len(estimate) // len(fits)
@@ -97,7 +98,7 @@ class Procedure:
             fit.baseline_errors(part) for fit, part in zip(fits, errors, strict=True)
         ]
         by_row = np.repeat(np.column_stack(moved), len(estimate) // len(fits), axis=1)
-        notes += self._note_few_resamples()
+        notes += self._note_few_resamples(count if permutations is None else len(permutations))
         return evidence._replace(baseline_errors=by_row), notes
 
     def infer(
@@ -138,15 +139,15 @@ class Procedure:
             )
         ]
 
-    def _note_few_resamples(self) -> list[Finding]:
-        limit = self._out_of_reach(self.n_resamples + 1)
+    def _note_few_resamples(self, count: int) -> list[Finding]:
+        limit = self._out_of_reach(count + 1)
         if not limit or self.method == "normal":
             return []
         return [
             Finding(
                 message(
                     "With {count} resamples a p-value {limit}. Raise {@resamples}.",
-                    count=self.n_resamples,
+                    count=count,
                     limit=limit,
                 ),
                 "few resamples",

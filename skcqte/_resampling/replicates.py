@@ -38,7 +38,7 @@ def resample(
         group = [fits[i] for i in members]
         tasks = _tasks(n_resamples, group[0].panel.present.size * len(group))
         batches = run_tasks(
-            partial(_run_task, group[0].replicator(group, seed, strata)),
+            partial(_run_task, group[0].replicator(group, seed, strata, n_resamples)),
             tasks,
             [count for _, count in tasks],
             n_jobs=n_jobs,

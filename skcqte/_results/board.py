@@ -79,6 +79,10 @@ class Board:
         return self.readings[0].tests[0].resampling.procedure
 
     @property
+    def _n_replicates(self) -> int:
+        return len(self.readings[0].tests[0].result().bootstrap)
+
+    @property
     def arms(self) -> Labels:
         """The control arm, then the new ones."""
         return self.fitted.experiment.layout.arms
@@ -117,7 +121,7 @@ class Board:
     @cached_property
     def _rows(self) -> _Rows:
         factor = self.widening
-        n = 1 + self.procedure.n_resamples
+        n = 1 + self._n_replicates
         keys = []
         statistics = []
         parts = []
@@ -142,7 +146,7 @@ class Board:
     def _infer(self, draws: Floats, size: Floats, sign: Floats) -> Inference:
         """Test in the direction that is better, and report in the metrics' own."""
         sign = sign[:, None]
-        n = self.procedure.n_resamples
+        n = self._n_replicates
         turned = draws * sign
         permutations = turned[1 + n :] if len(turned) > 1 + n else None
         found = self.procedure.infer(
@@ -194,7 +198,7 @@ class Board:
         """Return an arm's relative totals and their replicates: (1 + n, n_metrics)."""
         rows = self._rows
         chosen = rows.central & (rows.keys["arm"] == arm).to_numpy()
-        totals = rows.draws("total", chosen)[: 1 + self.procedure.n_resamples]
+        totals = rows.draws("total", chosen)[: 1 + self._n_replicates]
         baseline = np.where(rows.baseline, rows.baseline, np.nan)[chosen]
         moved = np.vstack([0 * baseline, rows.baseline_errors[:, chosen]])
         return (totals - totals[0] * moved / baseline) / np.abs(baseline)
@@ -209,7 +213,7 @@ class Board:
         keys = rows.keys[self._rows.central]
         row = keys.index[(keys["outcome"] == name) & (keys["arm"] == arm)][0]
         sums = [rows.statistics[row][names.up_to(lag)] for lag in names.lags]
-        draws = np.column_stack(sums)[: 1 + self.procedure.n_resamples, :, None]
+        draws = np.column_stack(sums)[: 1 + self._n_replicates, :, None]
         ones = np.ones(draws.shape[1])
         found = self._infer(draws, rows.size[row] * ones, ones)
         lags = pd.Index(names.lags, name="lag")
@@ -239,7 +243,7 @@ class Board:
         )
         for end in ("low", "high"):
             table[f"relative_{end}"] = relative_limit(
-                draws[: 1 + self.procedure.n_resamples],
+                draws[: 1 + self._n_replicates],
                 table[end].to_numpy(),
                 rows.baseline[chosen],
                 rows.baseline_errors[:, chosen],
@@ -297,7 +301,7 @@ class Board:
         a posterior under a flat prior. No look changes either.
         """
         rows = self._rows
-        totals = rows.draws("total", rows.central)[: 1 + self.procedure.n_resamples]
+        totals = rows.draws("total", rows.central)[: 1 + self._n_replicates]
         errors = widened(totals[1:], 1 / self.widening) - totals[0]
         signs = np.sign(rows.sign[rows.central] * (totals[0] - errors))
         return (1 + signs.sum(axis=0) / (len(signs) + 1)) / 2

@@ -6,12 +6,11 @@ from skcqte._findings import Finding, distrust
 from skcqte._messages import message, setting
 from skcqte._models.assumptions import duration
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.statistics import TOTAL
+from skcqte._models.statistics import CHECK_LEVEL, TOTAL
 from skcqte._panel.layout import Layout
 from skcqte._resampling.inference import Inference, least_p_value
 from skcqte._text import amount
 
-_GROWTH_LEVEL = 0.01  # so that one sound experiment in a hundred is distrusted
 # Fewer switches or schedules than these cannot give a two-sided p-value near 0.05.
 _FEW_SWITCHES = 6
 _FEW_SCHEDULES = 20
@@ -35,7 +34,7 @@ def check_total(layout: Layout, fit: LagFit, result: Inference) -> list[Finding]
     across_days = fit.setup.follows is not None
     horizon = duration(fit.setup.horizon, layout, across_days)
     p_value, arm = least_p_value(result, growth)
-    if fit.tests_horizon and p_value < _GROWTH_LEVEL:
+    if fit.tests_horizon and p_value < CHECK_LEVEL:
         total, gain = result.estimate[arm, [TOTAL, growth]]
         longer = fit.columns.n_lags - 1
         reason = f"it still grows or fades past the horizon of {horizon}"

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from skcqte._findings import Finding
 from skcqte._models.lag.identification import choose_columns
 from skcqte._models.lag.model import LagModel
-from skcqte._models.lag.power import FIXED_RESAMPLES, Performance, performance_of
+from skcqte.design._performance import FIXED_RESAMPLES, Performance, performance_of
 from skcqte._models.lag.problem import Setup
 from skcqte._models.lag.review import unidentified
 from skcqte._typing import Floats

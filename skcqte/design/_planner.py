@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._models.lag.model import LagModel
-from skcqte._models.lag.power import TAIL, Performance
+from skcqte.design._performance import TAIL, Performance
 from skcqte._panel.arrays import Panel
 from skcqte._sources.columns import as_frame
 from skcqte._table.calendar import business_days, day_numbers

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skcqte._models.lag.gls import Whitened, invert
+from skcqte._models.lag.gls import Whitened
+from skcqte._models.lag.least_squares import invert
+from skcqte._models.lag.mixture import Mixture
 from skcqte._models.lag.problem import Problem, covered
 from skcqte._models.statistics import TOTAL, Statistics
 from skcqte._typing import Floats, Ints
@@ -50,7 +52,8 @@ class FixedHorizon:
     names: Statistics
 
     @cached_property
-    def _contrasts(self) -> Floats:
+    def contrasts(self) -> Floats:
+        """What turns coefficients into statistics: (n_new_arms, n_statistics, n)."""
         spans = self.whitened.spans
         return contrasts(self.whitened.problem, spans, self.names, covered(spans))
 
@@ -71,11 +74,11 @@ class FixedHorizon:
         (..., n_columns, n_columns).
         """
         inside = slice(self.whitened.n_fitted)
-        weights = np.zeros((*gram.shape[:-2], *self._contrasts.shape))
+        weights = np.zeros((*gram.shape[:-2], *self.contrasts.shape))
         inverse = invert(gram[..., None, inside, inside])
-        weights[..., inside] = self._contrasts[..., inside] @ inverse
+        weights[..., inside] = self.contrasts[..., inside] @ inverse
         if self.whitened.n_fitted < gram.shape[-1]:
-            longer = self._contrasts[:, TOTAL] @ invert(gram)
+            longer = self.contrasts[:, TOTAL] @ invert(gram)
             weights[..., self.names.index("growth"), :] = (
                 longer - weights[..., TOTAL, :]
             )
@@ -83,4 +86,18 @@ class FixedHorizon:
 
     def statistics(self) -> Floats:
         """Return the estimates (n_new_arms, n_statistics)."""
-        return self.weights(self.whitened.gram) @ self.whitened.score
+        lags = self.whitened.lags
+        return self.weights(lags @ lags.T) @ (lags @ self.whitened.regression.target)
+
+    def gains(self) -> Floats:
+        """Return what turns the coefficients within the horizon into `statistics`."""
+        return self.contrasts[..., : self.whitened.n_fitted]
+
+    spreaders = gains  # as no prior shrinks the noise
+
+    def mixtures(self) -> list[Mixture]:
+        """Return the normal approximation to each new arm's statistics."""
+        gains = self.gains()
+        variances = ((gains @ self.whitened.regression.covariance()) * gains).sum(axis=2)
+        sds = np.sqrt(np.abs(variances))
+        return list(map(Mixture.normal, self.statistics(), sds))

@@ -1,17 +1,18 @@
 """The estimates at each quantile: the mean's, plus what a quantile differs by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._models.lag.averaging import OpenHorizon
 from skcqte._models.lag.effects import FixedHorizon, contrasts
 from skcqte._models.lag.gls import Whitened
-from skcqte._models.lag.identification import Columns
-from skcqte._models.lag.problem import Problem, membership
-from skcqte._models.lag.quantiles import Shape
+from skcqte._models.lag.identification import Columns, open_columns
+from skcqte._models.lag.modifiers import Shapes
+from skcqte._models.lag.open_horizon import OpenHorizon
+from skcqte._models.lag.problem import Problem, covered, membership
+from skcqte._models.lag.quantiles import Gap, QuantileProblem
 from skcqte._models.statistics import Statistics
 from skcqte._typing import Floats, Ints, Quantile
 
@@ -21,7 +22,6 @@ class Estimate(NamedTuple):
 
     statistics: Floats
     response: Floats
-    state_slopes: Floats  # how far the quantile's exceed the mean's
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +29,25 @@ class Estimator:
     """A problem with its mean fitted, for every quantile and the replicates."""
 
     mean: FixedHorizon | OpenHorizon
-    shape_spans: Ints  # the lags in which a quantile can differ from the mean
+    gap_spans: Ints  # the lags in which a quantile can differ from the mean
+    beside: OpenHorizon | None = None  # if the horizon is fixed, and has one beside it
+    _gaps: dict[float, Gap] = field(default_factory=dict, init=False)
 
     @classmethod
     def fit(cls, problem: Problem, columns: Columns, names: Statistics) -> "Estimator":
         """Fit the mean."""
         if columns.groups is None:
             spans = problem.timeline.spans(columns.edges)[columns.kept]
-            whitened = Whitened.fit(problem, spans, columns.n_inside)
-            return cls(FixedHorizon(whitened, names), spans[: columns.n_inside])
+            whitened = Whitened.start(problem, spans, columns.n_inside).finish()
+            beside = None
+            if "open total" in names and (wider := open_columns(problem)):
+                beside = OpenHorizon.fit(problem, wider, Statistics())
+            return cls(FixedHorizon(whitened, names), spans[: columns.n_inside], beside)
         mean = OpenHorizon.fit(problem, columns, names)
         # Few groups within the reach: a quantile regression has no prior to steady it.
         last = min(problem.setup.open_reach + 1, columns.n_lags)
         edges = np.unique(np.minimum([0, 1, 2, 2 + last // 4, last], last))
-        spans = problem.timeline.spans(edges)
+        spans = mean.whitened.problem.timeline.spans(edges)
         return cls(mean, spans[np.isin(spans[:, 0], mean.whitened.spans[:, 0])])
 
     @property
@@ -50,17 +55,74 @@ class Estimator:
         """The data."""
         return self.mean.whitened.problem
 
-    @cached_property
-    def shape(self) -> Shape:
-        """The regressions of the mean's residuals."""
-        return Shape.prepare(self.mean.whitened)
+    @property
+    def open(self) -> OpenHorizon | None:
+        """The fit with no horizon, if there is one."""
+        return self.mean if isinstance(self.mean, OpenHorizon) else self.beside
+
+    def shapes(self) -> tuple[Floats, Shapes]:
+        """Return the mean's response (n_exposures, n_lags), and the shapes to vary.
+
+        Those are the response itself, scaled to move by 1 in all, and the usual ones.
+        """
+        mean = self.mean
+        spans = mean.whitened.spans[: mean.whitened.n_fitted]
+        members = membership(spans, mean.lags, self.problem.timeline)
+        response = np.einsum("apks,p->sak", members, mean.coef)
+        sizes = np.abs(response).sum(axis=(0, 2), keepdims=True)
+        own = response / np.where(sizes > 0, sizes, np.inf)
+        usual = Shapes.usual(self.problem, mean.lags)
+        values = np.vstack([usual.values, own.reshape(usual.values[:1].shape)])
+        return response.reshape(-1, len(mean.lags)), Shapes(values, mean.lags)
 
     @cached_property
-    def shape_contrasts(self) -> Floats:
+    def quantile_problem(self) -> QuantileProblem:
+        """The regressions of the mean's residuals."""
+        return QuantileProblem.prepare(self.mean.whitened)
+
+    @cached_property
+    def gap_contrasts(self) -> Floats:
         """What turns their coefficients into the statistics."""
         mean = self.mean
-        spread = self.shape.spread
-        return contrasts(self.problem, self.shape_spans, mean.names, mean.lags, spread)
+        spread = self.quantile_problem.spread
+        return contrasts(self.problem, self.gap_spans, mean.names, mean.lags, spread)
+
+    @cached_property
+    def _gap_columns(self) -> Floats:
+        lags = self.problem.timeline.columns(self.gap_spans)
+        return self.quantile_problem.columns(lags)[0]
+
+    def gap(self, quantile: float) -> Gap:
+        """Return what a quantile's coefficients differ from the mean's by."""
+        if quantile not in self._gaps:
+            found = self.quantile_problem.fit(self._gap_columns, quantile)
+            self._gaps[quantile] = found
+        return self._gaps[quantile]
+
+    @cached_property
+    def state_weights(self) -> Floats:
+        """What turns the lags' products with a state into its effects in the gap."""
+        whitened = self.mean.whitened
+        fitted = slice(whitened.n_fitted)
+        within = np.isin(whitened.spans[fitted, 2] - 1, covered(self.gap_spans))
+        return self.mean.contrasts[..., fitted] * within @ whitened.regression.inverse
+
+    def gap_terms(self, quantile: float) -> Floats:
+        """Return what each pair of days adds to the error of a quantile's difference.
+
+        The shape is (n_new_arms, n_statistics, n_days, n_shifts). The states' own
+        responses were estimated too, and their errors enter by the states' slopes.
+        """
+        whitened = self.mean.whitened
+        regression = whitened.regression
+        gap = self.gap(quantile)
+        own = self.quantile_problem.terms(self._gap_columns, gap, regression.sandwich)
+        found = np.tensordot(self.gap_contrasts, own, 1)
+        if len(gap.state_slopes):
+            states = whitened.partialled(gap.state_slopes[None] @ whitened.residuals[1:])
+            terms = regression.sandwich.terms(regression.design, states[0])
+            found += np.tensordot(self.state_weights, terms, 1)
+        return found
 
     def _response(self, spans: Ints, coef: Floats, unit: Floats) -> Floats:
         timeline = self.problem.timeline
@@ -70,17 +132,15 @@ class Estimator:
 
     def estimate(self, quantile: Quantile) -> Estimate:
         """Estimate the effects at a quantile."""
-        problem = self.problem
         whitened = self.mean.whitened
         statistics = self.mean.statistics()
         spans = whitened.spans[: whitened.n_fitted]
-        response = self._response(spans, self.mean.coef, problem.cell_size)
+        response = self._response(spans, self.mean.coef, self.problem.cell_size)
         if quantile == "mean":
-            return Estimate(statistics, response, np.empty(0))
-        columns = self.shape.columns(problem.timeline.columns(self.shape_spans))
-        coef, slopes = self.shape.fit(columns[0], quantile)
+            return Estimate(statistics, response)
+        coef = self.gap(quantile).coef
+        spread = self.quantile_problem.spread
         return Estimate(
-            statistics + self.shape_contrasts @ coef,
-            response + self._response(self.shape_spans, coef, self.shape.spread),
-            slopes,
+            statistics + self.gap_contrasts @ coef,
+            response + self._response(self.gap_spans, coef, spread),
         )

@@ -2,21 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skcqte._models.fit import Replicator, control_levels
-from skcqte._models.lag.averaging import Mixture, OpenHorizon
+from skcqte._models.lag.closed_form import CLOSED_FORM_REPLICATES, closed_form_errors, mean_errors
 from skcqte._models.lag.effects import summarise
 from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.identification import Columns, choose_columns, open_columns
-from skcqte._models.lag.pivots import FixedReplicates, OpenReplicates
+from skcqte._models.lag.lag_estimates import LagEstimates
+from skcqte._models.lag.pivots import FixedReplicates, OpenPermutations
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.lag.randomisation import choose_shuffle
-from skcqte._models.lag.replicates import Fitted
 from skcqte._models.lag.timeline import unflat
-from skcqte._models.lag.trend import find_trends
 from skcqte._models.statistics import (
     DIRECT,
     EFFECTS,
@@ -45,12 +45,8 @@ class LagFit:
     day_weights: Floats | None = None  # which only release 0.2.0 had
     predictor: Any = None
     cell_shares: Floats | None = None  # (n_cells,) of the days; None in release 0.2.0
-    state_slopes: Floats = field(default_factory=lambda: np.empty(0))
-    open_total: Mixture | None = None  # the mean's, beside a fixed horizon
-    mean_totals: Floats | float = np.nan  # (n_new_arms,) whatever the quantile
-    outlasting: float = 0.0  # the probability that the effect outlasts an open reach
-    is_early: bool = False  # whether some of the effect clearly precedes a switch
-    trends: Floats | None = None  # (n_new_arms,) from `find_trends`
+    has_open_total: bool = False  # beside a fixed horizon's
+    lag_estimates: LagEstimates | None = None  # of the mean, if there is an open total
     # The mean's fit, which the replicates would otherwise have to repeat.
     work: Estimator | None = field(default=None, metadata=NOT_STORED)
 
@@ -58,9 +54,7 @@ class LagFit:
     def names(self) -> Statistics:
         """The names of the statistics in `effects`."""
         n_sources = self.response.shape[2] if self.response.ndim == 4 else 0
-        return statistic_names(
-            self.setup, self.columns, n_sources, self.open_total is not None
-        )
+        return statistic_names(self.setup, self.columns, n_sources, self.has_open_total)
 
     @property
     def lags(self) -> range:
@@ -73,7 +67,7 @@ class LagFit:
         """The name of the statistic that is a total with no horizon, if any is."""
         if self.setup.is_open:
             return "total"
-        return None if self.open_total is None else "open total"
+        return "open total" if self.has_open_total else None
 
     @property
     def is_bayesian(self) -> bool:
@@ -192,20 +186,34 @@ class LagFit:
             and all(map(np.array_equal, inputs(self), inputs(other)))
         )
 
+    def estimator(self) -> Estimator:
+        """Return the mean's fit, which is made again if it was let go of."""
+        if self.work is not None:
+            return self.work
+        problem = Problem.prepare(self.panel, self.setup, self.quantile != "mean")
+        return Estimator.fit(problem, self.columns, self.names)
+
+    def n_replicates(self, n_resamples: int) -> int:
+        """Return how many replicates to take. A closed form's cost next to nothing."""
+        is_auto = self.setup.is_open or self.setup.is_fallback
+        return max(n_resamples, CLOSED_FORM_REPLICATES) if is_auto else n_resamples
+
     def replicator(
-        self, fits: Sequence["LagFit"], seed: int, strata: Ints | None
+        self, fits: Sequence["LagFit"], seed: int, strata: Ints | None, count: int
     ) -> Replicator:
-        """Return the function that refits `fits` under re-randomised schedules."""
-        estimator = self.work
-        if estimator is None:
-            problem = Problem.prepare(self.panel, self.setup, self.quantile != "mean")
-            estimator = Estimator.fit(problem, self.columns, self.names)
-        parts = [
-            Fitted(fit.quantile, fit.statistics, fit.state_slopes, fit.open_total)
-            for fit in fits
-        ]
-        kind = OpenReplicates if self.setup.is_open else FixedReplicates
-        return kind(estimator, parts, seed, strata)
+        """Return the function that gives any stretch of `count` replicates of `fits`."""
+        estimator = self.estimator()
+        quantiles = [fit.quantile for fit in fits]
+        if strata is not None:
+            kind = OpenPermutations if self.setup.is_open else FixedReplicates
+            return kind(estimator, quantiles, seed, strata)
+        known = np.repeat([[fit.statistics for fit in fits]], count, axis=0)
+        if self.setup.is_open:
+            return partial(_replicate, known + closed_form_errors(estimator, quantiles, count), None)
+        if estimator.beside is not None:
+            errors = mean_errors(estimator.beside, count)[:, None, :, TOTAL]
+            known[..., self.names.index("open total")] += errors
+        return partial(_replicate, known, FixedReplicates(estimator, quantiles, seed, None))
 
     def without_work(self) -> "LagFit":
         """Return the same fit without the arrays that only the replicates need."""
@@ -214,6 +222,11 @@ class LagFit:
     def count_schedules(self, strata: Ints | None = None) -> int:
         """Return the number of distinct schedules that shuffling can give."""
         return choose_shuffle(self.setup.timeline(self.panel), strata).n_schedules
+
+
+def _replicate(known: Floats, errors: Replicator | None, start: int, count: int) -> Floats:
+    found = known[start : start + count]
+    return found if errors is None else found + errors(start, count)
 
 
 def statistic_names(
@@ -232,20 +245,13 @@ def statistic_names(
     return Statistics(tuple(map(int, lags)), tuple(others), step)
 
 
-def _open_beside(problem: Problem) -> OpenHorizon | None:
-    """Fit an open horizon beside a fixed one, if that can be done."""
-    if not problem.setup.reach or (columns := open_columns(problem)) is None:
-        return None
-    return OpenHorizon.fit(problem, columns, Statistics())
-
-
 def fit_lags(
     problem: Problem, quantiles: Sequence[Quantile], is_whole: bool = False
 ) -> list[LagFit] | None:
     """Estimate the effects at each quantile, or return None if they are not identified.
 
     The mean is fitted once. At a quantile, an open total differs from the mean's by as
-    much as the fixed total does. Only a whole fit has that, and looks for trends.
+    much as the fixed total does. Only a whole fit has that.
     """
     panel = problem.panel
     setup = problem.setup
@@ -257,22 +263,18 @@ def fit_lags(
         ]
     if (columns := choose_columns(problem)) is None:
         return None
-    beside = _open_beside(problem) if is_whole else None
-    posterior = beside.totals() if beside else None
-    names = statistic_names(setup, columns, len(panel.exposures), posterior is not None)
+    has_open_total = bool(is_whole and setup.reach and open_columns(problem))
+    names = statistic_names(setup, columns, len(panel.exposures), has_open_total)
     estimator = Estimator.fit(problem, columns, names)
-    mean = estimator.mean
-    mean_totals = mean.statistics()[:, TOTAL]
-    unbounded = mean if isinstance(mean, OpenHorizon) else beside
-    trends = find_trends(mean.whitened, mean.coef) if is_whole else None
+    mean_totals = estimator.mean.statistics()[:, TOTAL]
     fits = []
     for quantile in quantiles:
-        statistics, response, state_slopes = estimator.estimate(quantile)
+        statistics, response = estimator.estimate(quantile)
         total = statistics[:, DIRECT] + statistics[:, INDIRECT]
         statistics[:, TOTAL] = total
-        if posterior is not None:
+        if estimator.beside is not None:
             statistics[:, names.index("open total")] = (
-                posterior.mean() + total - mean_totals
+                estimator.beside.statistics()[:, TOTAL] + total - mean_totals
             )
         fit = LagFit(
             panel,
@@ -283,12 +285,8 @@ def fit_lags(
             response,
             problem.outlier_days,
             cell_shares=problem.open_shares,
-            state_slopes=state_slopes,
-            open_total=posterior,
-            mean_totals=mean_totals,
-            outlasting=unbounded.outlasting if unbounded else 0.0,
-            is_early=unbounded is not None and unbounded.is_early,
-            trends=trends,
+            has_open_total=has_open_total,
+            lag_estimates=estimator.open and estimator.open.estimates,
             work=estimator,
         )
         fits.append(fit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from skcqte._models.lag.kernels import absorb_columns
 from skcqte._solver.jit import plain
-from skcqte._typing import Bools, Floats
+from skcqte._typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,11 @@ class FixedEffects:
         """The projection, as the compiled loops take it."""
         return tuple(map(plain, (1.0 * self.used, self.basis, self.dual)))
 
+    @cached_property
+    def spare(self) -> Ints:
+        """The days in each cell that its fixed effects leave."""
+        return np.maximum(self.used.sum(axis=0) - len(self.basis), 0)
+
     def scratch(self) -> Floats:
         """Return the memory in which those loops work."""
         return np.empty((len(self.basis), self.used.shape[1]))
@@ -54,10 +59,3 @@ class FixedEffects:
         result = np.array(columns, order="C")
         absorb_columns(result.reshape(-1, self.used.size), self.arrays, self.scratch())
         return result
-
-    def transposed(self, columns: Floats) -> Floats:
-        """Apply the transpose of `remove` to columns (n_columns, n_rows)."""
-        grid = columns.reshape(len(columns), *self.used.shape) * self.used
-        loads = np.einsum("kdc,jdc->jkc", self.basis, grid)
-        grid -= np.einsum("kdc,jkc->jdc", self.dual, loads)
-        return grid.reshape(columns.shape)

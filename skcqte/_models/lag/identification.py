@@ -71,10 +71,7 @@ def _variances(products: Floats, contrasts: Floats) -> Floats:
 
 def _spare(problem: Problem) -> int:
     """Count the rows that the fixed effects leave."""
-    fixed_effects = problem.fixed_effects
-    return int(
-        np.maximum(fixed_effects.used.sum(axis=0) - len(fixed_effects.basis), 0).sum()
-    )
+    return int(problem.fixed_effects.spare.sum())
 
 
 def _identifies(

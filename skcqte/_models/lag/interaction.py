@@ -1,28 +1,23 @@
 """How a policy and another experiment bear on each other.
 
 Their schedules may be too alike to separate. And the effect may depend on the other's
-arm, which shows in the product of the two centred series.
+arm, which is then a modifier.
 """
 
-from itertools import product
-
 import numpy as np
-from scipy.special import stdtrit
 
 from skcqte._findings import Finding
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.gls import Whitened, orthonormal
+from skcqte._models.lag.modifiers import Variation
 from skcqte._models.lag.others import centred_arms
 from skcqte._models.lag.problem import Setup
+from skcqte._models.statistics import CHECK_LEVEL, TOTAL
 from skcqte._panel.build import Experiment
 from skcqte._text import amount, show
-from skcqte._typing import Floats
-from skcqte.exceptions import InputError
+from skcqte.exceptions import NotIdentifiedError
 
-_TOO_ALIKE = (
-    0.95  # a correlation at which the variance of an effect is ten times its own
-)
-_LEVEL = 0.03  # over all arms, shapes and both directions
+# A correlation at which the variance of an effect is ten times its own.
+_TOO_ALIKE = 0.95
 
 
 def switching(experiment: Experiment) -> dict[str, bool]:
@@ -69,7 +64,7 @@ def check_separable(experiment: Experiment, setup: Setup) -> None:
             np.abs(ours @ np.roll(theirs, r * k) / norms).max() for k in lags
         )
         if likeness > _TOO_ALIKE:
-            raise InputError(
+            raise NotIdentifiedError(
                 "The schedule of {name} is this experiment's own, its mirror, or too "
                 "like it to separate: they correlate at {likeness:.2f}. If it is this "
                 "experiment, take it out of {@alongside}. Otherwise only the two "
@@ -77,26 +72,6 @@ def check_separable(experiment: Experiment, setup: Setup) -> None:
                 name=show(name),
                 likeness=likeness,
             )
-
-
-def _test(fit: Whitened, series: Floats, reach: int) -> tuple[float, float]:
-    """Return the largest z score of a series' effects, and that effect's relative size.
-
-    Three shapes are tried: at once, over the next few steps, and over half the reach.
-    """
-    problem = fit.problem
-    spans = np.array([[0, 0, 1], [0, 1, 2 + reach // 4], [0, 0, 2 + reach // 2]])
-    columns = problem.timeline.columns(spans, series[None, None])[0]
-    columns /= np.diff(spans[:, 1:])
-    white = fit.partialled(problem.fixed_effects.remove(columns))
-    lags = orthonormal(fit.lags[: fit.n_fitted])
-    information = (white**2).sum(axis=1)
-    white -= (white @ lags.T) @ lags
-    left = (white**2).sum(axis=1)
-    scores = white @ fit.innovations * (left > 1e-6 * information)
-    z = np.abs(scores) / np.sqrt(fit.covariance_of(white).diagonal() + 1e-300)
-    best = z.argmax()
-    return float(z[best]), float(scores[best] / (left[best] + 1e-300))
 
 
 def _describe(
@@ -107,7 +82,7 @@ def _describe(
     panel = fit.panel
     assert panel.others is not None
     share = float(np.nanmean(panel.others[:, :, other][panel.tested]))
-    total = np.atleast_1d(fit.mean_totals)[arm]
+    total = fit.estimator().mean.statistics()[arm, TOTAL]
     under = total + gap * np.array([1 - share, -share])
     figures = [f"{amount(one)} a day" for one in under]
     if panel.outcome[panel.rows].min() >= 0:
@@ -125,20 +100,15 @@ def _describe(
 
 def note_interactions(experiment: Experiment, fit: LagFit) -> list[Finding]:
     """Name each other experiment on whose arm an effect clearly depends."""
-    if fit.work is None or fit.panel.others is None:
+    if not fit.setup.n_new_arms or fit.panel.others is None:
         return []
-    whitened = fit.work.mean.whitened
-    problem = whitened.problem
-    ours = problem.timeline.series()[: fit.setup.n_new_arms, 0]
-    theirs = [series for series, _ in centred_arms(fit.panel)]
-    reach = -(-fit.setup.time_scale // problem.timeline.step)
-    n_tests = 3 * len(ours) * len(theirs)
-    n_days = len(experiment.days)  # on which the noise is measured
-    least = -stdtrit(max(n_days - 1, 1), _LEVEL / 2 / n_tests)
-    day = float(problem.cell_size @ problem.open_shares)
+    estimator = fit.estimator()
+    _, shapes = estimator.shapes()
+    n_tests = fit.setup.n_new_arms * fit.panel.others.shape[2]
     notes = []
-    for arm, other in product(range(len(ours)), range(len(theirs))):
-        z, size = _test(whitened, ours[arm] * theirs[other], reach)
-        if z > least:
-            notes.append(_describe(experiment, fit, arm, other, size * day))
+    for other, (series, _) in enumerate(centred_arms(fit.panel)):
+        variation = Variation.fit(estimator.mean.whitened, series[None], shapes)
+        for arm in np.flatnonzero(variation.p_values() < CHECK_LEVEL / n_tests).tolist():
+            gap = variation.slopes()[arm, 0]
+            notes.append(_describe(experiment, fit, arm, other, gap))
     return notes

@@ -138,6 +138,24 @@ def lag_columns(series: Floats, spans: Ints, layout: Any, out: Floats) -> None:
 
 
 @jit
+def convolve_columns(series: Floats, weights: Floats, first: int, layout: Any, out: Floats) -> None:
+    """Add to `out` the sum over k of ``weights[k]`` times `series` at lag first + k."""
+    breaks, step = layout
+    for j in range(len(series)):
+        for k in range(len(weights)):
+            if weights[k] == 0.0:
+                continue
+            back = (first + k) * step
+            for piece in range(len(breaks) - 1):
+                start = breaks[piece] + max(back, 0)
+                stop = breaks[piece + 1] + min(back, 0)
+                part = out[j, start : max(stop, start)]
+                source = series[j, start - back :]
+                for i in range(len(part)):
+                    part[i] += weights[k] * source[i]
+
+
+@jit
 def absorb_columns(columns: Floats, fixed_effects: Any, coef: Floats) -> None:
     """Take the fixed effects out of each column, in place. `coef` is scratch."""
     for j in range(len(columns)):

@@ -21,6 +21,7 @@ from skcqte._models.lag.interaction import (
     switching,
 )
 from skcqte._models.lag.prediction import Predictor
+from skcqte._models.lag.prior import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import Experiment, read_experiment
@@ -32,7 +33,7 @@ from skcqte._table.variables import Variables
 from skcqte._text import show_all
 from skcqte._typing import Bools, Floats, Labels, Quantile
 from skcqte._validation import check_count, check_option, must_be
-from skcqte.exceptions import InputError
+from skcqte.exceptions import InputError, NotIdentifiedError
 
 _REACHES = 8  # in an experiment, at least: the lags go back four, or half of it
 _STEP_OF_RUN = 0.6  # at most, so that averaging over a step blurs no switch away
@@ -145,7 +146,7 @@ def _markets_in_focus(panel: Panel) -> Panel:
     codes = panel.markets.codes
     counting = codes[panel.rows.any(axis=(0, 2))]
     if not len(counting):
-        raise ValueError("These rows identify no effect.")
+        raise NotIdentifiedError("These rows identify no effect.")
     kept = np.isin(codes, counting) | panel.held
     return panel if kept.all() else panel.only(np.flatnonzero(kept))
 
@@ -168,6 +169,7 @@ class LagModel(Model):
     reach: int | None = None
     across_days: bool = False
     spillover: str = "unknown"
+    prior: Prior = DEFAULT_PRIOR
 
     def read(self, frame: pd.DataFrame, variables: Variables) -> Experiment:
         """Read a table of any number of arms, with an outcome of 0."""
@@ -194,6 +196,7 @@ class LagModel(Model):
             is_open=fixed is None,
             reach=0 if fixed is None else reach,
             spillover=self.spillover,
+            prior=self.prior,
         )
         timeline = setup.timeline(experiment.panel)
         run = (timeline.arms >= 0).sum() / (1 + timeline.switches.sum())
@@ -271,7 +274,7 @@ class LagModel(Model):
         problem = Problem.prepare(panel, fitted.fit.setup, quantile != "mean")
         fits = fit_lags(problem, [quantile], is_whole=True)
         if fits is None:
-            raise ValueError("These rows identify no effect.")
+            raise NotIdentifiedError("These rows identify no effect.")
         return replace(fitted, experiment=experiment, fit=fits[0])
 
     def design_notes(self, fit: LagFit) -> list[Finding]:

@@ -1,8 +1,8 @@
 """The model of the noise: an autoregression in time, and a weekly random effect.
 
-A step's residual is predicted from the two before it, with coefficients for each time
-of day. What is left can still repeat in a cell from week to week. A step is one row,
-or the mean of several, so that the model's memory need not shrink with the rows.
+A step's residual is predicted from the two before it. What is left can still repeat in
+a cell from week to week. A step is one row, or the mean of several, so that the model's
+memory need not shrink with the rows.
 """
 
 from dataclasses import dataclass
@@ -16,13 +16,9 @@ from skcqte._models.lag.timeline import earlier
 from skcqte._solver.jit import plain
 from skcqte._typing import Floats, Ints
 
-# An interval's own rows count a ninth towards its coefficients, and the whole day's the
-# rest. More would cut the noise a little, but weigh the hours' effects unevenly.
-_POOLING = 8.0
 _MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
 _LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
 _TINY = 1e-300
-_ERRATIC = 2.0  # times the median day's squared steps, which few ordinary days pass
 
 
 class Pooling(NamedTuple):
@@ -64,21 +60,6 @@ class Filter(NamedTuple):
         """Whiten columns of shape (n_columns, n_rows)."""
         result = np.empty(columns.shape)
         whiten_columns(plain(columns), self.arrays, self.scratch(), result)
-        return result
-
-    def transposed(self, columns: Floats) -> Floats:
-        """Apply the transpose of `apply`."""
-        if len(self.weekly):
-            grid = columns.reshape(len(columns), *self.weekly.shape).copy()
-            for weekday in np.unique(self.weekday):
-                days = self.weekday == weekday
-                grid[:, days] -= (grid[:, days] * self.weekly[days]).sum(1)[:, None]
-            columns = grid.reshape(columns.shape)
-        columns = self.pooling.apply(columns)
-        result = columns * self.taps[0]
-        for back, tap in enumerate(self.taps[1:], 1):
-            shift = back * self.shift
-            result[:, :-shift] += columns[:, shift:] * tap[shift:]
         return result
 
     def predict(self, residuals: Floats) -> Floats:
@@ -137,86 +118,53 @@ class Noise:
         """The rows in use, by weekday and cell."""
         return self.by_weekday(np.sign(self.weights))
 
-    def _weekly_share(self, values: Floats) -> tuple[float, Floats]:
-        """Return the correlation within a weekday and cell, and the sums there."""
-        sums = self.by_weekday(values)
+    def _weekly_correlation(self, values: Floats) -> float:
+        """Return the intraclass correlation of rows that share a weekday and a cell."""
         n = self.weekday_counts
         squares = np.einsum("n,n", values, values)
         pairs = (n * (n - 1)).sum()
-        products = (sums**2).sum() - squares
+        products = (self.by_weekday(values) ** 2).sum() - squares
         if not pairs or products <= 0:
-            return 0.0, sums
-        return min(products / pairs / (squares / n.sum()), _MAX_WEEKLY), sums
+            return 0.0
+        return min(products / pairs / (squares / n.sum()), _MAX_WEEKLY)
 
     def _autoregression(self, past: Floats, order: int) -> tuple[Floats, float]:
-        """Regress ``past[0]`` on the `order` rows after it, in each interval.
+        """Regress ``past[0]`` on the `order` rows after it, with the rows' weights.
 
-        Returns coefficients (n_intervals, order), and the share of the variance left.
+        Returns the coefficients φ (order,), and the share of the variance left.
         """
-        n, m, r = self.shape
         rows = past[: order + 1]
-        products = (rows * (self.weights * (self.depth >= order)))[:, None] * rows
-        own = products.reshape(-1, n, m * r).sum(axis=1).reshape(-1, m, r).sum(axis=2)
-        own = own.T.reshape(m, order + 1, order + 1)
-        whole = own.sum(axis=0)
-        pooled = own + _POOLING / m * whole
-        ridge = (1e-9 * whole[1, 1] + _TINY) * np.eye(order)
-        coef = np.linalg.solve(pooled[:, 1:, 1:] + ridge, pooled[:, 1:, :1])[..., 0]
-        taps = np.column_stack([np.ones(m), -coef])
-        left = np.einsum("tj,tjk,tk", taps, own, taps) / (whole[0, 0] + _TINY)
-        return coef, min(max(left, _LEAST_LEFT), 1.0) if whole[0, 0] > 0 else 1.0
-
-    @cached_property
-    def _slots(self) -> Ints:
-        """Each row's place in a table by depth and interval."""
-        n, m, r = self.shape
-        return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
-
-    def _calm(self, residuals: Floats) -> Floats:
-        """Return factors (n_rows,) by which erratic days count less in this model.
-
-        Otherwise the filter would be shaped to cancel what happened on those days,
-        and so an effect on them. In the regression they count in full.
-        """
-        n, m, r = self.shape
-        if m < 4:
-            return np.ones(len(residuals))
-        steps = (residuals - earlier(residuals, self.shift, 0.0)) ** 2
-        weights = (self.weights * (self.depth > 0)).reshape(n, m, r)
-        sums = weights.sum(axis=1)
-        rough = (steps.reshape(n, m, r) * weights).sum(axis=1) / (sums + _TINY)
-        middle = n - 1 - (sums > 0).sum(axis=0) // 2  # days not in use sort first
-        usual = np.sort(rough, axis=0)[middle, np.arange(r)]
-        ratio = np.minimum((_ERRATIC * usual + _TINY) / (rough + _TINY), 1.0)
-        return np.repeat(ratio, m, axis=0).ravel()
+        products = (rows * (self.weights * (self.depth >= order))) @ rows.T
+        if not products[0, 0] > 0:
+            return np.zeros(order), 1.0
+        ridge = (1e-9 * products[1, 1] + _TINY) * np.eye(order)
+        coef = np.linalg.solve(products[1:, 1:] + ridge, products[1:, 0])
+        left = 1 - coef @ products[1:, 0] / products[0, 0]
+        return coef, max(left, _LEAST_LEFT)
 
     def fit(self, residuals: Floats) -> Filter:
-        """Return the filter that whitens residuals of shape (n_rows,)."""
+        """Return the filter W that whitens residuals of shape (n_rows,).
+
+        It first takes u_t = √w_t (e_t - φ_1 e_(t-1) - φ_2 e_(t-2)). A row with fewer
+        before it has a shorter autoregression, and is scaled to the same variance. It
+        then subtracts 1 - √((1 - r) / (1 - r + n r)) times the mean of the n values of
+        u in the same weekday and cell, whose correlation is r.
+        """
         residuals = self.averaged(residuals)
-        calm = self._calm(residuals)
-        rest = residuals
-        white = self.white()
-        if self.weekday is not None:
-            # What repeats weekly would pass for persistence, so it is taken out first.
-            alike, sums = self._weekly_share(residuals * calm)
-            usual = sums * alike / (1 - alike + self.weekday_counts * alike)
-            rest = residuals - usual[self.weekday].ravel()
-        past = np.array([earlier(rest, back * self.shift, 0.0) for back in range(3)])
-        table = np.zeros((3, 3, self.shape[1]))  # tap, depth, interval
+        past = np.array([earlier(residuals, k * self.shift, 0.0) for k in range(3)])
+        table = np.zeros((3, 3))  # by tap and depth
         left = np.ones(3)
         table[0] = 1.0
         for order in (1, 2):
-            coef, share = self._autoregression(past * calm, order)
-            table[1 : 1 + order, order] = -coef.T
+            coef, share = self._autoregression(past, order)
+            table[1 : 1 + order, order] = -coef
             left[order] = min(share, left[order - 1])
-        # A row with fewer rows before it is noisier, and is weighed down to match.
-        table *= np.sqrt(left[2] / left)[:, None]
-        found = white._replace(
-            taps=table.reshape(3, -1).take(self._slots, 1) * white.taps
-        )
+        table *= np.sqrt(left[2] / left)
+        white = self.white()
+        found = white._replace(taps=table.take(self.depth, 1) * white.taps)
         if self.weekday is None:
             return found
-        alike, _ = self._weekly_share(found.apply(residuals[None])[0] * calm)
+        alike = self._weekly_correlation(found.apply(residuals[None])[0])
         if not alike:
             return found
         n = np.maximum(self.weekday_counts, 1)

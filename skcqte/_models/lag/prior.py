@@ -1,55 +1,76 @@
 """What a response may look like when no horizon is set: named families, and one scale.
 
-A response is ``scale * (z_1 * part_1 + z_2 * part_2 + ...)``, with standard normal z
-and the parts of one member of one family. The first interval's effect is among them, so
-a large one says that its payback may be large too. Lags here count steps of time.
+A response is ``s * (z_1 * part_1 + z_2 * part_2 + ...)``, with standard normal z and
+the parts of one member of one family. The first step's effect is among them, so a large
+one says that its payback may be large too. Lags here count steps of time.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from skcqte._storage import record
 from skcqte._typing import Floats, Ints
 
-# These two are chosen by `benchmarks/prior.py`. A family's members share its weight.
-WEIGHTS = {
-    "at once": 34,
-    "fades": 28,
-    "builds up": 18,
-    "late": 10,
-    "short tail": 2,
-    "long tail": 8,
-    "paid back": 8,
-    "early": 8,
-    "anything": 4,
-    "outlasts": 1,
-}
-SCALE = 4.0  # of each part's Cauchy distribution, in standard errors of a typical total
-
 LEADS = 2  # steps before a switch in which it can already have an effect
-# Where groups of lags end, in reaches. At 4, the slowest fade allowed has 0.4% left.
+# Where groups of lags end, in reaches. At 4, a half-life of half the reach leaves 0.4%.
 _ENDS = np.r_[np.arange(1, 9) / 8, 1.25, 1.75, 2.5, 4.0]
-# No shape is exact. Each departs from it at random, by a tenth of the scale in all.
-_MISFIT = 0.1
-# The scales to average over. They go on far enough not to shrink an exact fit.
-SIZES = np.r_[2.0 ** np.arange(6), 128.0 * 8.0 ** np.arange(7)]
+# The sizes that stand for the integral over s, as multiples of the scale. They go on
+# far enough not to shrink an exact fit.
+SIZES = np.r_[2.0 ** np.arange(-2, 5), 32.0 * 4.0 ** np.arange(11)]
 
 
-class Shapes(NamedTuple):
-    """Normal priors on the coefficients of the groups of lags, at a scale of 1."""
+@record("lag prior")
+@dataclass(frozen=True)
+class Prior:
+    """A belief about a response before the experiment.
 
-    roots: Floats  # (n_shapes, n_groups, n_groups) square roots of the covariances
-    weights: Floats  # (n_shapes,)
-    families: np.ndarray  # (n_shapes,) their names
-    typical: Floats  # (n_groups,) the response whose standard error is the scale's unit
+    Attributes
+    ----------
+    weights : mapping
+        The odds of each family of `families`. Its members share them equally.
+    scale : float
+        Each part's total is Cauchy with this scale: s = scale / |z|.
+    unit : {"standard errors", "per cent"}
+        Of the scale. The standard error is that which the total would have if the
+        effect were known to fade with a half-life of a quarter of the reach. Per cent
+        are of the baseline.
+    misfit : float
+        No shape is exact. Each departs from it at random, by this share of s in all.
+    """
+
+    weights: Mapping[str, float]
+    scale: float
+    unit: Literal["standard errors", "per cent"] = "standard errors"
+    misfit: float = 0.1
 
 
-def size_weights(scale: float) -> Floats:
-    """Weigh the `SIZES` as ``scale / |z|`` falls, which makes a normal part Cauchy."""
+# The choice of `benchmarks/prior.py`.
+DEFAULT_PRIOR = Prior(
+    {
+        "at once": 34,
+        "fades": 28,
+        "builds up": 18,
+        "late": 10,
+        "short tail": 2,
+        "long tail": 8,
+        "paid back": 8,
+        "early": 8,
+        "anything": 4,
+        "outlasts": 1,
+    },
+    scale=4.0,
+)
+
+
+def size_weights() -> Floats:
+    """Give each of `SIZES` the probability that 1 / |z| is nearest to it."""
     between = np.sqrt(SIZES[1:] * SIZES[:-1])
-    return np.diff(2 * ndtr(-scale / between), prepend=0, append=1)
+    return np.diff(2 * ndtr(-1 / between), prepend=0, append=1)
 
 
 def lag_edges(reach: int, n_lags: int) -> Ints:
@@ -58,26 +79,29 @@ def lag_edges(reach: int, n_lags: int) -> Ints:
     return np.unique(np.clip(edges, 1 - n_lags, n_lags)).astype(np.intp)
 
 
-class _Profiles(NamedTuple):
-    """Responses with a total of 1. Lengths are in reaches."""
+class Profiles(NamedTuple):
+    """Responses with a total of 1, at each `lag`. Lengths are in reaches."""
 
     reach: int
     lag: Ints
 
     def at(self, lag: int) -> Floats:
+        """Put it all at one lag."""
         return 1.0 * (self.lag == lag)
 
     def even(self, first: int, last: float) -> Floats:
+        """Spread it evenly from a `first` lag to `last` reaches."""
         within = (first <= self.lag) & (self.lag <= max(last * self.reach, 1))
         return within / within.sum()
 
     def fading(self, first: int, half_life: float) -> Floats:
+        """Return (1 - d) d^(lag - first) from the `first` lag on."""
         decay = 0.5 ** (1 / (half_life * self.reach))
         since = self.lag - first
         return (since >= 0) * (1 - decay) * decay ** np.abs(since)
 
 
-def _families(shape: _Profiles, edges: Ints) -> dict[str, list[list[Floats]]]:
+def families(shape: Profiles, edges: Ints) -> dict[str, list[list[Floats]]]:
     """List each family's members, and each member's parts."""
     now = shape.at(0)
     fast, slow, slowest = (shape.fading(1, x) for x in (1 / 8, 1 / 4, 1 / 2))
@@ -124,27 +148,40 @@ def _families(shape: _Profiles, edges: Ints) -> dict[str, list[list[Floats]]]:
     }
 
 
+class Members(NamedTuple):
+    """Normal priors on the coefficients of the groups of lags, at a size of 1."""
+
+    roots: Floats  # (n_members, n_groups, n_groups) square roots of the covariances
+    families: np.ndarray  # (n_members,) their names
+    typical: Floats  # (n_groups,) the response whose standard error is a unit
+
+    def weights(self, prior: Prior) -> Floats:
+        """Return each member's share of its family's weight."""
+        names, family, counts = np.unique(
+            self.families, return_inverse=True, return_counts=True
+        )
+        return (np.array([prior.weights[name] for name in names]) / counts)[family]
+
+
 @lru_cache(32)
-def shapes(reach: int, n_lags: int) -> Shapes:
-    """Return every member of every family, on the groups of `lag_edges`."""
+def members(reach: int, n_lags: int, misfit: float) -> Members:
+    """Return every member of every family, on the groups of `lag_edges`.
+
+    The groups' totals have the covariance Σ_j v_j v_j' + misfit² diag(r), for the parts
+    v_j. The r sum to 1 and halve every half reach, and a lead has 0.01.
+    """
     edges = lag_edges(reach, n_lags)
-    shape = _Profiles(reach, np.arange(-LEADS, 4 * reach + n_lags))
+    shape = Profiles(reach, np.arange(-LEADS, 4 * reach + n_lags))
     grouped = (edges[:-1, None] <= shape.lag) & (shape.lag < edges[1:, None])
     widths = np.diff(edges)
     rough = shape.fading(0, 1 / 2) + 0.01 * (shape.lag < 0)
-    misfit = np.diag(_MISFIT**2 * (grouped @ rough) + 1e-12)
+    departures = np.diag(misfit**2 * (grouped @ rough) + 1e-12)
     roots = []
-    weights = []
-    families = []
-    for name, members in _families(shape, edges).items():
-        for parts in members:
+    names = []
+    for name, family in families(shape, edges).items():
+        for parts in family:
             totals = grouped @ np.transpose(parts)
-            roots.append(np.linalg.cholesky(totals @ totals.T + misfit))
-            weights.append(WEIGHTS[name] / len(members))
-            families.append(name)
-    return Shapes(
-        np.array(roots) / widths[:, None],
-        np.array(weights),
-        np.array(families),
-        grouped @ shape.fading(1, 1 / 4) / widths,
-    )
+            roots.append(np.linalg.cholesky(totals @ totals.T + departures))
+            names.append(name)
+    typical = grouped @ shape.fading(1, 1 / 4) / widths
+    return Members(np.array(roots) / widths[:, None], np.array(names), typical)

@@ -8,7 +8,8 @@ from skcqte._models.lag.fixed_effects import FixedEffects
 from skcqte._models.lag.holdouts import synthetic_controls
 from skcqte._models.lag.noise import Noise
 from skcqte._models.lag.others import other_columns
-from skcqte._models.lag.outliers import outlier_shifts, winsorise
+from skcqte._models.lag.outliers import outlier_terms, winsorise
+from skcqte._models.lag.prior import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.rank import independent
 from skcqte._models.lag.timeline import Timeline, flat
 from skcqte._models.lag.weights import balance_hours, cell_shares
@@ -31,6 +32,7 @@ class Setup:
     spillover: str | None = None  # None in release 0.2.0
     step: int = 1  # the intervals in which an open horizon counts its lags and noise
     is_fallback: bool = False  # "auto" was asked for, and the schedule ruled it out
+    prior: Prior = DEFAULT_PRIOR
 
     @property
     def open_reach(self) -> int:
@@ -105,7 +107,7 @@ class Problem:
     size: Floats  # (n_rows,) the mean size of the outcome in the row's cell
     open_shares: Floats  # (n_cells,) of the days
     fixed_effects: FixedEffects
-    outlier_days: Ints  # whose own levels are already out of the targets
+    outlier_days: Ints  # whose own levels are among the covariates
     noise: Noise
     targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
     excess: Floats  # the same shape: what winsorising took off, to be given back
@@ -137,20 +139,14 @@ class Problem:
         if panel.held.any() and setup.n_new_arms:
             controls = synthetic_controls(panel, others, setup.time_scale)
             pooled = np.vstack([pooled, relative(controls, size)])
+        pooled = fixed_effects.remove(pooled)
         outlier_days = np.empty(0, np.intp)
         # An outlier day's level can be told from an effect only if its arms vary.
-        if m >= 6 and timeline.has_short_runs:
-            outcome = relative(winsorised, size)
-            outlier_days, shifts = outlier_shifts(
-                fixed_effects,
-                relative(raw, size),
-                outcome,
-                pooled,
-                timeline.in_steps(setup.step if setup.is_open else 1),
-                setup.open_reach if setup.is_open else setup.horizon,
-                size[: m * r],
+        if timeline.has_short_runs:
+            outlier_days, terms = outlier_terms(
+                relative(winsorised, size), fixed_effects, pooled, size[: m * r]
             )
-            raw = raw - size * shifts
+            pooled = np.vstack([pooled, terms])
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw
 
         shares = cell_shares(panel, setup.weekday)
@@ -168,7 +164,6 @@ class Problem:
             (fixed_effects.used * per_row).ravel(),
             setup.weekday,
         )
-        pooled = fixed_effects.remove(pooled)
         return cls(
             panel,
             setup,

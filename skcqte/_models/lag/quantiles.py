@@ -4,16 +4,20 @@ That is the difference between a quantile regression and least squares on the sa
 columns. Neither is whitened, which would impose lag 0's spread on the later lags.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import norm
 
-from skcqte._models.lag.gls import Whitened, invert, orthonormal, regress
+from skcqte._models.lag.covariance import Sandwich
+from skcqte._models.lag.gls import Whitened
+from skcqte._models.lag.least_squares import invert, orthonormal, regress
 from skcqte._models.lag.problem import Problem, relative
 from skcqte._solver.pooled import Screened, fit_pooled
 from skcqte._solver.products import grams, products
-from skcqte._typing import Bools, Floats, Quantile
+from skcqte._typing import Bools, Floats
 
 _PRIOR_DAYS = 4  # of the pooled spread in each cell's: it steadies a fortnight's cells
 _ROWS_PER_SLOPE = 30  # so that a region's own slopes take 3% of its noise at most
@@ -80,8 +84,27 @@ def _conditions(fit: Whitened, outcome: Floats) -> Floats:
     return np.vstack([states, *others])
 
 
+def _sparsity(residuals: Floats, weights: Floats, quantile: float) -> float:
+    """Return 1 / f = (Q(τ + h) - Q(τ - h)) / 2h, with Hall and Sheather's bandwidth."""
+    z = norm.ppf(quantile)
+    h = np.cbrt(1.5 * (1.96 * norm.pdf(z)) ** 2 / (2 * z**2 + 1) / len(residuals))
+    levels = np.clip([quantile - h, quantile + h], 0, 1)
+    ends = np.quantile(residuals, levels, weights=weights, method="inverted_cdf")
+    return float(np.diff(ends)[0] / np.diff(levels)[0])
+
+
+class Gap(NamedTuple):
+    """How far a quantile regression's slopes exceed those of least squares."""
+
+    coef: Floats  # of the lags
+    state_slopes: Floats
+    # Each row's ψ / f - e, in spreads. ψ is τ, less 1 if the row lies below the quantile
+    # regression, f is the density there, and e is the residual of least squares.
+    influence: Floats
+
+
 @dataclass(frozen=True, eq=False)
-class Shape:
+class QuantileProblem:
     """The two regressions on the rows in use, with all that no schedule changes.
 
     A lag's coefficient is in units of its cell's `spread`.
@@ -95,7 +118,7 @@ class Shape:
     excess: Floats  # (1 + n_states, n) what the quantile regression gets back
 
     @classmethod
-    def prepare(cls, fit: Whitened, target: Floats | None = None) -> "Shape":
+    def prepare(cls, fit: Whitened, target: Floats | None = None) -> "QuantileProblem":
         """Prepare the regressions of the mean's residuals, or of another `target`."""
         problem = fit.problem
         rows = fit.noise.weights > 0
@@ -144,17 +167,38 @@ class Shape:
         gram -= cross[..., :-1] @ cross[..., :-1].swapaxes(1, 2)
         return (invert(gram) @ cross[..., -1:])[..., 0]
 
-    def fit(self, columns: Floats, quantile: Quantile) -> tuple[Floats, Floats]:
-        """Return how far the lags' and the states' slopes exceed least squares'."""
+    def fit(self, columns: Floats, quantile: float) -> Gap:
+        """Fit both regressions on the lags' `columns` (p, n)."""
         given, target = self._raw
         p = len(columns)
-        coef = fit_pooled(
-            np.vstack([given[:1], columns, given[1:]])[None], target, quantile
-        )
+        design = np.vstack([given[:1], columns, given[1:]])
+        coef = fit_pooled(design[None], target, quantile)[0]
+        rest = (target - coef[0] - coef[1:] @ design) / self.unit
+        sides = np.where(np.abs(rest) > 1e-9, quantile - (rest < 0), 0.0)
+
         root = np.sqrt(self.unit)
-        design = np.vstack([columns, self.given, self.unit]) / root
-        gap = coef[0, 2:] - regress(design, self.target / root)[:-1]
-        return gap[:p], gap[p : p + len(self.excess) - 1]
+        design = np.vstack([columns, self.given, self.unit])
+        mean = regress(design / root, self.target / root)
+        influence = sides * _sparsity(rest, self.unit, quantile)
+        influence -= (self.target - mean @ design) / self.unit
+        gap = coef[2:] - mean[:-1]
+        return Gap(gap[:p], gap[p : p + len(self.excess) - 1], influence)
+
+    def terms(self, columns: Floats, gap: Gap, sandwich: Sandwich) -> Floats:
+        """Return what each pair of days adds to the error of `Gap.coef`.
+
+        By Bahadur's representation, that error is the regression of `Gap.influence` on
+        the lags, with the rows weighted by their spread.
+        """
+        root = np.sqrt(self.unit)
+        basis = self._others[:-1] * root
+        design = columns / root
+        design -= (design @ basis.T) @ basis
+        spread_out = np.zeros((1 + len(design), len(self.rows)))
+        spread_out[0, self.rows] = gap.influence * root
+        spread_out[1:, self.rows] = invert(design @ design.T) @ design
+        sandwich = replace(sandwich, step=1, n_covariates=len(design) + len(basis))
+        return sandwich.terms(spread_out[1:], spread_out[0])
 
     def screened(self, quantile: float) -> Screened:
         """Prepare the quantile regression for many schedules."""

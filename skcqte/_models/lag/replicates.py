@@ -7,119 +7,99 @@ conditional on stay as they were fitted. All that involves the arms is computed 
 
 from abc import ABCMeta, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from skcqte._models.draws import uniforms
-from skcqte._models.lag.averaging import Mixture
 from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.kernels import cross_products
-from skcqte._models.lag.quantiles import Shape
+from skcqte._models.lag.quantiles import QuantileProblem
 from skcqte._models.lag.randomisation import choose_shuffle
 from skcqte._solver.jit import plain
 from skcqte._solver.products import aligned
 from skcqte._typing import Bools, Floats, Ints, Quantile
+from skcqte.exceptions import NotIdentifiedError
 
 _CHUNK_VALUES = 2**20  # of columns at a time: few calls from Python, for threads to pay
 _MAX_TRIES = 50  # where half of all draws fail, that leaves a chance of 1e-15
 
 
-class Fitted(NamedTuple):
-    """What the replicates need of one quantile's fit."""
+class Rerandomisation(metaclass=ABCMeta):
+    """What a worker needs to find the effects under any stretch of other schedules.
 
-    quantile: Quantile
-    statistics: Floats
-    state_slopes: Floats
-    open_total: Mixture | None
-
-
-class Replicates(metaclass=ABCMeta):
-    """What a worker needs to compute any stretch of the replicates.
-
-    A bootstrap replicate is the estimate plus the effect found in the residuals. A
-    permutation, which has `strata`, leaves the response in.
+    They are found in the residuals, and so are errors. A permutation, which has
+    `strata`, leaves the response in.
     """
-
-    n_normals = 0  # that a replicate draws from a posterior
 
     def __init__(
         self,
         estimator: Estimator,
-        fits: Sequence[Fitted],
+        quantiles: Sequence[Quantile],
         seed: int,
         strata: Ints | None,
     ) -> None:
         self.estimator = estimator
-        self.fits = fits
+        self.quantiles = quantiles
         self.seed = seed
         self.permutes = strata is not None
-        self.estimates = np.array([fit.statistics for fit in fits])
         problem = estimator.problem
         whitened = estimator.mean.whitened
         self.shuffle = choose_shuffle(problem.timeline, strata)
         self.arms = problem.timeline.completed
         self.series = problem.timeline.series(self.arms[None])
 
-        total, real = self._prepare()
-        self.inflation = 1 / (1 - whitened.feedback(total))
         targets = whitened.residuals
         k = len(problem.covariates)
         if self.permutes:
             targets = problem.targets - whitened.coef[:k].T @ problem.covariates
-        parts = whitened.covariates, whitened.partialled(targets), real
+        parts = whitened.covariates, whitened.partialled(targets), self._prepare()
         self.cuts = np.cumsum([len(part) for part in parts])
         self.others = aligned(self.cuts[-1], len(problem.size))
         self.others[:, : len(problem.size)] = np.vstack(parts)
 
-        if quantiles := [fit.quantile for fit in fits if fit.quantile != "mean"]:
-            self.shape = (
-                Shape.prepare(whitened, targets[0])
+        levels = [one for one in quantiles if one != "mean"]
+        self.state_slopes = [estimator.gap(one).state_slopes for one in levels]
+        if levels:
+            self.quantile_problem = (
+                QuantileProblem.prepare(whitened, targets[0])
                 if self.permutes
-                else estimator.shape
+                else estimator.quantile_problem
             )
-            self.solvers = [self.shape.screened(quantile) for quantile in quantiles]
+            self.solvers = list(map(self.quantile_problem.screened, levels))
 
     @abstractmethod
-    def _prepare(self) -> tuple[Floats, Floats]:
-        """Return the total's weights, and whitened columns to multiply the lags by."""
+    def _prepare(self) -> Floats:
+        """Return any further whitened columns to multiply the lags by."""
 
     @abstractmethod
-    def _refit(
-        self, series: Floats, uniform: Floats, normal: Floats
-    ) -> tuple[Floats, Bools]:
-        """Return the replicates, and which schedules were of no use."""
+    def _refit(self, series: Floats) -> tuple[Floats, Bools]:
+        """Return the effects, and which schedules were of no use."""
 
     @property
     def step(self) -> int:
         """The number of schedules to refit at a time."""
         per_row = len(self.series)
-        if self.fits[0].quantile != "mean":
-            per_row = 2 * len(self.estimator.shape_spans)
+        if self.quantiles[0] != "mean":
+            per_row = 2 * len(self.estimator.gap_spans)
         return max(1, _CHUNK_VALUES // (per_row * self.arms.size))
 
     def __call__(self, start: int, count: int) -> Floats:
         """Return (count, n_quantiles, n_new_arms, n_statistics)."""
         step = self.step
-        result = np.empty((count, len(self.fits), *self.estimates.shape[1:]))
+        shape = self.estimator.mean.contrasts.shape[:2]
+        result = np.empty((count, len(self.quantiles), *shape))
         waiting = np.arange(count)
-        extra = uniforms(self.seed, 2 * _MAX_TRIES, start, count, 1 + self.n_normals)
-        uniform = extra[:, 0]
-        normal = ndtri(np.maximum(extra[:, 1:], 1e-16))
         for attempt in range(_MAX_TRIES):
             stream = 2 * attempt + self.permutes
             draws = uniforms(self.seed, stream, start, count, self.shuffle.n_draws)
             failed = []
             for first in range(0, len(waiting), step):
                 some = waiting[first : first + step]
-                result[some], useless = self._refit(
-                    self._rerandomised(draws[some]), uniform[some], normal[some]
-                )
+                result[some], useless = self._refit(self._rerandomised(draws[some]))
                 failed.append(some[useless])
             if not len(waiting := np.concatenate(failed)):
                 return result
-        raise ValueError(
+        raise NotIdentifiedError(
             "The schedule cannot be re-randomised in enough ways to measure the "
             "noise. Run the experiment for longer, with more switches."
         )
@@ -160,17 +140,15 @@ class Replicates(metaclass=ABCMeta):
         covariates, targets, real = np.split(cross, self.cuts[:-1], axis=2)
         return gram - covariates @ covariates.swapaxes(1, 2), targets, real
 
-    def _shapes(self, series: Floats, states: Floats) -> Floats:
+    def _gaps(self, series: Floats, states: Floats) -> Floats:
         """Return what each quantile adds, given the effects found in the states."""
         estimator = self.estimator
-        lags = estimator.problem.timeline.columns(estimator.shape_spans, series)
-        columns = self.shape.columns(lags)
-        mean = self.shape.mean(columns)
+        lags = estimator.problem.timeline.columns(estimator.gap_spans, series)
+        columns = self.quantile_problem.columns(lags)
+        mean = self.quantile_problem.mean(columns)
         found = [
-            np.einsum(
-                "asp,bp->bas", estimator.shape_contrasts, solver.solve(columns) - mean
-            )
-            + states @ fit.state_slopes
-            for fit, solver in zip(self.fits, self.solvers, strict=True)
+            np.einsum("asp,bp->bas", estimator.gap_contrasts, solver.solve(columns) - mean)
+            + states @ slopes
+            for slopes, solver in zip(self.state_slopes, self.solvers, strict=True)
         ]
         return np.stack(found, axis=1)

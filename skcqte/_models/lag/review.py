@@ -9,6 +9,7 @@ from skcqte._messages import Message, message, setting
 from skcqte._models.assumptions import duration, note_spillover
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.identification import longest_horizon, shows_reach
+from skcqte._models.lag.posterior import Posterior
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.lag.separation import holdouts_that_follow
 from skcqte._models.lag.timeline import flat
@@ -16,16 +17,18 @@ from skcqte._panel.build import Experiment
 from skcqte._table.calendar import day_numbers, open_weekdays
 from skcqte._text import JITTERED, counted, first_few, show, show_all
 from skcqte._typing import Quantile
-from skcqte.exceptions import InputError
+from skcqte.exceptions import NotIdentifiedError
 
 _OUTLASTING = 0.5  # from a prior probability of under 1%
+_EARLY_CHANCE = 0.9
+_EARLY_SHARE = 0.05  # of all that the response moves
 _FEW_TIMES = 8  # of day: switches three hours apart or more can miss a whole rush hour
 _CHANCE = 0.01  # below this, cells that lack an arm do so by design
 
 
-def _too_long(experiment: Experiment, setup: Setup, longest: int) -> InputError:
+def _too_long(experiment: Experiment, setup: Setup, longest: int) -> NotIdentifiedError:
     if setup.is_open:
-        return InputError(
+        return NotIdentifiedError(
             "There are too few rows, or too many, for a reach of {reach}. Lower "
             "{@reach}, or set {horizon} or less.",
             reach=setup.horizon,
@@ -36,7 +39,7 @@ def _too_long(experiment: Experiment, setup: Setup, longest: int) -> InputError:
         remedy = message("set {@across_days=True} if an arm reaches into the next day")
     elif setup.follows is not None and not setup.follows.any():
         remedy = "check the days' labels, since no day follows straight on another"
-    return InputError(
+    return NotIdentifiedError(
         "The schedule cannot identify a horizon of {given}. The longest that it can is "
         "{longest}. Set {horizon}, or {remedy}.",
         given=setup.horizon,
@@ -46,7 +49,7 @@ def _too_long(experiment: Experiment, setup: Setup, longest: int) -> InputError:
     )
 
 
-def unidentified(experiment: Experiment, setup: Setup) -> InputError:
+def unidentified(experiment: Experiment, setup: Setup) -> NotIdentifiedError:
     """Return the error that says why the horizon is not identified, and what is."""
     panel = experiment.panel
     longest = longest_horizon(panel, replace(setup, is_open=False))
@@ -56,14 +59,14 @@ def unidentified(experiment: Experiment, setup: Setup) -> InputError:
         others = {k: v for k, v in panel.exposures.items() if k != "neighbors"}
         alone = replace(panel, exposures=others)
         if longest_horizon(alone, replace(setup, horizon=1)) == 0:
-            return InputError(
+            return NotIdentifiedError(
                 "The schedule cannot tell a region's own effect from its neighbours': "
                 "their treated share follows its own arm. Draw each region's arms "
                 "apart, as {jittered} does. Without {@neighbors} the fit runs, but "
                 "ignores spillover.",
                 jittered=JITTERED,
             )
-    return InputError(
+    return NotIdentifiedError(
         "The schedule identifies no effect at any horizon: there are too few days "
         "(n_samples={n_days}), each interval has the same arm on all of them, or a "
         "covariate gives the arm away. Vary the arms between days, and leave such a "
@@ -106,7 +109,7 @@ def _note_reach(experiment: Experiment, problem: Problem, fit: LagFit) -> list[F
                 "hidden lags",
             )
         )
-    if fit.setup.is_open and fit.outlasting > _OUTLASTING:
+    if fit.setup.is_open and max(one.chance_of('outlasts') for one in fit.work.open.posteriors) > _OUTLASTING:
         reason = f"it seems to outlast the reach of {length}"
         advice = message(
             "Set {longer} or more, which is twice that. Use longer runs if you can.",
@@ -116,8 +119,17 @@ def _note_reach(experiment: Experiment, problem: Problem, fit: LagFit) -> list[F
     return notes
 
 
+def _is_early(posterior: Posterior) -> bool:
+    """Say whether a part of the effect that matters clearly comes before the switch."""
+    _, first, stop = posterior.lags.spans.T
+    sizes = np.abs(posterior.coef) * (stop - first)
+    matters = sizes[first < 0].sum() > _EARLY_SHARE * sizes.sum()
+    return bool(matters and posterior.chance_of("early") > _EARLY_CHANCE)
+
+
 def _note_early(fit: LagFit) -> list[Finding]:
-    if not fit.is_early:
+    unbounded = fit.estimator().open
+    if unbounded is None or not any(map(_is_early, unbounded.posteriors)):
         return []
     reason = "the outcome moves before the arm switches"
     causes = message(

@@ -11,9 +11,9 @@ from scipy.special import ndtri
 
 from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.problem import Problem
+from skcqte._models.statistics import CHECK_LEVEL
 from skcqte._typing import Floats, Ints
 
-_LEVEL = 0.005  # over all holdouts, schedules and both directions
 _MOST_SCHEDULES = 5  # of the largest tested regions, as each one more costs power
 _SAME = 0.95  # a correlation from which two regions' responses count as one
 
@@ -41,9 +41,7 @@ def _whitened_holdouts(problem: Problem) -> Whitened:
     markets = panel.markets.holding_out(~panel.held)
     panel = replace(panel, markets=markets, exposures={}, focus=None)
     own = Problem.prepare(panel, replace(problem.setup, n_new_arms=0), robust=False)
-    no_spans = np.empty((0, 3), np.intp)
-    plain = Whitened(own, no_spans, 0, own.covariates, own.noise, own.noise.white())
-    return replace(plain, filter=own.noise.fit(plain.residuals[0]))
+    return Whitened.start(own, np.empty((0, 3), np.intp), 0)
 
 
 def _z_scores(holdouts: Whitened, response: Floats) -> Floats:
@@ -51,10 +49,9 @@ def _z_scores(holdouts: Whitened, response: Floats) -> Floats:
     n, m, r = holdouts.noise.shape
     markets = holdouts.problem.panel.markets
     assert markets is not None
-    column = holdouts.problem.fixed_effects.remove(response.repeat(r)[None])
-    white = holdouts.partialled(column).reshape(n, m, r)
-    noise = holdouts.innovations.reshape(n, m, r)
-    # Each day's response meets every day's noise, as in `Whitened.covariance_of`.
+    white = holdouts.transform(response.repeat(r)[None]).reshape(n, m, r)
+    noise = holdouts.regression.target.reshape(n, m, r)
+    # Each day's response meets every day's noise, as in `Sandwich`.
     pairs = markets.sums(np.einsum("dtr,etr->der", white, noise, optimize=True))
     pairs = np.dstack([pairs, pairs.sum(axis=2)])
     variance = (pairs**2).sum(axis=(0, 1)) / max(n - 1, 1)
@@ -69,6 +66,6 @@ def holdouts_that_follow(fit: Whitened, coef: Floats) -> Ints:
         return np.empty(0, np.intp)
     holdouts = _whitened_holdouts(fit.problem)
     z = np.abs([_z_scores(holdouts, one) for one in responses])
-    *alone, together = z.max(axis=0) > -ndtri(_LEVEL / 2 / z.size)
+    *alone, together = z.max(axis=0) > -ndtri(CHECK_LEVEL / 2 / z.size)
     codes = np.unique(panel.markets.codes[panel.held])
     return codes if together and not any(alone) else codes[alone]

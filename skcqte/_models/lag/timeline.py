@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from skcqte._models.lag.kernels import lag_columns
+from skcqte._models.lag.kernels import convolve_columns, lag_columns
 from skcqte._panel.absent import arms_by_side, likely_arms, treated_series
 from skcqte._panel.arrays import Panel
 from skcqte._panel.exposures import Exposure
@@ -192,6 +192,12 @@ class Timeline:
         series = self.series() if series is None else plain(series)
         result = np.empty((series.shape[1], len(spans), series.shape[2]))
         lag_columns(series, plain(spans), self.layout, result)
+        return result
+
+    def convolve(self, series: Floats, weights: Floats, lags: range) -> Floats:
+        """Return Σ_k v_k x_(t-k), for series x (count, n_rows) and v at `lags`."""
+        result = np.zeros(series.shape)
+        convolve_columns(plain(series), plain(weights), lags.start, self.layout, result)
         return result
 
     def lags(self, lags: range, shares: Floats) -> Floats:

@@ -91,8 +91,12 @@ class VCDPFit:
             map(np.array_equal, inputs(self), inputs(other))
         )
 
+    def n_replicates(self, n_resamples: int) -> int:
+        """Return `n_resamples`."""
+        return n_resamples
+
     def replicator(
-        self, fits: Sequence["VCDPFit"], seed: int, strata: Ints | None
+        self, fits: Sequence["VCDPFit"], seed: int, strata: Ints | None, count: int
     ) -> Replicator:
         """Return the function that refits `fits` on a stretch of the replicates."""
         to_permute = None if strata is None else (full_schedule(self.panel), strata)

@@ -1,0 +1,72 @@
+"""Replicates that need no random numbers, for errors whose distribution is known.
+
+Ratios, percentiles and bands are all read off replicates. Here a statistic's B
+replicates are the quantiles of its own distribution at k / (B + 1), so its interval is
+exact. Their order carries how statistics, and the outcomes of one experiment, go
+together: it is that of a fixed orthogonal transform of what each pair of days adds to
+the error, as in balanced repeated replication (Fay, 1989).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.fft import dct
+
+from skcqte._models.lag.effects import FixedHorizon
+from skcqte._models.lag.estimate import Estimator
+from skcqte._models.lag.mixture import Mixture
+from skcqte._models.lag.open_horizon import OpenHorizon
+from skcqte._models.statistics import MAIN, TOTAL
+from skcqte._typing import Floats, Quantile
+
+CLOSED_FORM_REPLICATES = 999  # at least: the usual levels are then among k / (B + 1)
+
+
+def errors_from(mixture: Mixture, terms: Floats, count: int) -> Floats:
+    """Return the mean less each quantile (count, n), for `terms` (n, n_days, ...).
+
+    They take the order of Σ_i cos(π (b + ½) (i + ½) / count) u_i, over the terms u.
+    """
+    terms = terms.reshape(len(terms), -1)
+    padded = np.pad(terms, [(0, 0), (0, -terms.shape[1] % count)])
+    folded = padded.reshape(len(terms), -1, count).sum(axis=1)
+    ranks = dct(folded, type=4).argsort(kind="stable").argsort()
+    levels = np.arange(count, 0, -1) / (count + 1)
+    errors = mixture.mean() - mixture.quantiles(levels)
+    return np.take_along_axis(errors, ranks.T, axis=0)
+
+
+def mean_errors(
+    mean: FixedHorizon | OpenHorizon, count: int, gap: Floats | None = None
+) -> Floats:
+    """Return errors (count, n_new_arms, n_statistics).
+
+    With the terms of a quantile's `gap` to the mean, a normal error is added for that.
+    """
+    regression = mean.whitened.regression
+    terms = np.tensordot(mean.spreaders(), regression.terms, 1)
+    mixtures = mean.mixtures()
+    if gap is not None:
+        terms += gap
+        noise = np.tensordot(mean.gains(), regression.terms, 1)
+        n = noise.shape[1]
+        for arm, both in enumerate(np.concatenate([gap, noise], axis=1)):
+            joint = regression.sandwich.newey_west(both)[:n]
+            mixtures[arm] = mixtures[arm].plus_noise(joint.diagonal(), joint.diagonal(n))
+    pairs = zip(mixtures, terms, strict=True)
+    return np.stack([errors_from(*pair, count) for pair in pairs], axis=1)
+
+
+def closed_form_errors(
+    estimator: Estimator, quantiles: Sequence[Quantile], count: int
+) -> Floats:
+    """Return errors of the shape (count, n_quantiles, n_new_arms, n_statistics)."""
+    found = []
+    for quantile in quantiles:
+        gap = None if quantile == "mean" else estimator.gap_terms(quantile)
+        errors = mean_errors(estimator.mean, count, gap)
+        if estimator.beside is not None:
+            beside = mean_errors(estimator.beside, count, gap if gap is None else gap[:, MAIN])
+            errors[..., estimator.mean.names.index("open total")] = beside[..., TOTAL]
+        found.append(errors)
+    return np.stack(found, axis=1)

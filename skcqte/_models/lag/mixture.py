@@ -1,0 +1,67 @@
+"""Mixtures of normal distributions, which every posterior here is."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from skcqte._typing import Floats
+
+_NEGLIGIBLE = 1e-9  # a component's weight
+_GRID = np.linspace(-4.2, 4.2, 57)  # normal scores at which a distribution is inverted
+
+
+class Mixture(NamedTuple):
+    """Some quantities' distributions. The components lie along the last axis."""
+
+    weights: Floats  # which broadcast against the others
+    means: Floats
+    sds: Floats
+
+    @classmethod
+    def normal(cls, means: Floats, sds: Floats) -> "Mixture":
+        """Return mixtures of one component."""
+        return cls(np.ones(1), means[..., None], sds[..., None])
+
+    def mean(self) -> Floats:
+        """Return the sum of w_j m_j."""
+        return (self.weights * self.means).sum(axis=-1)
+
+    def std(self) -> Floats:
+        """Return the root of the sum of w_j (s_j² + (m_j - mean)²)."""
+        squares = self.sds**2 + (self.means - self.mean()[..., None]) ** 2
+        return np.sqrt((self.weights * squares).sum(axis=-1))
+
+    def cdf(self, x: Floats | float) -> Floats:
+        """Return F(x), the sum of w_j Φ((x - m_j) / s_j)."""
+        z = (np.asarray(x)[..., None] - self.means) / np.maximum(self.sds, 1e-150)
+        return (self.weights * ndtr(z)).sum(axis=-1)
+
+    def plus_noise(self, variance: Floats, covariance: Floats) -> "Mixture":
+        """Add a normal error of mean 0, which has that covariance with the quantity."""
+        slope = (covariance / np.maximum(self.std() ** 2, 1e-300))[..., None]
+        rest = np.maximum(variance[..., None] - slope * covariance[..., None], 0)
+        centre = self.mean()[..., None]
+        means = centre + (1 + slope) * (self.means - centre)
+        return Mixture(self.weights, means, np.sqrt(((1 + slope) * self.sds) ** 2 + rest))
+
+    def quantiles(self, levels: Floats) -> Floats:
+        """Solve F(x) = level for each of n quantities: (n_levels, n).
+
+        F is evaluated on a coarse grid, and then on a finer one at about its own
+        quantiles. Between those points, x is taken to be linear in Φ⁻¹(F(x)).
+        """
+        kept = self.weights > _NEGLIGIBLE
+        pruned = Mixture(self.weights[kept], self.means[:, kept], self.sds[:, kept])
+        reach = -ndtri(_NEGLIGIBLE / 2 / pruned.weights) * pruned.sds
+        centre = pruned.mean()
+        unit = np.maximum(pruned.sds @ pruned.weights, 1e-150)
+        low = np.arcsinh(((pruned.means - reach).min(axis=1) - centre) / unit)
+        high = np.arcsinh(((pruned.means + reach).max(axis=1) - centre) / unit)
+        grid = centre + unit * np.sinh(np.linspace(low, high, len(_GRID) // 3))
+        return pruned._inverted(pruned._inverted(grid, _GRID), ndtri(levels))
+
+    def _inverted(self, grid: Floats, scores: Floats) -> Floats:
+        found = ndtri(np.clip(self.cdf(grid), 1e-15, 1 - 1e-15))
+        pairs = zip(found.T, grid.T, strict=True)
+        return np.column_stack([np.interp(scores, z, x) for z, x in pairs])

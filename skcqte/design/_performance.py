@@ -1,0 +1,147 @@
+"""What a test of the mean would find under several responses, from one A/A test.
+
+Given the model of the noise, a response only adds to the lags' estimates. So a single
+regression serves every response and every size, and the analysis's own posterior or
+replicates give the verdict on each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skcqte._models.lag.effects import FixedHorizon
+from skcqte._models.lag.estimate import Estimator
+from skcqte._models.lag.fit import statistic_names
+from skcqte._models.lag.gls import Whitened
+from skcqte._models.lag.identification import Columns
+from skcqte._models.lag.open_horizon import OpenHorizon
+from skcqte._models.lag.pivots import FixedReplicates
+from skcqte._models.lag.problem import Problem, relative
+from skcqte._models.statistics import SOURCES, TOTAL
+from skcqte._resampling.inference import error_limits
+from skcqte._typing import Floats
+
+TAIL = 0.025  # on each side of the interval that a verdict comes from
+FIXED_RESAMPLES = 99  # enough for a tail of a fixed horizon's errors
+_TOTALS = np.r_[0, np.geomspace(0.5, 32, 10)]  # to try, in standard errors
+
+
+class Performance(NamedTuple):
+    """One experiment's results (n_responses,), in the outcome's units per day."""
+
+    error: Floats  # of the estimate, under the response
+    missed: Floats  # 1 if the confidence or credible interval misses its truth
+    least: Floats  # the least total that gives the verdict "rose", with an open horizon
+    reported: Floats  # the share of a total that a fixed horizon finds
+    threshold: Floats  # which a fixed horizon's estimate must pass for that verdict
+    std_error: Floats
+    own_error: Floats  # standard errors too, or NaN if there is no such term
+    spillover_error: Floats
+    loss: Floats  # the largest that the A/A test's interval allows
+
+    @classmethod
+    def of(cls, error: Floats, **found: Floats | float) -> "Performance":
+        """Give each response the same value of what has one, and NaN for the rest."""
+        others = (found.get(name, np.nan) for name in cls._fields[1:])
+        return cls(error, *(np.full(len(error), one, dtype=float) for one in others))
+
+
+def signals_of(
+    whitened: Whitened, responses: Floats, sizes: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return what each response adds to the lags' estimates, and its true total.
+
+    Responses are shares of the cells' `sizes`, which by default are the outcome's.
+    """
+    problem = whitened.problem
+    timeline = problem.timeline
+    lags = range(responses.shape[1])
+    arms = timeline.series()[0]
+    added = np.vstack([timeline.convolve(arms, one, lags) for one in responses])
+    if sizes is None:
+        sizes = problem.cell_size
+    else:
+        added *= relative(np.tile(sizes, problem.noise.shape[0]), problem.size)
+    truth = responses @ timeline.reached(lags)[:, 0] @ (sizes * problem.open_shares)
+    regression = whitened.regression
+    return whitened.transform(added) @ regression.design.T @ regression.inverse, truth
+
+
+def _least(totals: Floats, chance: Floats, tail: float = TAIL) -> float:
+    """Return the total from which on the chance of a gain is enough for a verdict."""
+    z = ndtri(np.clip(chance, 1e-12, 1 - 1e-12))
+    rising = np.minimum.accumulate(z[::-1])[::-1] + 1e-9 * np.arange(len(z))
+    return float(np.interp(ndtri(1 - tail), rising, totals))
+
+
+def _spreads(names: list[str], spreads: Floats) -> dict[str, float]:
+    fields = {"total": "std_error"} | {name: f"{name}_error" for name in SOURCES}
+    return dict(zip(map(fields.__getitem__, names), spreads, strict=True))
+
+
+def _open(mean: OpenHorizon, signals: Floats, truth: Floats, tail: float) -> Performance:
+    (posterior,) = mean.posteriors
+    names = [name for name in ("total", *SOURCES) if name in mean.names]
+    contrasts = mean.contrasts[0, list(map(mean.names.index, names))]
+    as_found = posterior.mixture(contrasts)
+    low, below, above = as_found.quantiles(np.array([tail, 0.16, 0.84]))[:, 0]
+
+    estimate = mean.estimates.estimate
+    planted = posterior.ridges.mixture(estimate + signals, contrasts[:1])
+    totals = _TOTALS * (above - below) / 2
+    least = np.full(len(truth), np.nan)
+    for i in np.flatnonzero(truth > 0):
+        sized = estimate + np.outer(totals, signals[i] / truth[i])
+        chances = 1 - posterior.ridges.mixture(sized, contrasts[:1]).cdf(0.0)
+        least[i] = _least(totals, chances)
+    return Performance.of(
+        planted.mean() - truth,
+        missed=np.abs(planted.cdf(truth) - 0.5) > 0.5 - TAIL,
+        least=least,
+        loss=-low,
+        **_spreads(names, as_found.std()),
+    )
+
+
+def _fixed(
+    estimator: Estimator, signals: Floats, truth: Floats, seed: int, tail: float
+) -> Performance:
+    mean = estimator.mean
+    assert isinstance(mean, FixedHorizon)
+    errors = FixedReplicates(estimator, ["mean"], seed, None)(0, FIXED_RESAMPLES)[:, 0, 0]
+    names = [name for name in ("total", *SOURCES) if name in mean.names]
+    spreads = errors[:, list(map(mean.names.index, names))].std(axis=0, ddof=1)
+    estimate = mean.statistics()[0, TOTAL]
+    found = signals @ mean.gains()[0, TOTAL]
+    error = estimate + found - truth
+    low, high = error_limits(errors[:, TOTAL], 1 - 2 * TAIL)
+    return Performance.of(
+        error,
+        missed=(error < low) | (error > high),
+        reported=found / np.where(truth, truth, np.inf),
+        threshold=high,
+        loss=spreads[0] * -ndtri(tail) - estimate,
+        **_spreads(names, spreads),
+    )
+
+
+def performance_of(
+    problem: Problem,
+    columns: Columns,
+    responses: Floats,
+    seed: int,
+    tail: float,
+    sizes: Floats | None,
+) -> Performance:
+    """Test an A/A experiment with each of `responses` (n_responses, n_lags) added.
+
+    They are as in `signals_of`, by the model's own lags. The first is 0, and so is the
+    A/A test. The interval for `loss` has a lower `tail` of its own.
+    """
+    names = statistic_names(problem.setup, columns, len(problem.timeline.sources))
+    estimator = Estimator.fit(problem, columns, names)
+    signals, truth = signals_of(estimator.mean.whitened, responses, sizes)
+    if isinstance(estimator.mean, OpenHorizon):
+        return _open(estimator.mean, signals, truth, tail)
+    return _fixed(estimator, signals, truth, seed, tail)

@@ -1,38 +1,31 @@
-"""Choose the weights and the scale of the open horizon's prior.
+"""Choose the open horizon's default prior, and try the choice on a market left out.
 
 The weights are whole numbers. They are searched one at a time, for the most power on
-small gains, with a penalty wherever a response is covered in under 95% of experiments
-or a true 0 ships in over 4%. The days are those that the package ships or generates.
+small gains and the least error, with a penalty wherever a response is covered in under
+95% of experiments or a true 0 ships in over 4%. The markets are those that the package
+ships or generates. Any in --hourly are only ever left out.
 """
 
 import argparse
-from unittest.mock import patch
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from planted import KEYS, experiment, fading
+import worlds
+from common import percent
+from planted import fading
 from responses import PAYBACK, RESPONSES, SEEN
-from skcqte import DistributedLagRegressor
-from skcqte._models.lag import prior
-from skcqte._models.lag.estimate import Estimator
-from skcqte._models.lag.fit import statistic_names
-from skcqte._models.lag.identification import choose_columns
-from skcqte._models.lag.pivots import OpenReplicates
-from skcqte._models.lag.power import signals_of
-from skcqte._models.lag.replicates import Fitted
+from skcqte._models.lag.posterior import Posterior
+from skcqte._models.lag.prior import DEFAULT_PRIOR, LEADS
+from skcqte.design._performance import signals_of
 
-# The days, and whether they are taken as one series.
-MARKETS = [((None, None), False), ((None, None), True), ((None, "rides"), True)]
 SHAPES = RESPONSES | SEEN | PAYBACK | {"with a half-life of 4 hours": fading(4)}
 WANTED = {"in the same hour": 8, "with a half-life of 1 hour": 2, "4 hours later": 1}
 # Totals, in standard errors of lag 0: one that is found half the time, and an easy one.
 LIFTS = (5.5, 22)
-EQUAL = dict.fromkeys(prior.WEIGHTS, 8) | {"outlasts": 1}
-COVERAGE = 0.95
-PENALTY = 5  # with more, a plain gain ships less often than under release 0.3.0
-ROUND = np.r_[1, 2, 3, 4:41:2]
 # From two hours before a switch to one after it.
 EARLY = {
     "an hour early": [0, 1, 0, 0],
@@ -41,120 +34,147 @@ EARLY = {
     "put off, mostly by an hour": [-0.25, -0.75, 1, 0],
     "put off until the switch": [-0.25, -0.25, 1.25, -0.75],
 }
-CHOICES = {name: ROUND for name in prior.WEIGHTS if name != "outlasts"}
-CHOICES["scale"] = np.array([2, 3, 4, 6])
+OWN = "the simulator's own policy"
+CASES = [(name, lift) for lift in LIFTS for name in SHAPES | EARLY] + [(OWN, 0)]
+FAMILIES = list(DEFAULT_PRIOR.weights)
+SCALES = [2, 3, 4, 6, 8]
+ROUND = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128]
+# An effect that outlasts the reach is the subject of a finding, and keeps a weight of 1.
+CHOICES = {name: ROUND for name in FAMILIES if name != "outlasts"} | {"scale": SCALES}
+COVERAGE = 0.95
+PENALTY = 1.0
+ERROR = 1.0
 
 
-def early(estimator, lift):
-    """Return what an early clock, and business that is put off, add to the score."""
-    mean = estimator.mean
-    coef = np.zeros((len(EARLY), len(mean.coef)))
-    coef[:, :4] = lift * np.array(list(EARLY.values()))
-    return coef @ mean.whitened.gram, coef @ mean.contrasts[0, 0]
+def open_fit(name, X, y):
+    model = worlds.model_for(name, X)
+    return model.solve(model.read(X, y), "mean")[0].work.mean
 
 
-def standardised_tail(whitened, posterior):
-    """Return the estimate of a slow tail, which is truly 0, in standard errors."""
-    shapes = np.c_[np.eye(len(whitened.gram))[prior.LEADS], posterior.shapes.typical]
-    weights = shapes @ np.linalg.solve(shapes.T @ whitened.gram @ shapes, [0, 1])
-    return weights @ whitened.score / whitened.std_errors(weights)
+def planted(mean):
+    """Return what the lags' estimates would be in each planted case, and its total."""
+    lags = mean.estimates
+    unit = np.linalg.pinv(lags.covariance)[LEADS, LEADS] ** -0.5
+    signals, truth = signals_of(mean.whitened, np.array(list(SHAPES.values())))
+    early = np.zeros((len(EARLY), len(lags.estimate)))
+    early[:, :4] = list(EARLY.values())
+    signals = np.vstack([signals, early])
+    truth = np.r_[truth, early @ mean.contrasts[0, 0]]
+    sizes = unit * np.array(LIFTS)
+    return lags.estimate + np.kron(sizes[:, None], signals), np.kron(sizes, truth)
 
 
-# The fit must not depend on the prior that is in use, or neither would the choice.
-@patch("skcqte._models.lag.posterior.AFRESH", 1.0)
-@patch.multiple(prior, WEIGHTS=EQUAL, SCALE=4)
-def one_run(source, across_days, seed):
-    """Return the evidence, and the chances of a gain and of more than the truth.
+def by_family(mean, estimates, truth):
+    """Return (n_cases, n_scales, 4, n_families), under a prior of equal weights.
 
-    Each is by response, family and size, and the chances are times the evidence.
+    The four are the family's posterior probability, and that times its chance of a
+    gain, its chance of more than the truth, and its error as a share of the baseline.
     """
-    X, y = experiment(source, seed, design="drifting", switch_length=8)
-    model = DistributedLagRegressor(
-        "mean", horizon="auto", reach=8, across_days=across_days, **KEYS
-    ).set_params(covariates=["forecast"])
-    problem = model.prepare(model.read(X.drop(columns="region"), y.ravel()), "mean")
-    columns = choose_columns(problem)
-    estimator = Estimator.fit(
-        problem, columns, statistic_names(problem.setup, columns, 1)
-    )
-    mean = estimator.mean
-    fits = [Fitted("mean", mean.statistics(), np.empty(0), None)]
-    noise = OpenReplicates(estimator, fits, seed, None).noise(199)
-    now = prior.LEADS
-    unit = noise[:, now].std() / mean.whitened.gram[now, now]
-    shapes = np.array(list(SHAPES.values()))
-    parts = [signals_of(estimator, unit * lift * shapes) for lift in LIFTS]
-    parts += [early(estimator, unit * lift) for lift in LIFTS]
-    signals, truth = map(np.concatenate, zip(*parts, strict=True))
-    scores = mean.whitened.score + signals
+    day = mean.whitened.problem.cell_size.sum()
+    found = []
+    for scale in SCALES:
+        prior = replace(DEFAULT_PRIOR, weights=dict.fromkeys(FAMILIES, 1), scale=scale)
+        posterior = Posterior.of_arm(mean.estimates, prior, 0)
+        total = posterior.ridges.mixture(estimates, mean.contrasts[0, :1])
+        members = posterior.families.repeat(len(posterior.ridges.sizes))
+        parts = []
+        for family in FAMILIES:
+            own = type(total)(*(x[..., members == family] for x in total))
+            chance = own.weights.sum(axis=-1) + 0 * truth
+            error = (own.mean() - chance * truth) / day
+            parts.append([chance, chance - own.cdf(0.0), chance - own.cdf(truth), error])
+        found.append(parts)
+    return np.transpose(found, (3, 0, 2, 1))
 
-    (posterior,) = mean.posteriors
-    total = mean.contrasts[0, 0]
-    families = posterior.shapes.families == np.array(list(prior.WEIGHTS))[:, None]
-    in_use = np.outer(list(prior.WEIGHTS.values()), prior.size_weights(prior.SCALE))
-    weights = posterior.given(scores)[0]
-    chances = [
-        posterior.chances_above(total, scores, limit, noise)
-        for limit in (0 * truth, truth)
-    ]
-    found = [families @ (weights * x) / in_use for x in (1, *chances)]
-    is_zero = np.abs(truth) < 1e-3 * np.abs(truth).max()
-    return np.float32(found), is_zero, standardised_tail(mean.whitened, posterior)
+
+def one_run(name, seed):
+    """Return `by_family` for the `CASES`, and which of those have a total of 0."""
+    X, y, policy = worlds.draw(name, seed)
+    mean = open_fit(name, X, y)
+    estimates, truth = planted(mean)
+    found = by_family(mean, estimates, truth)
+    own = np.full_like(found[:1], np.nan)
+    if policy is not None:
+        mean = open_fit(name, X, policy[0])
+        own = by_family(mean, mean.estimates.estimate[None], np.array(policy[1:]))
+    is_zero = np.r_[np.abs(truth) < 1e-3 * np.abs(truth).max(), False]
+    return np.float32(np.vstack([found, own])), is_zero
+
+
+def simulate(name, n_runs):
+    seeds = range(10_000, 10_000 + n_runs)
+    found, is_zero = zip(*Parallel(-1)(delayed(one_run)(name, i) for i in seeds), strict=True)
+    return np.ascontiguousarray(np.moveaxis(found, (2, 3), (0, 1))), is_zero[0]
 
 
 def rates(found, choice):
-    """Return how often each response ships and is covered, in each market."""
-    weights = [(prior.WEIGHTS | choice)[name] for name in prior.WEIGHTS]
-    weights = np.outer(weights, prior.size_weights(choice["scale"]))
-    evidence, *chances = np.moveaxis(np.tensordot(found, np.float32(weights)), 2, 0)
-    gain, above = chances / evidence
-    return (gain > 0.975).mean(axis=1), (np.abs(above - 0.5) < 0.475).mean(axis=1)
+    """Return how often each case ships and is covered, and its error."""
+    weights = np.float32([choice[name] for name in FAMILIES])
+    evidence, *parts = found[SCALES.index(choice["scale"])] @ weights
+    gain, above, error = parts / evidence
+    covered = np.where(np.isnan(above), np.nan, np.abs(above - 0.5) < 0.475)
+    return (gain > 0.975).mean(0), covered.mean(0), np.sqrt((error**2).mean(0))
 
 
-def merit(found, is_zero, choice):
-    ships, covered = rates(found, choice)
-    wanted = [list(SHAPES).index(name) for name in WANTED]
-    powers = np.log(ships[:, wanted].mean(axis=0) + 1e-9)
-    excess = np.maximum(COVERAGE - covered, 0), np.maximum(ships - 0.04, 0) * is_zero
-    return (
-        np.average(powers, weights=list(WANTED.values()))
-        - PENALTY * np.square(excess).sum()
-    )
+def merit(markets, choice):
+    wanted = [CASES.index((name, LIFTS[0])) for name in WANTED]
+    merits = []
+    for found, is_zero in markets:
+        ships, covered, error = rates(found, choice)
+        power = np.average(np.log(ships[wanted] + 0.01), weights=list(WANTED.values()))
+        excess = np.fmax(COVERAGE - covered, 0), np.maximum(ships - 0.04, 0) * is_zero
+        errors = np.log(error[:-1]).mean() + np.nan_to_num(np.log(error[-1]))
+        merits.append(power - ERROR * errors - PENALTY * np.square(excess).sum())
+    return np.mean(merits)
 
 
-def search(found, is_zero):
-    choice = dict.fromkeys(CHOICES, 8) | {"scale": 4}
+def search(markets):
+    choice = dict.fromkeys(FAMILIES, 8) | {"outlasts": 1, "scale": 4}
     while True:
         before = dict(choice)
         for name, values in CHOICES.items():
-            merits = [merit(found, is_zero, choice | {name: x}) for x in values]
-            choice[name] = int(values[np.argmax(merits)])
+            merits = [merit(markets, choice | {name: x}) for x in values]
+            choice[name] = values[np.argmax(merits)]
         if choice == before:
             return choice
+
+
+def figures(market, choice):
+    found, is_zero = market
+    ships, covered, error = rates(found, choice)
+    borrowed = CASES.index(("all paid back, with a half-life of 4", LIFTS[0]))
+    shares = {
+        "a small gain ships": ships[CASES.index(("in the same hour", LIFTS[0]))],
+        "borrowed, it ships": ships[borrowed] if is_zero[borrowed] else np.nan,
+        "mean coverage": np.nanmean(covered),
+        "least coverage": np.nanmin(covered),
+        "error, planted": np.sqrt(np.mean(error[:-1] ** 2)),
+        "error, own policy": error[-1],
+    }
+    return {name: "" if np.isnan(x) else percent(x) for name, x in shares.items()}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--runs", type=int, default=300)
-    seeds = range(10_000, 10_000 + parser.parse_args().runs)
-    done = [
-        Parallel(-1)(delayed(one_run)(*market, seed) for seed in seeds)
-        for market in MARKETS
-    ]
-    found = np.array([[run[0] for run in runs] for runs in done])
-    is_zero = np.array([runs[0][1] for runs in done])
-    choice = search(found, is_zero)
-    names = [(lift, name) for lift in LIFTS for name in SHAPES]
-    names += [(lift, name) for lift in LIFTS for name in EARLY]
-    ships, covered = (
-        pd.DataFrame(100 * one.T, pd.MultiIndex.from_tuples(names))
-        for one in rates(found, choice)
-    )
-    print(pd.concat({"ships": ships, "covered": covered}, axis=1).round().to_string())
-    afresh = np.std([run[2] for run in done[0]])
-    print(f"Errors over standard errors, where days start afresh: {afresh:.2f}")
-    print("Chosen:", choice)
-    print("In use:", prior.WEIGHTS | {"scale": prior.SCALE})
+    parser.add_argument("--hourly", type=Path, nargs="+", default=[], help="CSVs of timestamp and earnings")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
+    options = parser.parse_args()
+    names = [*worlds.NAMES, *options.hourly]
+    markets = {name: simulate(name, options.runs) for name in names}
+    chosen = search([markets[name] for name in worlds.NAMES])
+    rows = []
+    for name in names:
+        choice = chosen
+        if name in worlds.NAMES:
+            choice = search([markets[k] for k in worlds.NAMES if k != name])
+            print(f"Without {name}:", choice)
+        rows.append({"left out": worlds.label(name)} | figures(markets[name], choice))
+    options.output.mkdir(parents=True, exist_ok=True)
+    pd.DataFrame(rows).to_csv(options.output / "left_out.csv", index=False)
+    print(pd.DataFrame(rows).to_string(index=False))
+    print("Chosen:", chosen)
+    print("In use:", dict(DEFAULT_PRIOR.weights) | {"scale": DEFAULT_PRIOR.scale})
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ class Sandwich:
 
     @cached_property
     def _width(self) -> int:
-        return max(int(np.cbrt(self.used.any(axis=1).sum()) + 1e-9), 1)
+        return max(int(self.used.any(axis=1).sum() ** 0.25), 1)
 
     def terms(self, columns: Floats, residuals: Floats, n_others: float = 0.0) -> Floats:
         """Return u[d, k] = X_d' e_(d+k) / √(n - 1): (n_columns, n_days, n_shifts).
@@ -57,7 +57,7 @@ class Sandwich:
     def newey_west(self, terms: Floats) -> Floats:
         """Return the sum over d, d' and k of (1 - |d - d'| / b)₊ u[d, k] u[d', k]'.
 
-        The width b is the cube root of the number of days, rounded down. Both runs and
+        The width b is the fourth root of the number of days, rounded down. Both runs and
         noise carry on from one day to the next, so neighbouring terms go together.
         """
         p, n, count = terms.shape

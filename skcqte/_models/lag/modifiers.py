@@ -42,12 +42,9 @@ class Shapes(NamedTuple):
         shape = Profiles(reach, np.array(lags))
         profiles = [shape.at(0)]
         if lags.stop > 1:
-            profiles += [shape.fading(1, x) for x in HALF_LIVES]
+            profiles += [shape.fading(1, x) for x in (1 / 8, 1 / 2)]
         is_own = np.arange(problem.timeline.n_exposures) < setup.n_new_arms
         return cls(np.array(profiles)[:, None] * is_own[:, None], lags)
-
-
-HALF_LIVES = (1 / 8, 1 / 2)
 
 
 def random_walk(count: int, n_terms: int | None = None) -> Floats:
@@ -56,10 +53,7 @@ def random_walk(count: int, n_terms: int | None = None) -> Floats:
     They are cos(π k (i + 1/2) / count) / k, for k from 1.
     """
     k = np.arange(1, count)[:n_terms, None]
-    return np.cos(np.pi * k * (np.arange(count) + 0.5) / count) / k**POWER
-
-
-POWER = 1.0
+    return np.cos(np.pi * k * (np.arange(count) + 0.5) / count) / k
 
 
 def day_weights(problem: Problem, codes: Ints | None = None) -> Floats:

@@ -1,8 +1,8 @@
 """The model of the noise: an autoregression in time, and a weekly random effect.
 
-A step's residual is predicted from the two before it. What is left can still repeat in
-a cell from week to week. A step is one row, or the mean of several, so that the model's
-memory need not shrink with the rows.
+A step's residual is predicted from the two before it, with coefficients for each time
+of day. What is left can still repeat in a cell from week to week. A step is one row,
+or the mean of several, so that the model's memory need not shrink with the rows.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,9 @@ from skcqte._models.lag.timeline import earlier
 from skcqte._solver.jit import plain
 from skcqte._typing import Floats, Ints
 
+# A time of day's own rows count a fifth towards its coefficients, and the whole day's
+# the rest. More would cut the noise a little, but weigh the hours' effects unevenly.
+_POOLING = 4.0
 _MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
 _LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
 _TINY = 1e-300
@@ -129,18 +132,46 @@ class Noise:
         return min(products / pairs / (squares / n.sum()), _MAX_WEEKLY)
 
     def _autoregression(self, past: Floats, order: int) -> tuple[Floats, float]:
-        """Regress ``past[0]`` on the `order` rows after it, with the rows' weights.
+        """Regress ``past[0]`` on the `order` rows after it, at each time of day.
 
-        Returns the coefficients φ (order,), and the share of the variance left.
+        Returns the coefficients φ (n_intervals, order), and the share of variance left.
         """
+        n, m, r = self.shape
         rows = past[: order + 1]
-        products = (rows * (self.weights * (self.depth >= order))) @ rows.T
-        if not products[0, 0] > 0:
-            return np.zeros(order), 1.0
-        ridge = (1e-9 * products[1, 1] + _TINY) * np.eye(order)
-        coef = np.linalg.solve(products[1:, 1:] + ridge, products[1:, 0])
-        left = 1 - coef @ products[1:, 0] / products[0, 0]
-        return coef, max(left, _LEAST_LEFT)
+        products = (rows * (self.weights * (self.depth >= order)))[:, None] * rows
+        own = products.reshape(-1, n, m * r).sum(axis=1).reshape(-1, m, r).sum(axis=2)
+        own = np.add.reduceat(own.T, np.arange(0, m, self.step))
+        local = (own + _POOLING * own.mean(axis=0)).reshape(-1, order + 1, order + 1)
+        own = own.reshape(local.shape)
+        whole = own.sum(axis=0)
+        ridge = (1e-9 * whole[1, 1] + _TINY) * np.eye(order)
+        coef = np.linalg.solve(local[:, 1:, 1:] + ridge, local[:, 1:, :1])[..., 0]
+        taps = np.column_stack([np.ones(len(coef)), -coef])
+        left = np.einsum("tj,tjk,tk", taps, own, taps) / (whole[0, 0] + _TINY)
+        share = min(max(left, _LEAST_LEFT), 1.0) if whole[0, 0] > 0 else 1.0
+        return coef[np.arange(m) // self.step], share
+
+    @cached_property
+    def _slots(self) -> Ints:
+        """Each row's place in a table by depth and interval."""
+        n, m, r = self.shape
+        return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
+
+    def _equal_days(self, residuals: Floats) -> Floats:
+        """Return factors (n_rows,) that give each day of a region the same mean square.
+
+        Otherwise a few stormy days would shape the filter to cancel what happened on
+        them, be that noise or an effect, and their residuals would understate the
+        error. In the regression itself every day counts in full.
+        """
+        _, m, r = self.shape
+        if m < 4 * self.step or self.shift == m * r:  # a day cannot show its own scale
+            return np.ones(len(residuals))
+        weights = self.weights.reshape(self.shape)
+        squares = (residuals.reshape(self.shape) ** 2 * weights).sum(axis=1)
+        squares /= weights.sum(axis=1) + _TINY
+        factors = np.sqrt(squares.mean(axis=0) / np.where(squares > 0, squares, np.inf))
+        return factors.repeat(m, axis=0).ravel()
 
     def fit(self, residuals: Floats) -> Filter:
         """Return the filter W that whitens residuals of shape (n_rows,).
@@ -152,16 +183,17 @@ class Noise:
         """
         residuals = self.averaged(residuals)
         past = np.array([earlier(residuals, k * self.shift, 0.0) for k in range(3)])
-        table = np.zeros((3, 3))  # by tap and depth
+        past *= self._equal_days(residuals)
+        table = np.zeros((3, 3, self.shape[1]))  # by tap, depth and interval
         left = np.ones(3)
         table[0] = 1.0
         for order in (1, 2):
             coef, share = self._autoregression(past, order)
-            table[1 : 1 + order, order] = -coef
+            table[1 : 1 + order, order] = -coef.T
             left[order] = min(share, left[order - 1])
-        table *= np.sqrt(left[2] / left)
+        table *= np.sqrt(left[2] / left)[:, None]
         white = self.white()
-        found = white._replace(taps=table.take(self.depth, 1) * white.taps)
+        found = white._replace(taps=table.reshape(3, -1).take(self._slots, 1) * white.taps)
         if self.weekday is None:
             return found
         alike = self._weekly_correlation(found.apply(residuals[None])[0])

@@ -94,6 +94,12 @@ class Profiles(NamedTuple):
         within = (first <= self.lag) & (self.lag <= max(last * self.reach, 1))
         return within / within.sum()
 
+    def bump(self, peak: float) -> Floats:
+        """Let it rise evenly to a `peak`, and fall again."""
+        top = peak * self.reach
+        heights = np.maximum(top + 1 - np.abs(self.lag - top), 0) * (self.lag >= 0)
+        return heights / heights.sum()
+
     def fading(self, first: int, half_life: float) -> Floats:
         """Return (1 - d) d^(lag - first) from the `first` lag on."""
         decay = 0.5 ** (1 / (half_life * self.reach))
@@ -124,9 +130,12 @@ def families(shape: Profiles, edges: Ints) -> dict[str, list[list[Floats]]]:
             for first in (0, 1)
             for half_life in (1 / 8, 1 / 4, 1 / 2, 1)
         ],
-        "builds up": [[shape.even(0, x)] for x in (1 / 4, 1 / 2)],
+        "builds up": [
+            *([shape.even(0, x)] for x in (1 / 4, 1 / 2)),
+            *([shape.bump(x)] for x in (1 / 4, 1 / 2)),
+        ],
         "late": [[part] for part in within],
-        "short tail": [[now, fast], [now, shape.even(1, 1 / 2)]],
+        "short tail": [[now, fast], [now, slow], [now, shape.even(1, 1 / 2)]],
         "long tail": [
             [head, tail]
             for head in (shape.fading(0, 1 / 8), fast)

@@ -11,11 +11,11 @@ from scipy.signal import lfilter
 
 from planted import real_days, table_of
 from skcqte import DistributedLagRegressor
+from skcqte._models.designs import draw_schedule
 from skcqte.datasets import load_flights
 from skcqte.design._alongside import around
 from skcqte.preprocessing import SeasonalForecast
 from skcqte.simulation._experiments import Scenario
-from skcqte.simulation._schedules import draw_schedule
 from skcqte.simulation._sides import mirror_side
 
 FIRST = pd.Timestamp("2024-01-01")

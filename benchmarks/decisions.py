@@ -16,10 +16,10 @@ from cached import GUARDRAILS, hourly_history
 from common import Study, percent
 from comparison import platforms
 from planted import at, departures, fading
+from skcqte._models.designs import draw_schedule
 from skcqte.design import make_schedule
 from skcqte.design._decision import days_needed
 from skcqte.preprocessing import SeasonalForecast
-from skcqte.simulation._schedules import draw_schedule
 
 BORROWED = at(0) - fading(2)
 EFFECTS = {

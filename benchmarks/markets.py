@@ -16,8 +16,8 @@ from cached import market_days, market_stretch, markets_table
 from common import Study, percent
 from planted import KEYS, at, fading
 from skcqte import DistributedLagRegressor, QuantileEffectTest
+from skcqte._models.designs import draw_schedule
 from skcqte.design import recommend_schedule
-from skcqte.simulation._schedules import draw_schedule
 
 
 def analyse(X, y, seed, resamples, **settings):

@@ -42,8 +42,8 @@ ROUND = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128]
 # An effect that outlasts the reach is the subject of a finding, and keeps a weight of 1.
 CHOICES = {name: ROUND for name in FAMILIES if name != "outlasts"} | {"scale": SCALES}
 COVERAGE = 0.95
-PENALTY = 1.0
-ERROR = 1.0
+PENALTY = 5.0
+ERROR = 0.25
 
 
 def open_fit(name, X, y):
@@ -82,7 +82,9 @@ def by_family(mean, estimates, truth):
             own = type(total)(*(x[..., members == family] for x in total))
             chance = own.weights.sum(axis=-1) + 0 * truth
             error = (own.mean() - chance * truth) / day
-            parts.append([chance, chance - own.cdf(0.0), chance - own.cdf(truth), error])
+            parts.append(
+                [chance, chance - own.cdf(0.0), chance - own.cdf(truth), error]
+            )
         found.append(parts)
     return np.transpose(found, (3, 0, 2, 1))
 
@@ -103,7 +105,9 @@ def one_run(name, seed):
 
 def simulate(name, n_runs):
     seeds = range(10_000, 10_000 + n_runs)
-    found, is_zero = zip(*Parallel(-1)(delayed(one_run)(name, i) for i in seeds), strict=True)
+    found, is_zero = zip(
+        *Parallel(-1)(delayed(one_run)(name, i) for i in seeds), strict=True
+    )
     return np.ascontiguousarray(np.moveaxis(found, (2, 3), (0, 1))), is_zero[0]
 
 
@@ -157,7 +161,13 @@ def figures(market, choice):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--hourly", type=Path, nargs="+", default=[], help="CSVs of timestamp and earnings")
+    parser.add_argument(
+        "--hourly",
+        type=Path,
+        nargs="+",
+        default=[],
+        help="CSVs of timestamp and earnings",
+    )
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output")
     options = parser.parse_args()
     names = [*worlds.NAMES, *options.hourly]

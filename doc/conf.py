@@ -26,3 +26,13 @@ plot_formats = [("png", 110)]
 html_theme = "pydata_sphinx_theme"
 html_title = "skcqte"
 html_show_sourcelink = False
+
+# These keep working for code that calls them, but are no part of the reference.
+autosummary_context = {
+    "internal": [
+        *("add_note", "with_traceback", "adopt", "analyse", "board", "central_model"),
+        *("design_notes", "diagnose", "doubts", "hold_warnings", "lighter_days"),
+        *("prepare", "problems", "read", "refitted", "result", "solve", "treated_fit"),
+        *("history", "assumptions"),
+    ]
+}

@@ -7,6 +7,59 @@ from skcqte._messages import Message, Spelling
 from skcqte._storage import public
 
 Severity = Literal["note", "caution", "distrust"]
+Kind = Literal[
+    # The input
+    "input",
+    "overridden",
+    "summed rate",
+    "absent rows",
+    "closed hours",
+    "placeholder",
+    "leak",
+    "redundant column",
+    "recoded arm",
+    "forecast",
+    "zones",
+    # The experiment
+    "logged arm",
+    "duplicates",
+    "totals",
+    "zeros",
+    "step",
+    "single value",
+    "missing place",
+    "missing day",
+    # The schedule
+    "one arm",
+    "few switches",
+    "few switch times",
+    "few schedules",
+    "calendar",
+    "joint switching",
+    "collinear spillover",
+    "unchecked horizon",
+    "hidden lags",
+    "alongside",
+    # Assumptions
+    "horizon",
+    "reach",
+    "early effect",
+    "fading",
+    "spillover",
+    "state model",
+    "state timing",
+    "holdout",
+    "interaction",
+    # The numbers
+    "few rows",
+    "few events",
+    "few resamples",
+    "ties",
+    "influential day",
+    "too early",
+    "impossible range",
+    "other",
+]
 DISTRUST = "Do not rely on the total effect"  # how a finding of that severity opens
 Note = TypeVar("Note", bound=str)
 
@@ -39,7 +92,7 @@ class Finding(Message):
     ('caution', '3 rows are absent.')
     """
 
-    kind: str
+    kind: Kind
     severity: Severity
     reason: str
     quantile: Any
@@ -48,7 +101,7 @@ class Finding(Message):
     def __new__(
         cls,
         text: str,
-        kind: str = "other",
+        kind: Kind = "other",
         severity: Severity = "caution",
         reason: str = "",
         quantile: Any = None,
@@ -73,7 +126,7 @@ def as_findings(notes: Iterable[str], severity: Severity = "caution") -> list[Fi
 
 
 def distrust(
-    kind: str, reason: str, advice: str, which: str = "", quantile: Any = None
+    kind: Kind, reason: str, advice: str, which: str = "", quantile: Any = None
 ) -> Finding:
     """Return a finding that the total, or the one named by `which`, is not sound."""
     subject = f"{DISTRUST} {which}" if which else DISTRUST

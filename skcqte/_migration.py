@@ -2,14 +2,18 @@
 
 Format 1, of release 0.1.0, holds internal classes themselves, or their `_old_modules`.
 Format 2, of release 0.2.0, has warnings as text. Format 3, of release 0.3.0, has a
-panel's arms and regressors in one design array.
+panel's arms and regressors in one design array. Format 4, of release 0.4.0, has in a
+lag model's fit what only its replicates and its findings were made from.
 """
 
 from typing import Any
 
+import pandas as pd
+
 from skcqte._findings import DISTRUST, Finding
 from skcqte._settings.declared import Settings
 from skcqte._storage import as_record, is_record
+from skcqte._table.wide_format import from_frame
 
 # The fields of format 1's classes, by the name of the record that each becomes.
 _FIELDS = {
@@ -32,6 +36,29 @@ _RENAMED = {
     ("lag", "odd_days"): "outlier_days",
     ("lag predictor", "levels"): "fixed_effects",
 }
+_LAG_FIT_OF_4 = (
+    "state_slopes",
+    "open_total",
+    "mean_totals",
+    "outlasting",
+    "is_early",
+    "trends",
+)
+# The format that added some attributes, one that tells the class, and their values.
+_ADDED: list[tuple[int, str, dict[str, Any]]] = [
+    (3, "horizon", {"reach": None, "spillover": "unknown"}),
+    (4, "horizon", {"market": None, "holdout": None, "alongside": None}),
+    (5, "horizon", {"design": None}),
+    (3, "metrics", {"by": None, "planned_days": None}),
+    (3, "metrics_", {"_curves": {}, "_segments": None, "_primary": None, "_day": None}),
+    (4, "metrics", {"n_extensions": 0}),
+    (
+        4,
+        "metrics_",
+        {"_is_primary_alone": False},
+    ),  # bounds held for all metrics at once
+    (5, "metrics_", {"_markets": None}),
+]
 _NESTED = {
     "layout": {"intervals": "intervals"},
     "panel": {"terms": "terms"},
@@ -122,6 +149,13 @@ def _to_format_4(value: Any, city: Any) -> Any:
     return as_record(name, **{k: _to_format_4(v, city) for k, v in renamed.items()})
 
 
+def _to_format_5(fit: dict[str, Any]) -> dict[str, Any]:
+    """Convert a lag model's fit. Its estimates and replicates stay as they were."""
+    fields = {k: v for k, v in fit["fields"].items() if k not in _LAG_FIT_OF_4}
+    has_open_total = fit["fields"].get("open_total") is not None
+    return as_record("lag", **fields, has_open_total=has_open_total)
+
+
 def _city(state: dict[str, Any]) -> Any:
     if "horizon" not in state or "fit_" not in state:
         return None
@@ -142,15 +176,18 @@ def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
             state["history_"] = state.pop("_history")
         if "mode" in state:  # a simulator, fitted or not
             state["forecast_weeks"] = 0
-    if version <= 2 and "metrics" in state:  # a scorecard
-        state |= {"by": None, "planned_days": None}
-    if version <= 2 and "horizon" in state:  # a lag model
-        state |= {"reach": None, "spillover": "unknown"}
     if version <= 2 and "warnings_" in state:
         state["findings_"] = [_finding(text) for text in state.pop("warnings_")]
     if version <= 3:
         city = _city(state)
         state = {name: _to_format_4(value, city) for name, value in state.items()}
+    if version <= 3 and isinstance(state.get("_primary"), pd.DataFrame):  # a scorecard
+        state["_primary"] = from_frame(state["_primary"], state["metrics_"])
+    if version <= 4 and "horizon" in state and "fit_" in state:
+        state["fit_"] = _to_format_5(state["fit_"])
+    for version_added, marker, defaults in _ADDED:
+        if version < version_added and marker in state:
+            state = defaults | state
     return state
 
 

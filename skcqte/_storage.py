@@ -10,7 +10,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 NOT_STORED = {"stored": False}  # the metadata of a field that only saves time
 Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, Any] = {}

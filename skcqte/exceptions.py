@@ -5,7 +5,13 @@ from typing import Any
 from skcqte._findings import Finding, as_findings
 from skcqte._messages import Message, message
 
-__all__ = ["DesignWarning", "InputError", "NoEffectError", "NotIdentifiedError", "SolverError"]
+__all__ = [
+    "DesignWarning",
+    "InputError",
+    "NoEffectError",
+    "NotIdentifiedError",
+    "SolverError",
+]
 
 
 class DesignWarning(UserWarning):

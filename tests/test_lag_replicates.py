@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 from helpers import lagged, market, may_warn, run
 from skcqte import QuantileEffectTest, Scorecard
-from skcqte._models.lag.overlap import Overlap
 from skcqte._models.lag.randomisation import choose_shuffle
 from skcqte._solver.pooled import Screened, fit_pooled
 from skcqte._solver.products import grams, products
@@ -158,7 +157,6 @@ def test_sums_over_switches_equal_products_with_the_whitened_lags(across, n_regi
     problem = whitened.problem
     series = problem.timeline.series(rng.integers(2, size=(2, 21 * 12, n_regions)))
     others = rng.normal(size=(5, len(X)))
-    found = Overlap.prepare(whitened, others).products(series)
     for lags, part in zip(
         problem.timeline.columns(whitened.spans, series), found, strict=True
     ):

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import skcqte
 from helpers import kinds, lagged, market, may_warn, run
 from skcqte._models.lag.estimate import Estimator
-from skcqte._models.lag.overlap import Overlap
 from skcqte._models.lag.problem import Problem
 from skcqte.design import make_schedule
 from skcqte.report._brief import change
@@ -70,7 +69,6 @@ def test_leads_and_steps_are_shifts_of_the_schedule(across, m):
 
     others = np.random.default_rng(0).normal(size=(3, len(X)))
     white = whitened.filter.apply(problem.fixed_effects.remove(columns))
-    found = Overlap.prepare(whitened, others).products(series)[0]
     assert_allclose(found, white @ others.T, atol=1e-8)
 
 

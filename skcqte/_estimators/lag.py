@@ -12,12 +12,14 @@ from skcqte._estimators.base import EffectModel
 from skcqte._models.labels import effect_table
 from skcqte._models.lag.effects import summarise
 from skcqte._models.lag.fit import LagFit
+from skcqte._models.lag.lag_estimates import LagEstimates
 from skcqte._models.lag.model import LagModel, follows
 from skcqte._models.lag.problem import Problem
 from skcqte._models.statistics import Statistics
 from skcqte._panel.build import Experiment
 from skcqte._storage import public
 from skcqte._typing import Bools, Floats, Labels, Quantile
+from skcqte.exceptions import NoEffectError
 
 
 @public("skcqte")
@@ -85,6 +87,10 @@ class DistributedLagRegressor(EffectModel):
         Columns with the arms of other experiments, or with the share of each row that
         their new arm had. NaN means that one was not running. The total is averaged
         over their arms as they ran. See :doc:`/alongside`.
+    design : str, default=None
+        How the schedule was drawn, as a design of :func:`~skcqte.design.make_schedule`
+        and its `switch_length`, such as "drifting 3". A test then re-randomises by that
+        design. By default it shuffles the runs or the days that ran.
 
     Attributes
     ----------
@@ -94,6 +100,12 @@ class DistributedLagRegressor(EffectModel):
         The total, split by lag. With "auto" the lags start at -2, for what comes before
         a switch, and run to four times the reach or to the end of a day that starts
         afresh. If intervals are shorter than an hour, they then count in hours' worth.
+    lag_estimates_ : DataFrame of shape (n_groups, 3)
+        The regression behind an open total, before any prior, by `arm`, `source` and the
+        first `lag` of each group. The columns are its `last_lag`, and the `estimate`
+        and `std_error` of the group's effect on the mean, as shares of the outcome.
+    lag_covariance_ : ndarray of shape (n_groups, n_groups)
+        The covariance of those estimates. It is singular if the schedule hides some lags.
     source_effects_ : DataFrame of shape (2, 3)
         The effects split into "own" and "spillover". NaN if all regions switch
         together, since only the sum is then identified.
@@ -109,7 +121,7 @@ class DistributedLagRegressor(EffectModel):
         The labels, in order.
     outlier_days_ : ndarray of shape (n_outlier_days,)
         The days so unlike the usual that they got a level and a daily profile of their
-        own. Their effects count in full. `odd_days_` is the same.
+        own. Their switches count as any others do. `odd_days_` is the same.
     day_weights_ : Series of shape (n_days,)
         All 1: no day counts less for its outcome. A fit of release 0.2.0 keeps its own.
     outcome_name_ : str
@@ -144,9 +156,6 @@ class DistributedLagRegressor(EffectModel):
 
     fit_: LagFit
     many_arms = True
-    market: Any = None  # which a pickle of release 0.3.0 or before lacks
-    holdout: Any = None
-    alongside: Any = None
 
     def __init__(
         self,
@@ -167,6 +176,7 @@ class DistributedLagRegressor(EffectModel):
         market: Any = None,
         holdout: Any = None,
         alongside: Any = None,
+        design: str | None = None,
     ) -> None:
         self.quantile = quantile
         self.horizon = horizon
@@ -184,9 +194,12 @@ class DistributedLagRegressor(EffectModel):
         self.market = market
         self.holdout = holdout
         self.alongside = alongside
+        self.design = design
 
     def _model(self) -> LagModel:
-        return LagModel(self.horizon, self.reach, self.across_days, self.spillover)
+        return LagModel(
+            self.horizon, self.reach, self.across_days, self.spillover, self.design
+        )
 
     def prepare(self, experiment: Experiment, level: Quantile) -> Problem:
         """Check the settings, and make an experiment ready for the regressions."""
@@ -240,6 +253,42 @@ class DistributedLagRegressor(EffectModel):
     def lag_effects_(self) -> pd.Series:
         """The total effect, split by lag."""
         return self._by_arm(_by_lag)
+
+    def _lag_estimates(self) -> LagEstimates:
+        self.treated_fit()
+        if self.fit_.lag_estimates is None:
+            raise NoEffectError(
+                "This fit has no open total, or an earlier release made it. Fit it with "
+                'horizon="auto".'
+            )
+        return self.fit_.lag_estimates
+
+    @property
+    def lag_estimates_(self) -> pd.DataFrame:
+        """Each group of lags' effect on the mean, before any prior."""
+        found = self._lag_estimates()
+        exposure, first, stop = found.spans.T
+        step = self.fit_.setup.step
+        keys = {
+            "arm": self.experiment_.layout.arms[1:][found.arms],
+            "source": np.array(list(self.fit_.panel.exposures))[
+                exposure // found.n_new_arms
+            ],
+            "lag": step * first,
+        }
+        columns = {
+            "last_lag": step * (stop - 1),
+            "estimate": found.estimate * (stop - first),
+            "std_error": np.sqrt(self.lag_covariance_.diagonal()),
+        }
+        return pd.DataFrame(keys | columns).set_index(list(keys))
+
+    @property
+    def lag_covariance_(self) -> Floats:
+        """The covariance of `lag_estimates_`."""
+        found = self._lag_estimates()
+        widths = np.diff(found.spans[:, 1:])
+        return widths * found.covariance * widths.T
 
     @property
     def source_effects_(self) -> pd.DataFrame:

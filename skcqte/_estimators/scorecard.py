@@ -1,7 +1,5 @@
 """The estimator that fits a test or a sweep to each of several metrics."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -148,14 +146,10 @@ class Scorecard(Analysis):
     ['rose', 'within margin']
     """
 
-    # What a fit of release 0.2.0 lacks.
-    _curves: Mapping[str, Any] = MappingProxyType({})
-    _segments: Any = None
-    _primary: Outcomes | None = None
-    _day: Any = None
-    # And one of 0.3.0, whose bounds hold for all its metrics at once.
-    _is_primary_alone = False
-    n_extensions = 0
+    _primary: Outcomes | None
+    _markets: pd.DataFrame | None  # once it has been asked for
+    # A pickle holds `estimators_`, from which this is made again on its first use.
+    _board: Board | None = None
 
     def __init__(
         self,
@@ -243,7 +237,7 @@ class Scorecard(Analysis):
         self._denominators = {}
         self._rates = {}
         curves = {}
-        for reading in scores.readings:
+        for reading in scores.board.readings if scores.board else []:
             name = reading.metric.name
             self.estimators_[name] = wrapped(reading.sweep)
             per = reading.denominator
@@ -253,6 +247,8 @@ class Scorecard(Analysis):
                 shares = [(s.metric, wrapped(s.sweep), s.rate) for s in reading.shares]
                 curves[name] = reading.thresholds, shares
         self._curves = curves
+        self._board = scores.board
+        self._markets = None
         self._segments = scores.segments
         self._primary = scores.primary
         self._day = scores.progress and tuple(scores.progress)
@@ -260,10 +256,8 @@ class Scorecard(Analysis):
             self._note_columns(self.estimators_[self.metrics_[0].name])
         return self
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if isinstance(self._primary, pd.DataFrame):  # as release 0.3.0 stored it
-            self._primary = from_frame(self._primary, self.metrics_)
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in super().__getstate__().items() if k != "_board"}
 
     def _reading(self, metric: Metric) -> Reading:
         name = metric.name
@@ -281,11 +275,10 @@ class Scorecard(Analysis):
         check_is_fitted(self)
         if not self.estimators_:
             raise NoEffectError(f"{self.findings_[0]} Only decisions() is known.")
-        return Board(
-            list(map(self._reading, self.metrics_)),
-            self.progress,
-            self._is_primary_alone,
-        )
+        if self._board is None:
+            readings = list(map(self._reading, self.metrics_))
+            self._board = Board(readings, self.progress, self._is_primary_alone)
+        return self._board
 
     def central_model(self) -> EffectModel:
         """Return the first metric's model at the quantile closest to the median."""
@@ -342,10 +335,10 @@ class Scorecard(Analysis):
     @property
     def decision_(self) -> Decision:
         """What to do, and why."""
-        table = self.decisions()
+        check_is_fitted(self)
         if self.estimators_:
-            return self.board().decision(table)
-        return decide(table, self.progress, self.metrics_, False, 0)
+            return self.board().decision
+        return decide(self.decisions(), self.progress, self.metrics_, False, 0)
 
     def segments(self) -> pd.DataFrame:
         """Say what the total effect shows in each segment of `by`.
@@ -369,8 +362,8 @@ class Scorecard(Analysis):
         Returns
         -------
         DataFrame of shape (n_new_arms * n_markets, 19)
-            As from :meth:`segments`, without the holdouts. The estimates of a sum add
-            up to its total.
+            As from :meth:`segments`, without the holdouts. At the mean, the estimates
+            of a sum add up to its total.
         """
         board = self.board()
         reading = board.readings[0]
@@ -378,7 +371,9 @@ class Scorecard(Analysis):
             raise InputError("There are no markets. Name their column in {@market}.")
         if self.by == board.fitted.experiment.layout.roles()["market"]:
             return self.segments().loc[[reading.metric.name]]
-        return market_table(board, reading, self._primary)
+        if self._markets is None:
+            self._markets = market_table(board, reading, self._primary)
+        return self._markets.copy()
 
     def sensitivity(self) -> pd.DataFrame:
         """Return the primary metric's total under other assumptions.

@@ -23,7 +23,7 @@ from skcqte._table.variables import (
 )
 from skcqte._text import first_few, show, show_all
 from skcqte._typing import Floats, Ints, Labels
-from skcqte.exceptions import InputError, SolverError
+from skcqte.exceptions import InputError, NotIdentifiedError, SolverError
 
 _FEWEST_ROWS = 5
 
@@ -261,7 +261,7 @@ def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
     what = f"Column {show(column.name)}"
     codes, labels = read_labels(column)
     if len(labels) == 1:
-        raise InputError(
+        raise NotIdentifiedError(
             "{what} needs two arms but has one arm: {labels}. Add rows of the other "
             "arm, or leave {@treatment} out for a baseline.",
             what=what,
@@ -282,9 +282,12 @@ def learn_arms(column: pd.Series, control: Any, many: bool) -> Labels:
             other="" if many else other,
         )
     if len(labels) > 2 and (counts := np.bincount(codes)).min() < _FEWEST_ROWS:
-        raise ValueError(
-            f"{what} has {show(labels[counts.argmin()])} in only {counts.min()} rows, "
-            "too few for an arm. Correct the label, or drop those rows."
+        raise NotIdentifiedError(
+            "{what} has {label} in only {count} rows, too few for an arm. Correct the "
+            "label, or drop those rows.",
+            what=what,
+            label=show(labels[counts.argmin()]),
+            count=counts.min(),
         )
     listed = f"{show_all(labels[:-1])} and {show(labels[-1])}"
     if control is None:

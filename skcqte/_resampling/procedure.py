@@ -98,7 +98,9 @@ class Procedure:
             fit.baseline_errors(part) for fit, part in zip(fits, errors, strict=True)
         ]
         by_row = np.repeat(np.column_stack(moved), len(estimate) // len(fits), axis=1)
-        notes += self._note_few_resamples(count if permutations is None else len(permutations))
+        notes += self._note_few_resamples(
+            count if permutations is None else len(permutations)
+        )
         return evidence._replace(baseline_errors=by_row), notes
 
     def infer(

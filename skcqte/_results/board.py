@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcqte._findings import Finding, distrusting
+from skcqte._findings import Finding, Kind, distrusting
 from skcqte._models.base import Fitted
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.statistics import EFFECTS, SOURCES
@@ -28,7 +28,10 @@ DECISION_COLUMNS = [
     *["open_low", "open_high", "open_relative_low", "open_relative_high"],
     *["chance_better", "role", "guardrail_margin"],
 ]
-_PASSING = ("few switches", "few events")  # reasons for distrust that more days mend
+_PASSING: tuple[Kind, ...] = (
+    "few switches",
+    "few events",
+)  # reasons for distrust that more days mend
 _PAST_ONE = 1.25  # a share near 1 has a band that passes it by a little, as is ordinary
 
 
@@ -260,6 +263,10 @@ class Board:
 
     def decisions(self) -> pd.DataFrame:
         """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
+        return self._decisions.copy()
+
+    @cached_property
+    def _decisions(self) -> pd.DataFrame:
         rows = self._rows
         chosen = self._rows.central
         table = self._intervals("total")
@@ -288,11 +295,12 @@ class Board:
         )
         return table.set_index(["outcome", "arm"])[DECISION_COLUMNS]
 
-    def decision(self, table: pd.DataFrame) -> Decision:
-        """Return what to do, given `decisions`."""
+    @cached_property
+    def decision(self) -> Decision:
+        """What to do, given `decisions`."""
         metrics = [one.metric for one in self.readings]
         n_days = len(self.fitted.experiment.days)
-        return decide(table, self.progress, metrics, self.is_fallback, n_days)
+        return decide(self._decisions, self.progress, metrics, self.is_fallback, n_days)
 
     def _chances_better(self) -> Floats:
         """Return the share of the totals that the replicates allow which are gains.

@@ -1,13 +1,14 @@
 """One outcome's effects at its quantiles, tested with shared draws and then checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from skcqte._findings import Finding, labelled
+from skcqte._messages import Message
 from skcqte._models.assumptions import note_spillover
 from skcqte._models.base import Fitted
 from skcqte._models.lag.fit import LagFit
@@ -16,9 +17,9 @@ from skcqte._resampling.inference import Inference
 from skcqte._resampling.procedure import Evidence, Procedure
 from skcqte._results import lag_checks, vcdp_checks
 from skcqte._results.data_checks import check_calendar, check_placeholders, check_ties
-def check_fading(*a): return []
+from skcqte._results.fading import check_fading
 from skcqte._typing import Quantile
-from skcqte.exceptions import NoEffectError
+from skcqte.exceptions import NoEffectError, NotIdentifiedError
 
 NO_EFFECT = (
     "The model has no treatment, so it is a baseline and has no effect to report. "
@@ -119,7 +120,7 @@ class Resampling:
         """Resample fits of one `table`, with shared draws."""
         for one in fits:
             if problems := one.model.problems(one.experiment):
-                raise ValueError(problems[0])
+                raise NotIdentifiedError(Message(problems[0]))
         experiment = fits[0].experiment
         strata = read_strata(table, self.strata, experiment.places.day, experiment.days)
         with experiment.layout.naming_failures():
@@ -143,13 +144,10 @@ class Resampling:
         if checks := check_placeholders(fits[i].experiment):
             return joint, checks + notes
         j = deciding([one.fit.quantile for one in fits])
-        fading = check_fading(fits[j], parts[j].inference, self._bootstrap)
+        fading = check_fading(
+            fits[j], parts[j].inference, self.procedure.confidence_level
+        )
         return joint, check(parts[i].inference) + fading + notes
-
-    def _bootstrap(self, fitted: Fitted) -> Inference:
-        procedure = replace(self.procedure, method="bootstrap")
-        plain = Resampling(procedure, self.seed, None, self.n_jobs)
-        return plain.evidence([fitted], None)[0].inference
 
     def as_test(
         self, fitted: Fitted, evidence: Evidence | None, notes: list[Finding]

@@ -16,7 +16,7 @@ from skcqte._table.metrics import Metric
 from skcqte._table.outcomes import Outcomes
 from skcqte._text import show
 from skcqte._typing import Bools
-from skcqte.exceptions import SolverError
+from skcqte.exceptions import NotIdentifiedError
 
 _FEW_ROWS = 0.01  # of a table: a VCDP is not fitted again, and is trusted with fewer
 
@@ -51,7 +51,7 @@ def _weigh(fault: Fault, board: Board, outcomes: Outcomes) -> tuple[set[str], st
     elif fault.rows is not None:
         try:
             rest = _without(board, outcomes, fault.rows).loc[touched]
-        except (ValueError, SolverError, np.linalg.LinAlgError):  # too little is left
+        except NotIdentifiedError:  # too little is left
             return set(touched), ""
         changes |= table["gain"] != rest["gain"]
         changes |= ~table["estimate"].between(rest["low"], rest["high"])

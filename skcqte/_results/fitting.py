@@ -16,7 +16,7 @@ from skcqte._table.metrics import Metric
 from skcqte._table.outcomes import Outcomes
 from skcqte._text import show
 from skcqte._typing import Bools, Floats, Quantile
-from skcqte.exceptions import InputError
+from skcqte.exceptions import InputError, NotIdentifiedError
 
 
 class Tester(Protocol):
@@ -44,6 +44,14 @@ class TableTester:
         return self.resampling.sweep(fits, table, is_grid)
 
 
+def need_lag_model(test: EffectTest) -> None:
+    """Refuse to look at some of the rows under any other model."""
+    if not isinstance(test.fitted.model, LagModel):
+        raise InputError(
+            "Segments and earlier looks need the lag model. Set {@horizon=auto}."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class PartTester:
     """Repeats a test in some of its rows, with the same draws and the same findings."""
@@ -53,10 +61,7 @@ class PartTester:
     n_resamples: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.whole.fitted.model, LagModel):
-            raise InputError(
-                "Segments and earlier looks need the lag model. Set {@horizon=auto}."
-            )
+        need_lag_model(self.whole)
 
     def test(self, outcome: Floats, name: str, at_mean: bool) -> Sweep:
         """Fit an outcome in those rows, and resample it."""
@@ -93,7 +98,9 @@ class MetricFitter:
         is_ratio = metric.percentile is None
         name = str(metric.per) if is_ratio else f"events with {metric.column}"
         if not values[self.rows].any():
-            raise ValueError(f"The denominator {show(name)} is zero in all rows.")
+            raise NotIdentifiedError(
+                "The denominator {name} is zero in all rows.", name=show(name)
+            )
         key = metric.per if is_ratio else ("events", metric.column)
         if key not in self._means:
             (self._means[key],) = self.tester.test(values, name, at_mean=True).tests

@@ -22,6 +22,7 @@ from skcqte._table.metrics import Metric
 from skcqte._table.outcomes import Outcomes
 from skcqte._text import show
 from skcqte._validation import check_count, check_most
+from skcqte.exceptions import NotIdentifiedError
 
 _LOOK_RESAMPLES = 199
 
@@ -31,7 +32,7 @@ class Scores:
     """What is known of an experiment's metrics. The first is primary."""
 
     metrics: list[Metric]
-    readings: list[Reading]  # none if it is too early
+    board: Board | None  # None if it is too early
     progress: Progress | None
     findings: list[Finding]
     segments: pd.DataFrame | None = None
@@ -74,7 +75,9 @@ def _too_early(
     metrics: list[Metric], progress: Progress, why: str, others: list[Finding]
 ) -> Scores:
     text = message("It is too early for an estimate. {why}", why=why)
-    return Scores(metrics, [], progress, [Finding(text, "too early", "note"), *others])
+    return Scores(
+        metrics, None, progress, [Finding(text, "too early", "note"), *others]
+    )
 
 
 def score(
@@ -103,7 +106,7 @@ def score(
         return _too_early(metrics, so_far, why, unweighed(faults, accepted))
     try:
         readings = MetricFitter(tester, outcomes).fit_all(metrics)
-    except ValueError as error:
+    except NotIdentifiedError as error:
         if so_far and so_far.is_interim and so_far.day < EARLY_DAYS:
             return _too_early(
                 metrics, so_far, text_of(error), unweighed(faults, accepted)
@@ -117,8 +120,8 @@ def score(
     primary = outcomes.only(outcomes.known(metrics[0]))
     notes += _test_findings(readings)
     segments = None
-    if readings[0].central.fitted.has_effects:
-        board = Board(readings, progress, is_primary_alone=True)
+    board = Board(readings, progress, is_primary_alone=True)
+    if board.fitted.has_effects:
         if faults:
             readings, found = with_faults(board, outcomes, faults, accepted)
             board = replace(board, readings=readings)
@@ -133,7 +136,7 @@ def score(
                 segment_table(by, board, one, frame, outcomes) for one in readings
             )
     return Scores(
-        metrics, readings, progress, list(dict.fromkeys(notes)), segments, primary
+        metrics, board, progress, list(dict.fromkeys(notes)), segments, primary
     )
 
 
@@ -144,7 +147,7 @@ def earlier_looks(board: Board, now: Progress, primary: Outcomes) -> pd.DataFram
     tables = {}
     for n in np.unique(np.linspace(FEWEST_DAYS, now.day, 10).astype(int))[:-1]:
         tester = PartTester(reading.central, day < n, _LOOK_RESAMPLES)
-        with suppress(ValueError):  # those days identified nothing yet
+        with suppress(NotIdentifiedError):  # those days identified nothing yet
             then = MetricFitter(tester, primary, day < n).fit(reading.metric)
             tables[int(n)] = Board([then], now._replace(day=n)).decisions()
     tables[now.day] = board.decisions().loc[[reading.metric.name]]

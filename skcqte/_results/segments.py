@@ -1,6 +1,11 @@
-"""A metric's total in parts of the experiment, and the test that those differ."""
+"""A metric's total in parts of the experiment, and the test that those differ.
 
-from collections.abc import Iterator
+At the mean, segments of time and place are split off the whole, and add up to it. A
+segment of the events has an outcome of its own, and so is fitted by itself. So is any
+segment at a quantile.
+"""
+
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +16,16 @@ from skcqte._findings import distrusting
 from skcqte._messages import setting
 from skcqte._panel.build import Experiment
 from skcqte._results.board import Board
-from skcqte._results.fitting import MetricFitter, PartTester
+from skcqte._results.fitting import MetricFitter, PartTester, need_lag_model
 from skcqte._results.reading import Reading
+from skcqte._results.splitting import Partition, split_reading
 from skcqte._settings.choices import CALENDAR
 from skcqte._sources.columns import find_column
 from skcqte._table.calendar import day_numbers
 from skcqte._table.outcomes import Outcomes, check_segments, read_segments
 from skcqte._text import as_text
-from skcqte._typing import Bools, Ints
-from skcqte.exceptions import InputError, SolverError
+from skcqte._typing import Bools, Floats
+from skcqte.exceptions import InputError, NotIdentifiedError
 
 THIN = "too thin"  # the verdict on a segment that cannot be estimated
 _WEEKDAYS = [
@@ -32,10 +38,9 @@ _WEEKDAYS = [
     "Sunday",
 ]
 _FEWEST_ROWS = 12  # that are not 0: fewer cannot show their own noise
-Part = tuple[str, Outcomes, Bools]  # a segment's label, its outcomes and its rows
 
 
-def _by_calendar(by: str, experiment: Experiment) -> tuple[Ints, list[str]]:
+def _by_calendar(by: str, experiment: Experiment) -> Partition:
     places = experiment.places
     intervals = experiment.layout.intervals
     if by == "hour":
@@ -45,71 +50,58 @@ def _by_calendar(by: str, experiment: Experiment) -> tuple[Ints, list[str]]:
             else intervals.values
         )
         codes, labels = pd.factorize(np.floor(hours + 1e-9).astype(int), sort=True)
-        return codes[places.interval], [str(one) for one in labels]
+        return Partition(codes[places.interval], list(map(str, labels)), True)
     if (numbers := day_numbers(experiment.days)) is None:
         raise InputError(
             "{by} needs days that are dates or day numbers.", by=setting("by", by)
         )
     if by == "week":
         codes, weeks = pd.factorize((numbers - numbers.min()) // 7, sort=True)
-        return codes[places.day], [f"week {one + 1}" for one in weeks]
+        return Partition(codes[places.day], [f"week {k + 1}" for k in weeks], True)
     is_dated = numbers.min() > 600_000  # and day 1 of the calendar was a Monday
     codes, days = pd.factorize((numbers - is_dated) % 7, sort=True)
-    return codes[places.day], [
-        _WEEKDAYS[d] if is_dated else f"weekday {d}" for d in days
-    ]
+    names = [_WEEKDAYS[d] if is_dated else f"weekday {d}" for d in days]
+    return Partition(codes[places.day], names)
 
 
-def _split(
-    by: Any, reading: Reading, frame: pd.DataFrame, outcomes: Outcomes
-) -> Iterator[Part]:
-    of_events = {k: v for k, v in outcomes.segments.items() if v.has(reading.metric)}
-    if of_events:
-        for label, own in of_events.items():
-            yield label, own, np.ones(len(outcomes), bool)
-        return
-    experiment = reading.central.fitted.experiment
+def _partition(by: Any, experiment: Experiment, frame: pd.DataFrame) -> Partition:
     if by in CALENDAR and by not in frame.columns:
-        codes, labels = _by_calendar(by, experiment)
+        found = _by_calendar(by, experiment)
     else:
-        codes, labels = read_segments(
-            frame.iloc[:, find_column(frame, by, setting("by"))]
-        )
-    check_segments(len(labels), by)
+        column = frame.iloc[:, find_column(frame, by, setting("by"))]
+        found = Partition(*read_segments(column))
+    check_segments(len(found.labels), by)
+    return found
+
+
+def _without_holdouts(partition: Partition, experiment: Experiment) -> Partition:
+    """Drop the segments that have only holdouts' rows, which count in none."""
     is_held = experiment.panel.held[experiment.places.region]
-    for code, label in enumerate(labels):
-        if not is_held[codes == code].all():
-            yield label, outcomes, codes == code
+    kept = np.unique(partition.codes[~is_held])
+    codes = np.where(is_held, 0, np.searchsorted(kept, partition.codes))
+    return partition._replace(codes=codes, labels=[partition.labels[i] for i in kept])
 
 
-def _by_market(reading: Reading, outcomes: Outcomes) -> Iterator[Part]:
-    experiment = reading.central.fitted.experiment
-    layout = experiment.layout
-    assert layout.markets is not None
-    codes = layout.market_codes[experiment.places.region]
-    for regions in experiment.panel.tested_markets():
-        code = layout.market_codes[regions[0]]
-        yield as_text(layout.markets[code]), outcomes, codes == code
+def _is_thin(whole: Reading, outcomes: Outcomes, rows: Bools) -> bool:
+    """Say whether a segment has too few rows that are not 0, or lacks an arm."""
+    series = outcomes.read(whole.metric)
+    size = series.numerators[0] if series.denominator is None else series.denominator
+    experiment = whole.central.fitted.experiment
+    rows = rows & experiment.panel.rows[experiment.places]
+    arms = np.unique(experiment.panel.arms[experiment.places][rows])
+    n_rows = int(np.count_nonzero(np.nan_to_num(size[rows])))
+    return n_rows < _FEWEST_ROWS or len(arms) < len(experiment.layout.arms)
 
 
-def _fit_segment(
-    whole: Reading, label: str, outcomes: Outcomes, rows: Bools
-) -> Reading | None:
+def _fit_alone(whole: Reading, outcomes: Outcomes, rows: Bools) -> Reading | None:
     """Return a metric's reading in one segment, or None if that is too thin."""
     tester = PartTester(whole.central, rows)
     try:
-        series = outcomes.read(whole.metric)
-        size = (
-            series.numerators[0] if series.denominator is None else series.denominator
-        )
-        if (rows & (np.nan_to_num(size) != 0)).sum() < _FEWEST_ROWS:
+        if _is_thin(whole, outcomes, rows):
             return None
-        found = MetricFitter(tester, outcomes, rows).fit(
-            replace(whole.metric, label=label)
-        )
-    except (ValueError, SolverError, np.linalg.LinAlgError):
+        return MetricFitter(tester, outcomes, rows).fit(whole.metric)
+    except NotIdentifiedError:
         return None
-    return None if distrusting(found.review()) else found
 
 
 def _p_difference(board: Board, arm: Any) -> float:
@@ -124,22 +116,29 @@ def _p_difference(board: Board, arm: Any) -> float:
     return float((q >= q[0]).mean())
 
 
-def market_table(whole: Board, reading: Reading, outcomes: Outcomes) -> pd.DataFrame:
-    """Return `segment_table` for the tested markets, from the rows that were fitted.
+def _by_rows(
+    whole: Board, reading: Reading, partition: Partition, outcomes: Outcomes
+) -> pd.DataFrame:
+    partition = _without_holdouts(partition, reading.central.fitted.experiment)
+    masks = (partition.codes == code for code in range(len(partition.labels)))
+    if reading.central.fit.quantile != "mean" or len(partition.labels) < 2:
+        alone = (_fit_alone(reading, outcomes, rows) for rows in masks)
+        return _tabulate(whole, reading, partition.labels, alone)
+    need_lag_model(reading.central)
+    parts, p_values = split_reading(reading, partition, outcomes)
+    pairs = zip(parts, masks, strict=True)
+    found = (None if _is_thin(reading, outcomes, rows) else one for one, rows in pairs)
+    return _tabulate(whole, reading, partition.labels, found, p_values)
 
-    Each market is estimated by itself, and so shrunk by itself. The total knows more,
-    so the estimates of a sum are then moved to add up to it, each by its variance.
-    """
-    table = _tabulate(whole, reading, _by_market(reading, outcomes))
-    if reading.metric.kind != "sum" or table["estimate"].isna().any():
-        return table
-    totals = whole.decisions()["estimate"].reindex(table.index.droplevel("segment"))
-    variance = (table["high"] - table["low"]) ** 2 + 1e-300
-    share = variance / variance.groupby("arm").transform("sum")
-    gap = totals.to_numpy() - table["estimate"].groupby("arm").transform("sum")
-    estimate = (table["estimate"] + share * gap).clip(table["low"], table["high"])
-    baseline = table["baseline"].abs().replace(0, np.nan)
-    return table.assign(estimate=estimate, relative=estimate / baseline)
+
+def market_table(whole: Board, reading: Reading, outcomes: Outcomes) -> pd.DataFrame:
+    """Return `segment_table` for the tested markets, from the rows that were fitted."""
+    experiment = reading.central.fitted.experiment
+    layout = experiment.layout
+    assert layout.markets is not None
+    codes = layout.market_codes[experiment.places.region]
+    partition = Partition(codes, list(map(as_text, layout.markets)))
+    return _by_rows(whole, reading, partition, outcomes)
 
 
 def segment_table(
@@ -148,25 +147,39 @@ def segment_table(
     """Return `Board.decisions` for one metric's segments."""
     known = outcomes.known(reading.metric)
     outcomes = outcomes.only(known)
-    if by == reading.central.fitted.experiment.layout.roles().get("market"):
+    experiment = reading.central.fitted.experiment
+    if by == experiment.layout.roles().get("market"):
         return market_table(whole, reading, outcomes)
-    return _tabulate(whole, reading, _split(by, reading, frame[known], outcomes))
+    if of_events := {
+        k: v for k, v in outcomes.segments.items() if v.has(reading.metric)
+    }:
+        rows = np.ones(len(outcomes), dtype=bool)
+        alone = (_fit_alone(reading, own, rows) for own in of_events.values())
+        return _tabulate(whole, reading, list(of_events), alone)
+    return _by_rows(whole, reading, _partition(by, experiment, frame[known]), outcomes)
 
 
-def _tabulate(whole: Board, reading: Reading, parts: Iterator[Part]) -> pd.DataFrame:
+def _tabulate(
+    whole: Board,
+    reading: Reading,
+    labels: list[str],
+    parts: Iterable[Reading | None],
+    p_values: Floats | None = None,
+) -> pd.DataFrame:
+    """Tabulate the parts that are not too thin. Those fitted alone bring no p-values."""
     metric = reading.metric
-    labels = []
-    readings = []
-    for label, own, rows in parts:
-        labels.append(label)
-        if found := _fit_segment(reading, label, own, rows):
-            readings.append(found)
+    readings = [
+        replace(one, metric=replace(metric, label=label))
+        for label, one in zip(labels, parts, strict=True)
+        if one is not None and not distrusting(one.review())
+    ]
     index = pd.MultiIndex.from_product([labels, whole.arms[1:]])
     if readings:
         board = Board(readings, whole.progress)
         table = board.decisions()
-        p_values = {arm: _p_difference(board, arm) for arm in whole.arms[1:]}
-        table["p_difference"] = table.index.get_level_values("arm").map(p_values)
+        if p_values is None or len(readings) < 2:
+            p_values = np.array([_p_difference(board, arm) for arm in whole.arms[1:]])
+        table["p_difference"] = np.tile(p_values, len(readings))
     else:
         table = whole.decisions().iloc[:0].assign(p_difference=np.nan)
     table = table.reindex(index).rename_axis(["segment", "arm"])

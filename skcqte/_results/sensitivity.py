@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from skcqte._findings import Kind
 from skcqte._models.assumptions import duration
 from skcqte._models.lag.clustered import clustered_regression
 from skcqte._models.lag.model import LagModel
@@ -16,13 +17,20 @@ from skcqte._results.effects import EffectTest, Sweep
 from skcqte._results.fitting import MetricFitter
 from skcqte._table.outcomes import Outcomes
 from skcqte._typing import Floats, Quantile
+from skcqte.exceptions import NotIdentifiedError
 
 OPEN = "open horizon"
 PLAIN = "plain regression"
 _SHARES = (0, 1 / 8, 1 / 4, 1 / 2)  # of the reach, that are tried as fixed horizons
 _PLAIN_DRAWS = 9999  # which cost next to nothing
 # Doubts about the model that ran, and not about the data.
-_OF_THE_MODEL = ("horizon", "reach", "state model", "state timing", "influential day")
+_OF_THE_MODEL: tuple[Kind, ...] = (
+    "horizon",
+    "reach",
+    "state model",
+    "state timing",
+    "influential day",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +73,7 @@ def sensitivity_table(board: Board, primary: Outcomes) -> pd.DataFrame:
     tables = {}
 
     def attempt(name: str, model: LagModel, is_plain: bool = False) -> None:
-        with suppress(ValueError):  # the schedule cannot identify that
+        with suppress(NotIdentifiedError):  # the schedule cannot identify that
             tester = _ModelTester(whole, model, is_plain)
             other = Board(
                 [MetricFitter(tester, primary).fit(reading.metric)], board.progress

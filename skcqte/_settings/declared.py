@@ -166,6 +166,11 @@ class Settings:
         "columns of the export",
         many=True,
     )
+    design: str | None = _arms(
+        "name",
+        "how the schedule was drawn, such as 'drifting 3', as a plan records it: a "
+        "test re-randomises by it",
+    )
     burn_in: Duration | None = _arms("length", "drop rows this soon after a switch")
     planned_days: int | None = _arms(
         "count",

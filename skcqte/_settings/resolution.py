@@ -10,6 +10,9 @@ from skcqte._settings.declared import DEFAULTS, Command, FilePath, Settings, nam
 from skcqte._settings.file import read_settings
 from skcqte._settings.parsing import parse
 
+# A recorded design describes one schedule, in its own intervals.
+_OF_THE_DESIGN = ("schedule", "freq", "between")
+
 
 class Resolved(NamedTuple):
     """The settings of a call, and how they came about."""
@@ -43,5 +46,7 @@ def resolve(
         names = joined(", ", changed)
         text = message("The settings file is overridden for {names}.", names=names)
         notes.append(Finding(text, "overridden"))
+    if any(not _is_same(given[k], stored.get(k)) for k in _OF_THE_DESIGN if k in given):
+        stored.pop("design", None)
     stated: dict[str, Any] = DEFAULTS[command] | stored | given
     return Resolved(Settings(**stated), frozenset(stated), notes)

@@ -14,6 +14,7 @@ from skcqte._storage import public
 from skcqte._text import show
 from skcqte._typing import Floats
 from skcqte._validation import check_number, check_option
+from skcqte.exceptions import InputError, NotIdentifiedError
 
 _PERCENTILE = r"[pP](-?\d+(?:\.\d+)?)"
 
@@ -145,9 +146,12 @@ class Metric:
             fault = (
                 "is negative in some rows" if values[1].any() else "is zero in all rows"
             )
-            raise ValueError(
-                f"The denominator {show(self.per)} {fault}, so {show(self.name)} has "
-                "no meaning. Choose a column of counts or amounts."
+            raise (InputError if values[1].any() else NotIdentifiedError)(
+                "The denominator {per} {fault}, so {name} has no meaning. Choose a "
+                "column of counts or amounts.",
+                per=show(self.per),
+                fault=fault,
+                name=show(self.name),
             )
         return values
 

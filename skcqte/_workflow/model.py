@@ -96,7 +96,7 @@ def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
         reach = days * n_intervals
     elif settings.reach is not None:
         reach = _count_intervals(settings.reach, "reach", table.length)
-    model = LagModel(horizon, reach, across_days, settings.spillover)
+    model = LagModel(horizon, reach, across_days, settings.spillover, settings.design)
     return Choice(model, _note_smoothing(settings, table), remarks)
 
 

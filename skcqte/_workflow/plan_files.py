@@ -125,11 +125,11 @@ class PlanInputs:
         return path.is_file() and path.resolve().is_relative_to(folder.resolve())
 
     def files(
-        self, path: Path, schedule: pd.DataFrame, seed: int
+        self, path: Path, schedule: pd.DataFrame, seed: int, design: str | None
     ) -> list[tuple[str, Path, str]]:
         """Return each file's setting, path and text, with the settings' own last."""
         folder = path.parent
-        values = self._values(seed)
+        values = self._values(seed) | {"design": design}
         target = Path(
             str(self.settings.schedule or path.with_name(f"{path.stem}-schedule.csv"))
         )

@@ -130,7 +130,8 @@ class Plan(Printable):
         settings = inputs.settings
         with errors_spelled(self._spelling):
             if path is not None:
-                files = inputs.files(Path(path), self.schedule, self.seed)
+                design = self.recommendation.recorded_design
+                files = inputs.files(Path(path), self.schedule, self.seed, design)
             elif settings.schedule is None:
                 raise InputError(
                     "Give the path of the settings file, or plan with {@schedule}."

@@ -1,13 +1,13 @@
 """What `analyze` returns."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
-from skcqte._estimators.scorecard import Scorecard
+from skcqte._estimators.scorecard import Scorecard, deciding_test
 from skcqte._results.decision import Decision
 from skcqte._storage import public
 from skcqte._validation import errors_spelled
@@ -143,4 +143,18 @@ class Result(Printable):
         }.items():
             if table is not None:
                 keys[name] = records(table.reset_index())
-        return keys
+        return keys | {"lags": list(self._lags())}
+
+    def _lags(self) -> Iterator[dict[str, Any]]:
+        """Yield the regression behind each open total, for the JSON."""
+        for name, analysis in self.scorecard.estimators_.items():
+            model = deciding_test(analysis).model_
+            if hasattr(model, "lag_estimates_"):
+                setup = model.fit_.setup
+                yield {
+                    "outcome": name,
+                    "reach": setup.open_reach * setup.step,
+                    "step": setup.step,
+                    "estimates": records(model.lag_estimates_.reset_index()),
+                    "covariance": model.lag_covariance_.tolist(),
+                }

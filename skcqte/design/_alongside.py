@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from skcqte._models.designs import draw_schedule
 from skcqte._typing import Floats
 from skcqte.simulation._experiments import Scenario
-from skcqte.simulation._schedules import draw_schedule
 
 _CANDIDATES = 96
 _KEPT = 6  # the best sixteenth: the final draw is still one of many, at random

@@ -11,10 +11,10 @@ from scipy.special import ndtr
 from skcqte._findings import Finding
 from skcqte._models.lag.identification import choose_columns
 from skcqte._models.lag.model import LagModel
-from skcqte.design._performance import FIXED_RESAMPLES, Performance, performance_of
 from skcqte._models.lag.problem import Setup
 from skcqte._models.lag.review import unidentified
 from skcqte._typing import Floats
+from skcqte.design._performance import FIXED_RESAMPLES, Performance, performance_of
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._response import Response
 from skcqte.simulation._trials import Simulator

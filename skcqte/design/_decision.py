@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from skcqte.design._performance import TAIL
 from skcqte._typing import Floats
 from skcqte.design._compare import detectable_size, least_margins, power_at
+from skcqte.design._performance import TAIL
 from skcqte.design._planner import Planner, Target
 from skcqte.simulation._experiments import Scenario
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from skcqte._typing import Bools
 from skcqte.design._planner import Planner
+from skcqte.exceptions import NotIdentifiedError
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._sides import PATTERNS
 
@@ -70,7 +71,7 @@ def compare_markets(
     if held.any() and has_several:
         others[UNUSED] = ~held, ~every
     for name, (kept, is_held) in others.items():
-        with suppress(ValueError):  # those markets lack too many rows
+        with suppress(NotIdentifiedError):  # those markets lack too many rows
             scores[name] = _score_with(planner, scenario, kept, is_held)
     table = pd.concat(scores.values()).set_axis(pd.Index(list(scores), name="design"))
     errors = table["std_error"].filter(PATTERNS)

@@ -8,6 +8,7 @@ replicates give the verdict on each.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from skcqte._models.lag.effects import FixedHorizon
@@ -41,7 +42,7 @@ class Performance(NamedTuple):
     loss: Floats  # the largest that the A/A test's interval allows
 
     @classmethod
-    def of(cls, error: Floats, **found: Floats | float) -> "Performance":
+    def of(cls, error: Floats, **found: ArrayLike) -> "Performance":
         """Give each response the same value of what has one, and NaN for the rest."""
         others = (found.get(name, np.nan) for name in cls._fields[1:])
         return cls(error, *(np.full(len(error), one, dtype=float) for one in others))
@@ -80,7 +81,9 @@ def _spreads(names: list[str], spreads: Floats) -> dict[str, float]:
     return dict(zip(map(fields.__getitem__, names), spreads, strict=True))
 
 
-def _open(mean: OpenHorizon, signals: Floats, truth: Floats, tail: float) -> Performance:
+def _open(
+    mean: OpenHorizon, signals: Floats, truth: Floats, tail: float
+) -> Performance:
     (posterior,) = mean.posteriors
     names = [name for name in ("total", *SOURCES) if name in mean.names]
     contrasts = mean.contrasts[0, list(map(mean.names.index, names))]
@@ -109,7 +112,9 @@ def _fixed(
 ) -> Performance:
     mean = estimator.mean
     assert isinstance(mean, FixedHorizon)
-    errors = FixedReplicates(estimator, ["mean"], seed, None)(0, FIXED_RESAMPLES)[:, 0, 0]
+    errors = FixedReplicates(estimator, ["mean"], seed, None)(0, FIXED_RESAMPLES)[
+        :, 0, 0
+    ]
     names = [name for name in ("total", *SOURCES) if name in mean.names]
     spreads = errors[:, list(map(mean.names.index, names))].std(axis=0, ddof=1)
     estimate = mean.statistics()[0, TOTAL]

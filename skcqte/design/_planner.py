@@ -11,13 +11,13 @@ from sklearn.base import clone
 
 from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._models.lag.model import LagModel
-from skcqte.design._performance import TAIL, Performance
 from skcqte._panel.arrays import Panel
 from skcqte._sources.columns import as_frame
 from skcqte._table.calendar import business_days, day_numbers
 from skcqte._table.variables import KEYS
 from skcqte._typing import Floats
 from skcqte.design._compare import PlanTrial, compare
+from skcqte.design._performance import TAIL, Performance
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._history import History
 from skcqte.simulation._simulator import SwitchbackSimulator

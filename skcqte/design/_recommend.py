@@ -15,6 +15,7 @@ from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._findings import as_findings
 from skcqte._messages import setting, text_of
 from skcqte._models.assumptions import promise
+from skcqte._models.designs import Design
 from skcqte._models.lag.model import check_horizon, choose_step, read_reach
 from skcqte._settings.choices import SPILLOVERS
 from skcqte._text import show
@@ -38,7 +39,7 @@ from skcqte.design._draw import draw_plan
 from skcqte.design._markets import compare_markets
 from skcqte.design._planner import Planner, Target, fit_history
 from skcqte.design._recommendation import Recommendation
-from skcqte.exceptions import InputError
+from skcqte.exceptions import InputError, NotIdentifiedError
 from skcqte.simulation._experiments import Scenario
 from skcqte.simulation._sides import PATTERNS
 
@@ -250,8 +251,9 @@ def recommend(
         _reaches(planner, scenario, own, reach) if fixed is None else None,
         markets,
         sides,
-        _company(planner, scenario, own),
+        _cost_of_others(planner, scenario, own),
         decision_table(chosen, targets[0].name, planner, guardrails),
+        str(Design(scenario.design, scenario.switch_length, scenario.slowest)),
     )
 
 
@@ -311,7 +313,7 @@ def _scenarios(
             own = [around(one, others, max(reach, run), rng) for one in own]
         try:
             planner.trial()(min(own, key=lambda scenario: scenario.n_days), range(2))
-        except ValueError as error:
+        except NotIdentifiedError as error:
             failures[f"{design} {run}"] = text_of(error)
         else:
             scenarios += own
@@ -345,7 +347,7 @@ def _choices(
         return None
     for name, share in _COMMON_SHARES.items():
         if name != planner.model.spillover:
-            with suppress(ValueError):  # such a choice identifies nothing
+            with suppress(NotIdentifiedError):  # such a choice identifies nothing
                 other = replace(scenario, common_share=share)
                 scores = [*scores, planner.with_model(spillover=name).score([other])]
     table = pd.concat(scores, ignore_index=True)
@@ -373,14 +375,14 @@ def _reaches(
     shorter = replace(shorter, slowest=1.0, pool=None)
     try:
         both = [own, planner.with_model(reach=half).score([shorter])]
-    except ValueError:  # too few days for even that
+    except NotIdentifiedError:  # too few days for even that
         return None
     return pd.concat(both, ignore_index=True).assign(reach=[reach, half])[
         _REACH_COLUMNS
     ]
 
 
-def _company(
+def _cost_of_others(
     planner: Planner, scenario: Scenario, own: pd.DataFrame
 ) -> pd.DataFrame | None:
     """Put what the same schedules would find alone beside the plan's `own` score."""

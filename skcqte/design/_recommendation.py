@@ -58,6 +58,8 @@ class Recommendation:
         For each `n_days`, the primary `metric` and each guardrail that has a margin:
         its `role`, the effect or margin as `target`, the least that would pass as
         `detectable`, its `power`, and the `days_needed` for it alone.
+    recorded_design : str
+        The design and its runs in one, as the `design` of an analysis takes them.
 
     Examples
     --------
@@ -82,3 +84,4 @@ class Recommendation:
     sides: pd.DataFrame | None = None
     company: pd.DataFrame | None = None
     metrics: pd.DataFrame | None = None
+    recorded_design: str | None = None

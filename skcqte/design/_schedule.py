@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._models.designs import check_common_share, check_share, draw_schedule
 from skcqte._panel.regions import read_neighbors
 from skcqte._typing import Seed
 from skcqte._validation import (
@@ -14,7 +15,6 @@ from skcqte._validation import (
     check_size,
     resolve_seed,
 )
-from skcqte.simulation._schedules import check_common_share, check_share, draw_schedule
 
 
 def _labels(value: Any, name: str, minimum: int = 1) -> pd.Index:

@@ -206,9 +206,7 @@ class Brief:
     @cached_property
     def decision(self) -> Decision:
         """What to do."""
-        return (
-            self.board.decision(self.table) if self.board else self.analysis.decision_
-        )
+        return self.board.decision if self.board else self.analysis.decision_
 
     @cached_property
     def segments(self) -> pd.DataFrame | None:

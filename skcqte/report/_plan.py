@@ -17,8 +17,8 @@ from skcqte.report._formatting import versions
 from skcqte.report._html import block, figures, finish, fold, table, tag, warning_list
 from skcqte.report._plan_figures import PlanFigures
 from skcqte.report._plan_places import (
-    describe_company,
     describe_markets,
+    describe_others,
     describe_sides,
 )
 from skcqte.report._terminal import wrap
@@ -218,7 +218,7 @@ class Advice(PlanFigures):
         if self.found.choices is not None:
             texts.append(self._regions(self.found.choices))
         if self.found.company is not None and self.others is not None:
-            texts.insert(2, describe_company(self.found.company, list(self.others)))
+            texts.insert(2, describe_others(self.found.company, list(self.others)))
         if self.found.markets is not None:
             texts.insert(2, describe_markets(self.found))
         return [str(spelled(text, self.spelling)) for text in texts]

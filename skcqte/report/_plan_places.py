@@ -78,7 +78,7 @@ def describe_markets(found: Recommendation) -> str:
     return joined(" ", parts)
 
 
-def describe_company(company: pd.DataFrame, names: list[str]) -> str:
+def describe_others(company: pd.DataFrame, names: list[str]) -> str:
     """Say what the other experiments cost."""
     beside, alone = company["detectable"]
     ratio = np.divide(*company["std_error"])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcqte._models.designs import draw_schedule
 from skcqte._models.vcdp.dynamics import cell_effects, evaluate, policy_shift
 from skcqte._models.vcdp.fit import sum_cells
 from skcqte._models.vcdp.replicates import regenerate
@@ -18,7 +19,6 @@ from skcqte._panel.exposures import usual_exposures
 from skcqte._typing import Bools, Floats, Ints, Labels
 from skcqte.simulation._history import History
 from skcqte.simulation._response import Response
-from skcqte.simulation._schedules import draw_schedule
 from skcqte.simulation._sides import Pattern, Sides
 
 MODES = ("replay", "consecutive", "model")

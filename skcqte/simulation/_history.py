@@ -16,6 +16,7 @@ from skcqte._panel.usual_week import fill_week, usual_week
 from skcqte._solver.cells import fit_cells, fit_location
 from skcqte._table.calendar import business_days, day_numbers
 from skcqte._typing import Bools, Floats, Ints, Quantile
+from skcqte.exceptions import NotIdentifiedError
 from skcqte.simulation._sides import mirror_side
 
 _COMPLETE = 0.8  # the least share of its rows that a stretch of days must have
@@ -134,13 +135,13 @@ class History:
         if not lead:
             if len(starts):
                 return starts
-            raise ValueError(
+            raise NotIdentifiedError(
                 f"The history has {len(numbers)} days, too few for an experiment of "
                 f"{n_days}. Use a longer history, or mode='replay', which repeats "
                 "days."
             )
         if np.ptp(numbers) + 1 < n_days + lead:
-            raise ValueError(
+            raise NotIdentifiedError(
                 f"The history spans {np.ptp(numbers) + 1} days, too few for an "
                 f"experiment of {n_days} after {lead} days for the forecast. Give a "
                 "longer history, or plan a shorter experiment."
@@ -152,7 +153,7 @@ class History:
         whole = rows[last] - rows[starts] >= _COMPLETE * n_days
         whole &= rows[starts] - rows[first] >= _COMPLETE * lead
         if not whole.any():
-            raise ValueError(
+            raise NotIdentifiedError(
                 f"The history's gaps are too large: no {lead} days for the forecast "
                 f"and {n_days} after them have {_COMPLETE:.0%} of their rows. Fill the "
                 "gaps, or plan a shorter experiment."

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._estimators.wrappers import Wrapper, fit_quietly
+from skcqte._models.designs import check_common_share, check_share
 from skcqte._models.statistics import EFFECTS
 from skcqte._models.vcdp.smoothing import Smoother
 from skcqte._sources.columns import as_frame
@@ -31,7 +32,6 @@ from skcqte._validation import (
 from skcqte.simulation._experiments import MODES, Scenario, simulate
 from skcqte.simulation._history import History
 from skcqte.simulation._response import Response
-from skcqte.simulation._schedules import check_common_share, check_share
 
 
 @public("skcqte.simulation")

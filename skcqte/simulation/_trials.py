@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcqte._findings import Finding
+from skcqte._messages import Message
 from skcqte._models.base import Model
 from skcqte._models.statistics import MAIN
 from skcqte._panel.build import Experiment
@@ -17,6 +18,7 @@ from skcqte._resampling.parallel import run_tasks
 from skcqte._resampling.procedure import Procedure
 from skcqte._typing import Bools, Floats, Ints
 from skcqte._validation import resolve_seed
+from skcqte.exceptions import NotIdentifiedError
 from skcqte.simulation._experiments import Scenario, Simulated, simulate
 from skcqte.simulation._history import History
 
@@ -98,7 +100,7 @@ class Trial(Simulator):
             experiments, self.history.quantiles, strict=True
         ):
             if problems := self.model.problems(experiment):
-                raise ValueError(problems[0])
+                raise NotIdentifiedError(Message(problems[0]))
             fitted = self.model.solve(experiment, quantile)
             fits.append(fitted.fit)
             notes += fitted.findings

@@ -52,7 +52,9 @@ def mean_errors(
         n = noise.shape[1]
         for arm, both in enumerate(np.concatenate([gap, noise], axis=1)):
             joint = regression.sandwich.newey_west(both)[:n]
-            mixtures[arm] = mixtures[arm].plus_noise(joint.diagonal(), joint.diagonal(n))
+            mixtures[arm] = mixtures[arm].plus_noise(
+                joint.diagonal(), joint.diagonal(n)
+            )
     pairs = zip(mixtures, terms, strict=True)
     return np.stack([errors_from(*pair, count) for pair in pairs], axis=1)
 
@@ -66,7 +68,9 @@ def closed_form_errors(
         gap = None if quantile == "mean" else estimator.gap_terms(quantile)
         errors = mean_errors(estimator.mean, count, gap)
         if estimator.beside is not None:
-            beside = mean_errors(estimator.beside, count, gap if gap is None else gap[:, MAIN])
+            beside = mean_errors(
+                estimator.beside, count, gap if gap is None else gap[:, MAIN]
+            )
             errors[..., estimator.mean.names.index("open total")] = beside[..., TOTAL]
         found.append(errors)
     return np.stack(found, axis=1)

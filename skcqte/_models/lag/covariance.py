@@ -30,7 +30,9 @@ class Sandwich:
         """Return residuals (n_days, n_cells) whose squares sum to a cell's variance."""
         count = self.spare.sum() / self.step
         left = max(count - self.n_covariates - n_others, 1) / max(count, 1)
-        return residuals.reshape(self.used.shape) / np.sqrt(np.maximum(self.spare, 1) * left)
+        return residuals.reshape(self.used.shape) / np.sqrt(
+            np.maximum(self.spare, 1) * left
+        )
 
     @cached_property
     def _partners(self) -> Ints:
@@ -43,7 +45,9 @@ class Sandwich:
     def _width(self) -> int:
         return max(int(self.used.any(axis=1).sum() ** 0.25), 1)
 
-    def terms(self, columns: Floats, residuals: Floats, n_others: float = 0.0) -> Floats:
+    def terms(
+        self, columns: Floats, residuals: Floats, n_others: float = 0.0
+    ) -> Floats:
         """Return u[d, k] = X_d' e_(d+k) / √(n - 1): (n_columns, n_days, n_shifts).
 
         Other outcomes of the experiment have the same pairs of days, so these terms

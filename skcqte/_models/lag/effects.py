@@ -98,6 +98,8 @@ class FixedHorizon:
     def mixtures(self) -> list[Mixture]:
         """Return the normal approximation to each new arm's statistics."""
         gains = self.gains()
-        variances = ((gains @ self.whitened.regression.covariance()) * gains).sum(axis=2)
+        variances = ((gains @ self.whitened.regression.covariance()) * gains).sum(
+            axis=2
+        )
         sds = np.sqrt(np.abs(variances))
         return list(map(Mixture.normal, self.statistics(), sds))

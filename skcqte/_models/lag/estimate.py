@@ -119,7 +119,9 @@ class Estimator:
         own = self.quantile_problem.terms(self._gap_columns, gap, regression.sandwich)
         found = np.tensordot(self.gap_contrasts, own, 1)
         if len(gap.state_slopes):
-            states = whitened.partialled(gap.state_slopes[None] @ whitened.residuals[1:])
+            states = whitened.partialled(
+                gap.state_slopes[None] @ whitened.residuals[1:]
+            )
             terms = regression.sandwich.terms(regression.design, states[0])
             found += np.tensordot(self.state_weights, terms, 1)
         return found

@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from skcqte._models.fit import Replicator, control_levels
-from skcqte._models.lag.closed_form import CLOSED_FORM_REPLICATES, closed_form_errors, mean_errors
+from skcqte._models.lag.closed_form import (
+    CLOSED_FORM_REPLICATES,
+    closed_form_errors,
+    mean_errors,
+)
 from skcqte._models.lag.effects import summarise
 from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.identification import Columns, choose_columns, open_columns
@@ -177,7 +181,10 @@ class LagFit:
                 panel.held,
                 None if panel.others is None else np.nan_to_num(panel.others),
                 list(panel.exposures),
-                *vars(setup).values(),
+                *(
+                    repr(one) if isinstance(one, tuple) else one
+                    for one in vars(setup).values()
+                ),
             ]
 
         return (
@@ -209,11 +216,17 @@ class LagFit:
             return kind(estimator, quantiles, seed, strata)
         known = np.repeat([[fit.statistics for fit in fits]], count, axis=0)
         if self.setup.is_open:
-            return partial(_replicate, known + closed_form_errors(estimator, quantiles, count), None)
+            return partial(
+                _replicate,
+                known + closed_form_errors(estimator, quantiles, count),
+                None,
+            )
         if estimator.beside is not None:
             errors = mean_errors(estimator.beside, count)[:, None, :, TOTAL]
             known[..., self.names.index("open total")] += errors
-        return partial(_replicate, known, FixedReplicates(estimator, quantiles, seed, None))
+        return partial(
+            _replicate, known, FixedReplicates(estimator, quantiles, seed, None)
+        )
 
     def without_work(self) -> "LagFit":
         """Return the same fit without the arrays that only the replicates need."""
@@ -224,7 +237,9 @@ class LagFit:
         return choose_shuffle(self.setup.timeline(self.panel), strata).n_schedules
 
 
-def _replicate(known: Floats, errors: Replicator | None, start: int, count: int) -> Floats:
+def _replicate(
+    known: Floats, errors: Replicator | None, start: int, count: int
+) -> Floats:
     found = known[start : start + count]
     return found if errors is None else found + errors(start, count)
 
@@ -286,7 +301,7 @@ def fit_lags(
             problem.outlier_days,
             cell_shares=problem.open_shares,
             has_open_total=has_open_total,
-            lag_estimates=estimator.open and estimator.open.estimates,
+            lag_estimates=estimator.open.estimates if estimator.open else None,
             work=estimator,
         )
         fits.append(fit)

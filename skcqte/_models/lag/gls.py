@@ -32,7 +32,9 @@ class Whitened:
         """Fit the noise to the residuals of weighted least squares, and whiten."""
         terms = np.vstack([problem.covariates, problem.lag_columns(spans)])
         noise = problem.noise
-        plain = cls(problem, spans, n_fitted, terms, problem.targets, noise, noise.white())
+        plain = cls(
+            problem, spans, n_fitted, terms, problem.targets, noise, noise.white()
+        )
         return replace(plain, filter=noise.fit(plain.residuals[0]))
 
     def finish(self) -> "Whitened":

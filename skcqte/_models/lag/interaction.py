@@ -108,7 +108,9 @@ def note_interactions(experiment: Experiment, fit: LagFit) -> list[Finding]:
     notes = []
     for other, (series, _) in enumerate(centred_arms(fit.panel)):
         variation = Variation.fit(estimator.mean.whitened, series[None], shapes)
-        for arm in np.flatnonzero(variation.p_values() < CHECK_LEVEL / n_tests).tolist():
+        for arm in np.flatnonzero(
+            variation.p_values() < CHECK_LEVEL / n_tests
+        ).tolist():
             gap = variation.slopes()[arm, 0]
             notes.append(_describe(experiment, fit, arm, other, gap))
     return notes

@@ -138,7 +138,9 @@ def lag_columns(series: Floats, spans: Ints, layout: Any, out: Floats) -> None:
 
 
 @jit
-def convolve_columns(series: Floats, weights: Floats, first: int, layout: Any, out: Floats) -> None:
+def convolve_columns(
+    series: Floats, weights: Floats, first: int, layout: Any, out: Floats
+) -> None:
     """Add to `out` the sum over k of ``weights[k]`` times `series` at lag first + k."""
     breaks, step = layout
     for j in range(len(series)):

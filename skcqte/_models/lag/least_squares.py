@@ -62,7 +62,7 @@ class LeastSquares:
 
     @cached_property
     def residuals(self) -> Floats:
-        """y - X coef."""
+        """Y - X coef."""
         return self.target - self.coef @ self.design
 
     @cached_property

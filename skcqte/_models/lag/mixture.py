@@ -43,7 +43,9 @@ class Mixture(NamedTuple):
         rest = np.maximum(variance[..., None] - slope * covariance[..., None], 0)
         centre = self.mean()[..., None]
         means = centre + (1 + slope) * (self.means - centre)
-        return Mixture(self.weights, means, np.sqrt(((1 + slope) * self.sds) ** 2 + rest))
+        return Mixture(
+            self.weights, means, np.sqrt(((1 + slope) * self.sds) ** 2 + rest)
+        )
 
     def quantiles(self, levels: Floats) -> Floats:
         """Solve F(x) = level for each of n quantities: (n_levels, n).

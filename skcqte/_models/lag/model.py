@@ -11,6 +11,7 @@ from skcqte._findings import Finding
 from skcqte._messages import message, setting
 from skcqte._models.assumptions import in_space, in_time, per_hour
 from skcqte._models.base import Fitted, Model
+from skcqte._models.designs import Design
 from skcqte._models.lag import review
 from skcqte._models.lag.fit import LagFit, fit_lags
 from skcqte._models.lag.identification import MAX_HORIZON, longest_horizon
@@ -23,6 +24,7 @@ from skcqte._models.lag.interaction import (
 from skcqte._models.lag.prediction import Predictor
 from skcqte._models.lag.prior import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.problem import Problem, Setup
+from skcqte._models.lag.reach import note_slow_states
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import Experiment, read_experiment
 from skcqte._panel.exposures import CityShare
@@ -87,7 +89,7 @@ def read_reach(
     reach = check_count(reach, message("{@reach}, a count of intervals,"), 2)
     if reach > longest:
         shorter = setting("reach", longest) + " or less"
-        raise InputError(
+        raise NotIdentifiedError(
             "A reach of {reach} is too long for {days} of {m} intervals. Set "
             "{shorter}, or {longer}.",
             reach=reach,
@@ -169,6 +171,7 @@ class LagModel(Model):
     reach: int | None = None
     across_days: bool = False
     spillover: str = "unknown"
+    design: str | None = None
     prior: Prior = DEFAULT_PRIOR
 
     def read(self, frame: pd.DataFrame, variables: Variables) -> Experiment:
@@ -197,6 +200,7 @@ class LagModel(Model):
             reach=0 if fixed is None else reach,
             spillover=self.spillover,
             prior=self.prior,
+            design=None if self.design is None else Design.read(self.design),
         )
         timeline = setup.timeline(experiment.panel)
         run = (timeline.arms >= 0).sum() / (1 + timeline.switches.sum())
@@ -230,6 +234,7 @@ class LagModel(Model):
         notes = review.review(experiment, problem, fits[0])
         if is_whole:
             notes += note_idle(experiment) + note_interactions(experiment, fits[0])
+            notes += note_slow_states(experiment, fits[0])
         found = []
         for fit in fits:
             if is_whole:

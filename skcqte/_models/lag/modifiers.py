@@ -77,7 +77,9 @@ class Terms(NamedTuple):
     per_unit: Floats  # (n_new_arms,) what a modifier that is always 1 adds to a day
 
     @classmethod
-    def of(cls, problem: Problem, modifiers: Floats, shape: Floats, lags: range) -> "Terms":
+    def of(
+        cls, problem: Problem, modifiers: Floats, shape: Floats, lags: range
+    ) -> "Terms":
         """Centre each modifier so that it adds nothing to a day's total."""
         timeline = problem.timeline
         n_arms = problem.setup.n_new_arms
@@ -86,7 +88,9 @@ class Terms(NamedTuple):
         always = np.tile(timeline.sources, len(timeline.arms)).repeat(n_arms, axis=0)
         found = np.zeros((2, n_arms, *with_one.shape))
         for j in np.flatnonzero(shape.any(axis=1)):
-            for out, x in zip(found, (series[j], timeline.while_open(always[j])), strict=True):
+            for out, x in zip(
+                found, (series[j], timeline.while_open(always[j])), strict=True
+            ):
                 out[j % n_arms] += timeline.convolve(with_one * x, shape[j], lags)
         weights = day_weights(problem)
         totals = found[1] @ weights
@@ -192,8 +196,12 @@ class Variation:
     def fitted(self) -> Floats:
         """Return what the posterior mean adds to each row, before whitening."""
         coef = (self._gain @ self._estimate).reshape(len(self.shapes), -1)
-        parts = (x @ one.terms.observed for x, one in zip(coef, self.shapes, strict=True))
-        return self.whitened.problem.fixed_effects.remove(sum(parts, np.zeros(1))[None])[0]
+        parts = (
+            x @ one.terms.observed for x, one in zip(coef, self.shapes, strict=True)
+        )
+        return self.whitened.problem.fixed_effects.remove(
+            sum(parts, np.zeros(1))[None]
+        )[0]
 
     def doubt(self) -> Floats:
         """Return B Var(γ) B', which not knowing γ adds to the lags' covariance."""
@@ -212,8 +220,12 @@ class Variation:
 
     def slopes(self) -> Floats:
         """Return what a day's total gains if a modifier is 1 higher: (n_new_arms, n)."""
-        coef = (self._gain @ self._estimate).reshape(len(self.shapes), self._arms[-1] + 1, -1)
-        return np.einsum("qaj,qa->aj", coef, [one.terms.per_unit for one in self.shapes])
+        coef = (self._gain @ self._estimate).reshape(
+            len(self.shapes), self._arms[-1] + 1, -1
+        )
+        return np.einsum(
+            "qaj,qa->aj", coef, [one.terms.per_unit for one in self.shapes]
+        )
 
     @property
     def _arms(self) -> Ints:
@@ -227,15 +239,20 @@ class Variation:
     def terms(self, contrasts: Floats) -> Floats:
         """Return what each pair of days adds to their errors, as `Sandwich.terms`."""
         sandwich = self.whitened.regression.sandwich
-        loads = np.split(contrasts @ self.ridges.spreader(self._weights), len(self.shapes), axis=1)
-        return np.sum([
-            np.tensordot(
-                load @ pseudo_inverse(one.gram, one.size),
-                sandwich.terms(one.columns, one.residuals),
-                1,
-            )
-            for load, one in zip(loads, self.shapes, strict=True)
-        ], axis=0)
+        loads = np.split(
+            contrasts @ self.ridges.spreader(self._weights), len(self.shapes), axis=1
+        )
+        return np.sum(
+            [
+                np.tensordot(
+                    load @ pseudo_inverse(one.gram, one.size),
+                    sandwich.terms(one.columns, one.residuals),
+                    1,
+                )
+                for load, one in zip(loads, self.shapes, strict=True)
+            ],
+            axis=0,
+        )
 
     def p_values(self) -> Floats:
         """Test that each arm's effect is even, with Simes's rule over the shapes."""

@@ -193,7 +193,9 @@ class Noise:
             left[order] = min(share, left[order - 1])
         table *= np.sqrt(left[2] / left)[:, None]
         white = self.white()
-        found = white._replace(taps=table.reshape(3, -1).take(self._slots, 1) * white.taps)
+        found = white._replace(
+            taps=table.reshape(3, -1).take(self._slots, 1) * white.taps
+        )
         if self.weekday is None:
             return found
         alike = self._weekly_correlation(found.apply(residuals[None])[0])

@@ -52,15 +52,15 @@ class Prior:
 # The choice of `benchmarks/prior.py`.
 DEFAULT_PRIOR = Prior(
     {
-        "at once": 34,
-        "fades": 28,
-        "builds up": 18,
-        "late": 10,
-        "short tail": 2,
-        "long tail": 8,
-        "paid back": 8,
+        "at once": 48,
+        "fades": 32,
+        "builds up": 48,
+        "late": 12,
+        "short tail": 32,
+        "long tail": 6,
+        "paid back": 12,
         "early": 8,
-        "anything": 4,
+        "anything": 12,
         "outlasts": 1,
     },
     scale=4.0,

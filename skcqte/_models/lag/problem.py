@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skcqte._models.designs import Design
 from skcqte._models.lag.fixed_effects import FixedEffects
 from skcqte._models.lag.holdouts import synthetic_controls
 from skcqte._models.lag.noise import Noise
@@ -33,6 +34,7 @@ class Setup:
     step: int = 1  # the intervals in which an open horizon counts its lags and noise
     is_fallback: bool = False  # "auto" was asked for, and the schedule ruled it out
     prior: Prior = DEFAULT_PRIOR
+    design: Design | None = None  # of the schedule, if that was recorded
 
     @property
     def open_reach(self) -> int:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcqte._models.designs import Design, draw_schedule
 from skcqte._models.draws import count_orders, shuffle_days
 from skcqte._models.lag.timeline import Timeline
 from skcqte._panel.arrays import apartness
-from skcqte._typing import Floats, Ints
+from skcqte._typing import Bools, Floats, Ints
 from skcqte.exceptions import InputError
 
 _INDEPENDENT = 0.8  # of `apartness`, which independent regions seldom fall below
@@ -69,6 +70,55 @@ def choose_shuffle(timeline: Timeline, strata: Ints | None = None) -> Shuffle:
     windows = np.zeros((len(arms) - offset) // length, np.intp)
     shuffles = [_runs(arms, partly), _blocks(arms, length, offset, windows), days]
     return max(shuffles, key=lambda one: min(one.n_schedules, _PLENTY))
+
+
+def redraw(timeline: Timeline, design: Design, seed: int) -> Shuffle | None:
+    """Draw schedules by the recorded design, if it says all about how regions switch.
+
+    Each is one of a pool of draws, started at any of its days.
+    """
+    arms = timeline.completed
+    as_one = _switch_together(timeline)
+    is_apart = _are_independent(timeline) or (
+        timeline.markets is None
+        and apartness(timeline.arms, timeline.arms >= 0) >= _INDEPENDENT
+    )
+    if len(timeline.treated) > 1 or not (as_one or is_apart):
+        return None
+    m, _, n = timeline.present.shape
+    step = math.gcd(design.switch_length, *timeline.switch_times.tolist())
+    pool = draw_schedule(
+        (m, _PLENTY, n),
+        design.switch_length,
+        design.name,
+        None,
+        np.random.default_rng([seed, 1]),
+        step=step,
+        slowest=design.slowest,
+    )
+    regions, members = _patterns(arms[1:] != arms[:-1])
+    times = np.array([arms.argmin(axis=0), arms.argmax(axis=0)])[:, regions]
+    apply = partial(_from_pool, pool.transpose(1, 2, 0).astype(np.intp), times, members)
+    return Shuffle(apply, 2 * len(regions), _PLENTY * n)
+
+
+def _from_pool(pool: Ints, times: Ints, members: Ints, draws: Floats) -> Ints:
+    """Give each time a real one with its arm. `times` has those by arm and pattern."""
+    count, n, _ = pool.shape
+    picks, starts = (
+        (draws.reshape(len(draws), 2, -1, 1) * [[[count]], [[n]]])
+        .astype(np.intp)
+        .swapaxes(0, 1)
+    )
+    arms = pool[picks, (starts + np.arange(n)) % n].reshape(*picks.shape[:2], -1)
+    by_group = times[arms.swapaxes(1, 2), np.arange(times.shape[1])]
+    return by_group if times.shape[1] == 1 else by_group[..., members]
+
+
+def _patterns(switches: Bools) -> tuple[Ints, Ints]:
+    """Return one region for each pattern of switches, and each region's pattern."""
+    patterns = np.array([one.tobytes() for one in switches.T], dtype=object)
+    return np.unique(patterns, return_index=True, return_inverse=True)[1:]
 
 
 def _switch_together(timeline: Timeline) -> bool:
@@ -135,8 +185,7 @@ class _Runs(NamedTuple):
 def _runs(arms: Ints, as_one: bool) -> Shuffle:
     switches = arms[1:] != arms[:-1]
     switches |= switches.any(axis=1, keepdims=True) & as_one
-    patterns = np.array([one.tobytes() for one in switches.T], dtype=object)
-    _, regions, members = np.unique(patterns, return_index=True, return_inverse=True)
+    regions, members = _patterns(switches)
     groups = []
     for region in regions:
         starts = np.r_[0, 1 + np.flatnonzero(switches[:, region])]

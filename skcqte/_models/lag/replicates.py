@@ -13,8 +13,9 @@ import numpy as np
 from skcqte._models.draws import uniforms
 from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.kernels import cross_products
+from skcqte._models.lag.problem import Problem
 from skcqte._models.lag.quantiles import QuantileProblem
-from skcqte._models.lag.randomisation import choose_shuffle
+from skcqte._models.lag.randomisation import Shuffle, choose_shuffle, redraw
 from skcqte._solver.jit import plain
 from skcqte._solver.products import aligned
 from skcqte._typing import Bools, Floats, Ints, Quantile
@@ -22,6 +23,17 @@ from skcqte.exceptions import NotIdentifiedError
 
 _CHUNK_VALUES = 2**20  # of columns at a time: few calls from Python, for threads to pay
 _MAX_TRIES = 50  # where half of all draws fail, that leaves a chance of 1e-15
+
+
+def _choose(problem: Problem, seed: int, strata: Ints | None) -> Shuffle:
+    """Draw by any recorded design, once for all outcomes. Strata need whole days."""
+    design = problem.setup.design
+    if design is None or (strata is not None and strata.any()):
+        return choose_shuffle(problem.timeline, strata)
+    shared = problem.panel.shared
+    if (key := (design, seed)) not in shared:
+        shared[key] = redraw(problem.timeline, design, seed)
+    return shared[key] or choose_shuffle(problem.timeline, strata)
 
 
 class Rerandomisation(metaclass=ABCMeta):
@@ -44,7 +56,7 @@ class Rerandomisation(metaclass=ABCMeta):
         self.permutes = strata is not None
         problem = estimator.problem
         whitened = estimator.mean.whitened
-        self.shuffle = choose_shuffle(problem.timeline, strata)
+        self.shuffle = _choose(problem, seed, strata)
         self.arms = problem.timeline.completed
         self.series = problem.timeline.series(self.arms[None])
 
@@ -147,7 +159,9 @@ class Rerandomisation(metaclass=ABCMeta):
         columns = self.quantile_problem.columns(lags)
         mean = self.quantile_problem.mean(columns)
         found = [
-            np.einsum("asp,bp->bas", estimator.gap_contrasts, solver.solve(columns) - mean)
+            np.einsum(
+                "asp,bp->bas", estimator.gap_contrasts, solver.solve(columns) - mean
+            )
             + states @ slopes
             for slopes, solver in zip(self.state_slopes, self.solvers, strict=True)
         ]

@@ -8,9 +8,10 @@ from skcqte._findings import Finding, distrust
 from skcqte._messages import Message, message, setting
 from skcqte._models.assumptions import duration, note_spillover
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.identification import longest_horizon, shows_reach
+from skcqte._models.lag.identification import longest_horizon
 from skcqte._models.lag.posterior import Posterior
 from skcqte._models.lag.problem import Problem, Setup
+from skcqte._models.lag.reach import note_reach
 from skcqte._models.lag.separation import holdouts_that_follow
 from skcqte._models.lag.timeline import flat
 from skcqte._panel.build import Experiment
@@ -19,7 +20,6 @@ from skcqte._text import JITTERED, counted, first_few, show, show_all
 from skcqte._typing import Quantile
 from skcqte.exceptions import NotIdentifiedError
 
-_OUTLASTING = 0.5  # from a prior probability of under 1%
 _EARLY_CHANCE = 0.9
 _EARLY_SHARE = 0.05  # of all that the response moves
 _FEW_TIMES = 8  # of day: switches three hours apart or more can miss a whole rush hour
@@ -84,39 +84,13 @@ def review(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Findin
         *_note_closed(experiment, problem),
         *_note_one_arm(experiment, problem),
         *_note_few_times(experiment, problem),
-        *_note_reach(experiment, problem, fit),
+        *note_reach(experiment, problem, fit),
         *_note_early(fit),
         *_note_fallback(experiment, fit.setup),
         *_note_space(fit),
         *_note_market_days(experiment),
         *_note_holdouts(experiment, fit),
     ]
-
-
-def _note_reach(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Finding]:
-    """Say if an open horizon's schedule hides the later lags, or its reach is short."""
-    notes = []
-    reach = fit.setup.horizon
-    length = duration(reach, experiment.layout, fit.setup.follows is not None)
-    if fit.setup.is_open and not shows_reach(problem):
-        notes.append(
-            Finding(
-                f"The schedule shows little of the lags up to {length}, so the "
-                "credible interval is wide, and leans on the shapes that a response is "
-                "taken to have. Runs about as long as the reach would show them: "
-                "make_schedule(design="
-                f"'jittered', switch_length={reach}).",
-                "hidden lags",
-            )
-        )
-    if fit.setup.is_open and max(one.chance_of('outlasts') for one in fit.work.open.posteriors) > _OUTLASTING:
-        reason = f"it seems to outlast the reach of {length}"
-        advice = message(
-            "Set {longer} or more, which is twice that. Use longer runs if you can.",
-            longer=setting("reach", 2 * reach),
-        )
-        notes.append(distrust("reach", reason, advice))
-    return notes
 
 
 def _is_early(posterior: Posterior) -> bool:

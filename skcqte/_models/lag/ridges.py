@@ -68,7 +68,9 @@ class Ridges:
     def mean(self, estimates: Floats) -> Floats:
         """Return E(β | b) as (count, p), for b as (count, p)."""
         shrunk = self.weights(estimates).swapaxes(0, 1) @ self._variances.swapaxes(1, 2)
-        return np.tensordot(shrunk * self._scores(estimates), self.basis, ([0, 2], [0, 2]))
+        return np.tensordot(
+            shrunk * self._scores(estimates), self.basis, ([0, 2], [0, 2])
+        )
 
     def mixture(self, estimates: Floats, contrasts: Floats) -> Mixture:
         """Return the posterior of c'β, for `contrasts` (n, p) and estimates (count, p).
@@ -88,7 +90,9 @@ class Ridges:
     def _averaged(self, weights: Floats, factors: Floats) -> Floats:
         """Average L_j U diag(factors) U' L_j' P over the members and sizes."""
         diagonal = np.einsum("js,jks->jk", weights, factors)
-        return np.tensordot(self.basis * diagonal[:, None], self.project, ([0, 2], [0, 1]))
+        return np.tensordot(
+            self.basis * diagonal[:, None], self.project, ([0, 2], [0, 1])
+        )
 
     def gain(self, weights: Floats) -> Floats:
         """Return the K (p, p) for which the posterior mean is K b, given `weights`."""
@@ -105,7 +109,10 @@ class Ridges:
         means = self._variances * self._scores(estimate[None]).swapaxes(1, 2)
         distances = self.basis @ means - (self.gain(weights) @ estimate)[:, None]
         within = np.einsum("js,jks->jk", weights, self._variances)
-        roots = self.basis * np.sqrt(within)[:, None], distances * np.sqrt(weights)[:, None]
+        roots = (
+            self.basis * np.sqrt(within)[:, None],
+            distances * np.sqrt(weights)[:, None],
+        )
         root = np.concatenate(roots, axis=2)
         return np.tensordot(root, root, ([0, 2], [0, 2]))
 

@@ -30,7 +30,7 @@ def _levels(fit: LagFit, codes: Ints, volume: Floats) -> Floats:
     usual = (np.abs(fit.panel.outcome) * rows).sum(axis=2, keepdims=True)
     usual = usual / np.maximum(rows.sum(axis=2, keepdims=True), 1)
     own, cells = (np.bincount(codes, flat(x * rows)) for x in (np.abs(volume), usual))
-    return relative(own, cells) * cells.sum() / (own.sum() or 1.0)
+    return own / np.where(cells, cells, np.inf) * cells.sum() / (own.sum() or 1.0)
 
 
 def split(

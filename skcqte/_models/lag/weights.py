@@ -85,7 +85,7 @@ def balance_regions(lags: Floats, weights: Floats) -> Floats:
     """Return factors (n_regions,) by which each region's effect counts for its size.
 
     `lags` (n_lags, n_new_arms, n_times, n_regions) has the own arms, as the regression
-    sees them. A region sways the total by how much its schedule says of that, which
+    sees them. A region moves the total by how much its schedule says of that, which
     is little if it seldom switches. One that lacks an arm keeps a typical weight.
     """
     k = len(lags)
@@ -97,16 +97,18 @@ def balance_regions(lags: Floats, weights: Floats) -> Floats:
     own = grams[..., 0, 0]
     seen = own > 1e-9 * own.max(axis=1, keepdims=True)
 
-    def even(sway: Floats) -> Floats:
-        typical = (sway * seen).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
-        return np.divide(typical[:, None], sway, np.ones(seen.shape), where=seen)
+    def even(influence: Floats) -> Floats:
+        typical = (influence * seen).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+        return np.divide(typical[:, None], influence, np.ones(seen.shape), where=seen)
 
     start = factors = even(own)
     response = (np.arange(k) == 0) + 1 / k  # half at once, half spread over the lags
     for _ in range(_BALANCE_ROUNDS):
         pooled = np.einsum("ar,arjk->ajk", factors * sizes, grams)
         total = np.linalg.pinv(pooled, hermitian=True).sum(axis=2)
-        sway = np.einsum("aj,arjk,k->ar", total, grams, response)
-        wanted = even(np.maximum(sway, 1e-9 * sway.max(axis=1, keepdims=True) + 1e-300))
+        influence = np.einsum("aj,arjk,k->ar", total, grams, response)
+        wanted = even(
+            np.maximum(influence, 1e-9 * influence.max(axis=1, keepdims=True) + 1e-300)
+        )
         factors = np.clip(np.sqrt(factors * wanted), start / _MOST, start * _MOST)
     return factors.mean(axis=0)

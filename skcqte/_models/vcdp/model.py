@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._findings import Finding
-from skcqte._messages import setting
+from skcqte._messages import Message, setting
 from skcqte._models.base import Fitted, Model
 from skcqte._models.vcdp import review, support
 from skcqte._models.vcdp.fit import VCDPFit, fit_panel
@@ -24,7 +24,7 @@ from skcqte._panel.regions import read_coordinates
 from skcqte._table.variables import Variables
 from skcqte._typing import Floats, Quantile
 from skcqte._validation import check_number, check_option
-from skcqte.exceptions import InputError
+from skcqte.exceptions import InputError, NotIdentifiedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class VCDPModel(Model):
         panel = experiment.panel
         smoother = self._smoother(layout)
         if problems := support.cell_problems(layout, panel):
-            raise ValueError(problems[0])
+            raise NotIdentifiedError(Message(problems[0]))
         fit = fit_panel(panel, smoother, quantile)
         counts = support.count_arms(panel, panel.present)
         notes = support.note_few_days(layout, counts, quantile)

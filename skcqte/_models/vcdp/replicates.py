@@ -22,7 +22,7 @@ class _Equation(Protocol):
     def residuals(self) -> Floats: ...
 
 
-class Fitted(Protocol):
+class Equations(Protocol):
     """The parts of a fit from which new days are made."""
 
     @property
@@ -49,14 +49,14 @@ def _pick_donors(rows: Bools, draws: Floats) -> Ints:
     return picked
 
 
-def _chunk_size(fits: Sequence[Fitted], count: int) -> int:
+def _chunk_size(fits: Sequence[Equations], count: int) -> int:
     panel = fits[0].panel
     per_row = panel.terms.size + panel.terms.n_states + len(fits)
     return min(count, max(1, _CHUNK_VALUES // (panel.present.size * per_row)))
 
 
 def regenerate(
-    fits: Sequence[Fitted], draws: Floats, days: Ints | slice = slice(None)
+    fits: Sequence[Equations], draws: Floats, days: Ints | slice = slice(None)
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield new days as chunks for `estimate_effects`, in memory that is reused.
 
@@ -91,7 +91,7 @@ def regenerate(
 
 
 def _permute(
-    fits: Sequence[Fitted], schedule: Floats, strata: Ints, draws: Floats
+    fits: Sequence[Equations], schedule: Floats, strata: Ints, draws: Floats
 ) -> Iterator[tuple[Floats, Floats]]:
     """Yield the observed days with their schedules moved within strata."""
     panel = fits[0].panel
@@ -110,7 +110,7 @@ def _permute(
 
 
 def draw_chunks(
-    fits: Sequence[Fitted],
+    fits: Sequence[Equations],
     seed: int,
     to_permute: tuple[Floats, Ints] | None,
     start: int,

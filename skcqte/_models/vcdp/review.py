@@ -8,7 +8,7 @@ from skcqte._models.vcdp.fit import VCDPFit
 from skcqte._panel.layout import Layout
 from skcqte._solver.cells import fit_cells
 from skcqte._text import first_few, show, show_all
-from skcqte.exceptions import InputError
+from skcqte.exceptions import NotIdentifiedError
 
 _BETTER = (
     "A fresh draw of the first arm for each region and day, as from "
@@ -76,7 +76,7 @@ def check_spillover(layout: Layout, fit: VCDPFit) -> list[Finding]:
     for found in filter(None, fit.confounding()):
         hidden = (found.hides_sum & ~found.pooled[..., None])[0]
         if hidden.any():
-            raise InputError(
+            raise NotIdentifiedError(
                 "The schedule cannot tell a region's own effect from its neighbours' "
                 "in {cells}: the neighbours' treated share follows the region's own "
                 "arm, and in the same way in every region. {better} Without "

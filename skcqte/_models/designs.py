@@ -1,9 +1,15 @@
 """Drawing the schedule of a switchback."""
 
+import re
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from skcqte._messages import setting
+from skcqte._storage import record
 from skcqte._typing import Floats, Ints
-from skcqte._validation import check_fraction, check_number, check_option
+from skcqte._validation import check_fraction, check_number, check_option, must_be
+from skcqte.exceptions import NotIdentifiedError
 
 SERIES = ("jittered", "drifting", "balanced", "coin_flip")  # these run on across days
 DESIGNS = ("fresh", "alternating", "one_draw", *SERIES)
@@ -11,6 +17,31 @@ _DRIFT = 0.45
 _CANDIDATES = 8
 _BALANCED_CANDIDATES = 64  # long runs are few, so most draws are lopsided
 _MAX_TRIES = 1000
+
+
+@record("design")
+class Design(NamedTuple):
+    """How a schedule was drawn. As text it is "drifting 8", or "drifting 8 to 10"."""
+
+    name: str
+    switch_length: int
+    slowest: float = 1.0  # as in `draw_schedule`
+
+    @classmethod
+    def read(cls, text: Any) -> "Design":
+        """Read the text."""
+        pattern = rf"({'|'.join(SERIES)}) ([1-9]\d*)(?: to (\d+\.?\d*))?"
+        found = re.fullmatch(pattern, str(text).strip())
+        if not found or float(found[3] or found[2]) < int(found[2]):
+            what = (
+                f"one of {', '.join(SERIES)} with its switch length, as in 'drifting 3'"
+            )
+            raise must_be(setting("design"), what, text)
+        return cls(found[1], int(found[2]), float(found[3] or found[2]) / int(found[2]))
+
+    def __str__(self) -> str:
+        longest = f" to {self.switch_length * self.slowest:g}" * (self.slowest > 1)
+        return f"{self.name} {self.switch_length}{longest}"
 
 
 def draw_schedule(
@@ -100,7 +131,7 @@ def _coin_flips(
         if not (again := np.ptp(flips, axis=0) == 0).any():
             return flips[np.arange(n_times) // length]
         flips[:, again] = rng.random((len(flips), again.sum())) < share
-    raise ValueError(
+    raise NotIdentifiedError(
         f"{len(flips)} windows are too few for both arms at share={share:g}. Add days, "
         "or shorten switch_length."
     )
@@ -189,7 +220,7 @@ def _fresh(
             again = (np.abs(np.tril(own @ own.T, -1)) > 1 - 1e-9).any(axis=1)
         if not again.any():
             return first
-    raise ValueError(
+    raise NotIdentifiedError(
         f"{n_days} days are too few to tell the own and neighbour effects of "
         f"{n_regions} regions apart. Add days, or give neighbors if you have not."
     )
@@ -206,7 +237,7 @@ def _one_draw(
         in_step = (neighbors * (arm[:, None] == arm)).sum(axis=1)[neighbors.any(axis=1)]
         if np.ptp(in_step) > 1e-9:
             return arm
-    raise ValueError(
+    raise NotIdentifiedError(
         "With these neighbors, no single draw tells a region's own effect from its "
         "neighbours'. Use design='fresh'."
     )

@@ -57,7 +57,7 @@ def is_record(value: Any) -> bool:
     return isinstance(value, dict) and "skcqte record" in value
 
 
-def as_record(name: str, **fields: Any) -> dict[str, Any]:
+def as_record(name: str, /, **fields: Any) -> dict[str, Any]:
     """Return the stored form of an internal class."""
     return {"skcqte record": name, "fields": fields}
 

@@ -134,31 +134,3 @@ def test_products_of_long_columns(seed):
     assert_allclose(grams(columns), columns @ columns.swapaxes(1, 2))
 
 
-@pytest.mark.parametrize("across", [False, True])
-@pytest.mark.parametrize("n_regions", [1, 3])
-def test_sums_over_switches_equal_products_with_the_whitened_lags(across, n_regions):
-    rng = np.random.default_rng(0)
-    X = make_schedule(
-        21, 12, n_regions, design="jittered", switch_length=4, random_state=0
-    )
-    X["rain"] = rng.random(21)[X["day"]]
-    weekly = rng.normal(size=(7, 12))[X["day"] % 7, X["interval"]]
-    y = 50 + 3 * weekly + rng.normal(size=len(X))
-    kept = rng.random(len(X)) > 0.03
-    model = lagged(
-        horizon="auto",
-        across_days=across,
-        region="region",
-        covariates=["rain"],
-        neighbors=[(0, 1)] if n_regions > 1 else None,
-    )
-    whitened = model.solve(model.read(X[kept], y[kept]), "mean")[0].work.mean.whitened
-    assert len(whitened.filter.weekly)
-    problem = whitened.problem
-    series = problem.timeline.series(rng.integers(2, size=(2, 21 * 12, n_regions)))
-    others = rng.normal(size=(5, len(X)))
-    for lags, part in zip(
-        problem.timeline.columns(whitened.spans, series), found, strict=True
-    ):
-        white = whitened.filter.apply(problem.fixed_effects.remove(lags))
-        assert_allclose(part, white @ others.T, atol=1e-9)

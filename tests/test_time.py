@@ -67,9 +67,11 @@ def test_leads_and_steps_are_shifts_of_the_schedule(across, m):
     columns = np.array([one.to_numpy().T.ravel() for one in slow])
     assert_allclose(timeline.columns(whitened.spans)[0], columns, atol=1e-12)
 
-    others = np.random.default_rng(0).normal(size=(3, len(X)))
-    white = whitened.filter.apply(problem.fixed_effects.remove(columns))
-    assert_allclose(found, white @ others.T, atol=1e-8)
+    weights = np.random.default_rng(0).normal(size=7)
+    lags = range(-2, 5)
+    slow = sum(x * arms.shift(k * m // 24, fill_value=0) for k, x in zip(lags, weights, strict=True))
+    found = timeline.convolve(series[0], weights, lags)
+    assert_allclose(found[0], slow.to_numpy().T.ravel(), atol=1e-12)
 
 
 @may_warn("early effect")

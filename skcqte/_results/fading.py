@@ -11,9 +11,9 @@ from skcqte._messages import message
 from skcqte._models.base import Fitted
 from skcqte._models.lag.closed_form import CLOSED_FORM_REPLICATES
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Shapes, Variation
+from skcqte._models.lag.modifiers import Shape, Variation
 from skcqte._models.lag.segments import split
-from skcqte._models.statistics import CHECK_LEVEL, TOTAL
+from skcqte._models.statistics import CHECK_LEVEL, DIRECT, TOTAL
 from skcqte._resampling.inference import Inference, error_limits
 from skcqte._text import amount, show
 from skcqte._typing import Bools, Floats
@@ -33,10 +33,9 @@ def _has_trend(fit: LagFit) -> Bools:
     time = np.arange(n) - means[weekday]
     if not time.any():
         return np.zeros(fit.setup.n_new_arms, dtype=bool)
-    estimator = fit.estimator()
-    _, shapes = estimator.shapes()
-    own = Shapes(shapes.values[-1:], shapes.lags)
-    variation = Variation.fit(estimator.mean.whitened, time.repeat(m * r)[None], own)
+    mean = fit.estimator().mean
+    response = Shape.fitted(mean.whitened, mean.coef)
+    variation = Variation.fit(mean.whitened, time.repeat(m * r)[None], [response])
     return variation.p_values() < CHECK_LEVEL / fit.setup.n_new_arms
 
 
@@ -91,7 +90,8 @@ def _describe(
 def check_fading(fitted: Fitted, result: Inference, level: float) -> list[Finding]:
     """Report each arm whose effect has a trend, and distrust one that has gone."""
     fit = fitted.fit
-    is_visible = ((result.ci_low > 0) | (result.ci_high < 0)).any(axis=1)
+    is_clear = (result.ci_low > 0) | (result.ci_high < 0)
+    is_visible = is_clear[:, TOTAL] | is_clear[:, DIRECT]
     if not isinstance(fit, LagFit) or not is_visible.any():
         return []
     if not (trends := is_visible & _has_trend(fit)).any():

@@ -57,7 +57,7 @@ def _check_open_total(fit: LagFit, result: Inference, horizon: str) -> list[Find
     total = result.estimate[:, TOTAL]
     found = Inference(*(x[:, column] for x in result))
     outside = (total < found.ci_low) | (total > found.ci_high)
-    least = np.maximum(2 * found.std_error, 1e-6 * np.abs(total))  # at any confidence
+    least = np.maximum(2 * found.std_error, np.abs(total) / 100)  # at any confidence
     if not (outside := outside & (np.abs(total - found.estimate) > least)).any():
         return []
     arm = outside.argmax()

@@ -23,6 +23,7 @@ class Sandwich:
     used: Bools  # (n_days, n_cells)
     spare: Ints  # (n_cells,) the days that each cell's fixed effects leave
     n_regions: int
+    run: float  # the days that a run lasts on average
     step: int = 1  # the rows of a region that were averaged into one
     n_covariates: int = 0
 
@@ -43,7 +44,7 @@ class Sandwich:
 
     @cached_property
     def _width(self) -> int:
-        return max(int(self.used.any(axis=1).sum() ** 0.25), 1)
+        return int(max(self.used.any(axis=1).sum() ** 0.25, 2 * self.run, 1))
 
     def terms(
         self, columns: Floats, residuals: Floats, n_others: float = 0.0
@@ -61,8 +62,9 @@ class Sandwich:
     def newey_west(self, terms: Floats) -> Floats:
         """Return the sum over d, d' and k of (1 - |d - d'| / b)₊ u[d, k] u[d', k]'.
 
-        The width b is the fourth root of the number of days, rounded down. Both runs and
-        noise carry on from one day to the next, so neighbouring terms go together.
+        Both runs and noise carry on from one day to the next, so neighbouring terms go
+        together. The width b is the fourth root of the number of days, or the length
+        of two runs if that is more, rounded down.
         """
         p, n, count = terms.shape
         sums = np.zeros((p, n + self._width - 1, count))

@@ -9,7 +9,6 @@ import numpy as np
 from skcqte._models.lag.effects import FixedHorizon, contrasts
 from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.identification import Columns, open_columns
-from skcqte._models.lag.modifiers import Shapes
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.problem import Problem, covered, membership
 from skcqte._models.lag.quantiles import Gap, QuantileProblem
@@ -59,21 +58,6 @@ class Estimator:
     def open(self) -> OpenHorizon | None:
         """The fit with no horizon, if there is one."""
         return self.mean if isinstance(self.mean, OpenHorizon) else self.beside
-
-    def shapes(self) -> tuple[Floats, Shapes]:
-        """Return the mean's response (n_exposures, n_lags), and the shapes to vary.
-
-        Those are the response itself, scaled to move by 1 in all, and the usual ones.
-        """
-        mean = self.mean
-        spans = mean.whitened.spans[: mean.whitened.n_fitted]
-        members = membership(spans, mean.lags, self.problem.timeline)
-        response = np.einsum("apks,p->sak", members, mean.coef)
-        sizes = np.abs(response).sum(axis=(0, 2), keepdims=True)
-        own = response / np.where(sizes > 0, sizes, np.inf)
-        usual = Shapes.usual(self.problem, mean.lags)
-        values = np.vstack([usual.values, own.reshape(usual.values[:1].shape)])
-        return response.reshape(-1, len(mean.lags)), Shapes(values, mean.lags)
 
     @cached_property
     def quantile_problem(self) -> QuantileProblem:

@@ -35,11 +35,15 @@ class Whitened:
         plain = cls(
             problem, spans, n_fitted, terms, problem.targets, noise, noise.white()
         )
-        return replace(plain, filter=noise.fit(plain.residuals[0]))
+        return plain.refit()
+
+    def refit(self) -> "Whitened":
+        """Whiten by the model of the noise that the present residuals give."""
+        return replace(self, filter=self.noise.fit(self.residuals[0]))
 
     def finish(self) -> "Whitened":
         """Fit the noise once more. A third round would move little."""
-        found = replace(self, filter=self.noise.fit(self.residuals[0]))
+        found = self.refit()
         return found._balanced() if self.noise.shape[2] > 1 else found
 
     def less(self, known: Floats) -> "Whitened":
@@ -118,6 +122,7 @@ class Whitened:
             fixed_effects.used,
             fixed_effects.spare,
             self.noise.shape[2],
+            self.problem.timeline.mean_run / self.noise.shape[1],
             self.noise.step,
             len(self.covariates),
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from skcqte._findings import Finding
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Variation
+from skcqte._models.lag.modifiers import Variation, shapes_of
 from skcqte._models.lag.others import centred_arms
 from skcqte._models.lag.problem import Setup
 from skcqte._models.statistics import CHECK_LEVEL, TOTAL
@@ -102,12 +102,12 @@ def note_interactions(experiment: Experiment, fit: LagFit) -> list[Finding]:
     """Name each other experiment on whose arm an effect clearly depends."""
     if not fit.setup.n_new_arms or fit.panel.others is None:
         return []
-    estimator = fit.estimator()
-    _, shapes = estimator.shapes()
+    mean = fit.estimator().mean
+    shapes = shapes_of(mean.whitened, mean.coef)
     n_tests = fit.setup.n_new_arms * fit.panel.others.shape[2]
     notes = []
     for other, (series, _) in enumerate(centred_arms(fit.panel)):
-        variation = Variation.fit(estimator.mean.whitened, series[None], shapes)
+        variation = Variation.fit(mean.whitened, series[None], shapes)
         for arm in np.flatnonzero(
             variation.p_values() < CHECK_LEVEL / n_tests
         ).tolist():

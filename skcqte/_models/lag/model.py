@@ -202,8 +202,7 @@ class LagModel(Model):
             prior=self.prior,
             design=None if self.design is None else Design.read(self.design),
         )
-        timeline = setup.timeline(experiment.panel)
-        run = (timeline.arms >= 0).sum() / (1 + timeline.switches.sum())
+        run = setup.timeline(experiment.panel).mean_run
         longest = min(_STEP_OF_RUN * run, reach / 2)
         setup = replace(setup, step=choose_step(layout, self.across_days, longest))
         return _with_fallback(setup, experiment.panel) if setup.is_open else setup

@@ -1,10 +1,11 @@
 """An effect that varies: the response times a modifier, partly pooled.
 
 A modifier m is known for each row: its hour, week or place, a covariate, or another
-experiment's arm. It adds Σ_k v_k m_(t-k) A_(t-k) to the outcome, times a coefficient γ,
-for a shape v of the response. A set of modifiers has the prior γ ~ N(0, τ² I) with a
-half-Cauchy τ (Gelman, 2006), and each of a few shapes is as likely. So the posterior is
-a mixture of ridge regressions again, of what the lags leave of the outcome.
+experiment's arm. For a shape v of the response it adds γ m_t Σ_k v_k A_(t-k) to the
+outcome, or γ Σ_k v_k m_(t-k) A_(t-k) if it acts when the policy runs. A set of modifiers
+has the prior γ ~ N(0, τ² I) with a half-Cauchy τ (Gelman, 2006), and each of a few
+shapes is as likely. So the posterior is a mixture of ridge regressions again, of what
+the lags leave of the outcome.
 """
 
 from dataclasses import dataclass
@@ -19,32 +20,49 @@ from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.least_squares import LEAST_NOISE, pseudo_inverse
 from skcqte._models.lag.mixture import Mixture
 from skcqte._models.lag.prior import Profiles
-from skcqte._models.lag.problem import Problem
+from skcqte._models.lag.problem import Problem, covered, membership, relative
 from skcqte._models.lag.ridges import Ridges, inverse_root
-from skcqte._models.lag.timeline import flat
+from skcqte._models.lag.timeline import Timeline, flat
 from skcqte._typing import Bools, Floats, Ints
 
 # The values that stand for the integral over τ, in standard errors of a modifier.
 _TAUS = np.r_[2.0 ** np.arange(-3, 6), 64.0 * 4.0 ** np.arange(10)]
 
 
-class Shapes(NamedTuple):
-    """Responses that a modifier may scale."""
+class Shape(NamedTuple):
+    """A response that a modifier may scale."""
 
-    values: Floats  # (n_shapes, n_exposures, n_lags)
+    values: Floats  # (n_exposures, n_lags)
     lags: range
+    at_cause: bool = False  # by the modifier when the policy ran, or where it lands
 
     @classmethod
-    def usual(cls, problem: Problem, lags: range) -> "Shapes":
-        """Return each own arm's effect at once, and fading quickly and slowly."""
-        setup = problem.setup
-        reach = max(-(-setup.horizon // problem.timeline.step), 1)
-        shape = Profiles(reach, np.array(lags))
-        profiles = [shape.at(0)]
-        if lags.stop > 1:
-            profiles += [shape.fading(1, x) for x in (1 / 8, 1 / 2)]
-        is_own = np.arange(problem.timeline.n_exposures) < setup.n_new_arms
-        return cls(np.array(profiles)[:, None] * is_own[:, None], lags)
+    def fitted(cls, fit: Whitened, coef: Floats) -> "Shape":
+        """Return the response that some coefficients of the fitted lags stand for."""
+        spans = fit.spans[: fit.n_fitted]
+        lags = covered(spans)
+        members = membership(spans, lags, fit.problem.timeline)
+        return cls(np.einsum("apks,p->sak", members, coef).reshape(-1, len(lags)), lags)
+
+
+def shapes_of(fit: Whitened, coef: Floats) -> list[Shape]:
+    """Return the shapes to try: at once, fading quickly and slowly, and as fitted.
+
+    Each arm's moves by 1 in all. The first three need no fit, and so also serve an
+    effect whose gains and losses cancel.
+    """
+    problem = fit.problem
+    n_arms = problem.setup.n_new_arms
+    values, lags, _ = Shape.fitted(fit, coef)
+    sizes = np.abs(values).reshape(-1, n_arms, len(lags)).sum(axis=(0, 2))
+    sizes = np.resize(np.where(sizes > 0, sizes, np.inf), len(values))
+    shape = Profiles(max(-(-problem.setup.horizon // problem.timeline.step), 1), np.array(lags))
+    usual = [shape.at(0)]
+    if lags.stop > 1:
+        usual += [shape.fading(1, 1 / 8), shape.fading(1, 1 / 2)]
+    is_own = np.arange(len(values)) < n_arms
+    found = [Shape(np.outer(is_own, one), lags, at_cause=True) for one in usual]
+    return [*found, Shape(values / sizes[:, None], lags)]
 
 
 def random_walk(count: int, n_terms: int | None = None) -> Floats:
@@ -69,6 +87,15 @@ def day_weights(problem: Problem, codes: Ints | None = None) -> Floats:
     return rows * problem.size * problem.open_shares[cells] / np.maximum(counts, 1)
 
 
+def _modified(timeline: Timeline, series: Floats, modifiers: Floats, shape: Shape) -> Floats:
+    """Return each arm's response to the exposures' `series`, under each modifier."""
+    found = np.zeros((len(timeline.treated), *modifiers.shape))
+    for j in np.flatnonzero(shape.values.any(axis=1)):
+        cause = modifiers * series[j] if shape.at_cause else series[j : j + 1]
+        found[j % len(found)] += timeline.convolve(cause, shape.values[j], shape.lags)
+    return found if shape.at_cause else found * modifiers
+
+
 class Terms(NamedTuple):
     """The modifiers' columns for one shape: (n_new_arms * n_modifiers, n_rows)."""
 
@@ -77,27 +104,29 @@ class Terms(NamedTuple):
     per_unit: Floats  # (n_new_arms,) what a modifier that is always 1 adds to a day
 
     @classmethod
-    def of(
-        cls, problem: Problem, modifiers: Floats, shape: Floats, lags: range
-    ) -> "Terms":
-        """Centre each modifier so that it adds nothing to a day's total."""
+    def of(cls, problem: Problem, modifiers: Floats, shape: Shape) -> "Terms":
+        """Centre each modifier's column, so that it adds nothing to a day's total.
+
+        The modifier first loses its mean over the business. A lag that some hours lack
+        can still leave a total, and that goes out as a multiple of the response to |v|.
+        """
         timeline = problem.timeline
-        n_arms = problem.setup.n_new_arms
-        with_one = np.vstack([np.ones(modifiers.shape[1]), modifiers])
-        series = timeline.series()[:, 0]
-        always = np.tile(timeline.sources, len(timeline.arms)).repeat(n_arms, axis=0)
-        found = np.zeros((2, n_arms, *with_one.shape))
-        for j in np.flatnonzero(shape.any(axis=1)):
-            for out, x in zip(
-                found, (series[j], timeline.while_open(always[j])), strict=True
-            ):
-                out[j % n_arms] += timeline.convolve(with_one * x, shape[j], lags)
         weights = day_weights(problem)
-        totals = found[1] @ weights
-        means = totals[:, 1:] / np.where(totals[:, :1], totals[:, :1], np.inf)
-        centred = found[:, :, 1:] - means[..., None] * found[:, :, :1]
-        observed, at_launch = centred.reshape(2, -1, len(weights))
-        return cls(observed, at_launch, totals[:, 0])
+        centred = modifiers - (modifiers @ weights / weights.sum())[:, None]
+        one = np.ones((1, len(weights)))
+        size = Shape(np.abs(shape.values), shape.lags)
+        ran = timeline.series()[:, 0]
+        always = np.tile(timeline.sources, len(timeline.arms))
+        always = timeline.while_open(always.repeat(len(timeline.treated), axis=0))
+
+        at_launch = _modified(timeline, always, centred, shape)
+        spread = _modified(timeline, always, one, size)
+        shares = relative(at_launch @ weights, spread @ weights)[..., None]
+        at_launch -= shares * spread
+        observed = _modified(timeline, ran, centred, shape)
+        observed -= shares * _modified(timeline, ran, one, size)
+        per_unit = _modified(timeline, always, one, shape)[:, 0] @ weights
+        return cls(observed.reshape(-1, len(weights)), at_launch.reshape(-1, len(weights)), per_unit)
 
 
 class _Alone(NamedTuple):
@@ -150,16 +179,13 @@ class Variation:
     ridges: Ridges
 
     @classmethod
-    def fit(cls, fit: Whitened, modifiers: Floats, shapes: Shapes) -> "Variation":
+    def fit(cls, fit: Whitened, modifiers: Floats, shapes: list[Shape]) -> "Variation":
         """Let each new arm's effect vary with `modifiers` (n_modifiers, n_rows).
 
         The half-Cauchy's scale is σ / |Z|, the standard error of a typical modifier's
         first shape. It is cut off where the modifiers would exceed the outcome itself.
         """
-        found = [
-            _Alone.fit(fit, Terms.of(fit.problem, modifiers, shape, shapes.lags))
-            for shape in shapes.values
-        ]
+        found = [_Alone.fit(fit, Terms.of(fit.problem, modifiers, one)) for one in shapes]
         regression = fit.regression
         count = max(regression.sandwich.spare.sum() / fit.noise.step, 1)
         least = min(one.residuals @ one.residuals for one in found)

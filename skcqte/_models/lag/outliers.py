@@ -37,13 +37,14 @@ def _day_types(expected: Floats, root: Floats) -> Floats:
 
 
 def outlier_terms(
-    outcome: Floats, fixed_effects: FixedEffects, covariates: Floats, size: Floats
+    outcome: Floats, fixed_effects: FixedEffects, covariates: Floats, size: Floats, arms: Ints
 ) -> tuple[Ints, Floats]:
     """Find the outlier days, and return covariates (count, n_rows) that fit each one.
 
-    A day's distance from usual is the root of Σ_t s_t e_t² / Σ_t s_t, for what the
-    fixed effects and covariates leave of the outcome. An outlier day gets a level and
-    a slope on each type of day. Its switches still show its own effect.
+    An arm's distance from usual on a day is the root of Σ s e² / Σ s over its rows, for
+    what the fixed effects and covariates leave of the outcome. The day's is the least
+    of its arms', so that what a policy does on some days cannot make them outliers. An
+    outlier day gets a level, and a slope on each type of day.
     """
     used = fixed_effects.used
     root = np.sqrt(size / size.max()) * used.any(axis=0)
@@ -53,10 +54,13 @@ def outlier_terms(
         design = (covariates * weights).T
         rest -= np.linalg.lstsq(design, rest * weights, rcond=1e-9)[0] @ covariates
     rest = rest.reshape(used.shape)
-    seen = used @ root**2
-    distance = np.sqrt(rest**2 @ root**2 / np.maximum(seen, 1e-300))
-    usual = max(np.median(distance[seen > 0]), 1e-9) if seen.any() else np.inf
-    days = np.flatnonzero(distance > _OUTLYING * usual)
+    in_arm = used & (arms.reshape(used.shape) == np.arange(arms.max() + 1)[:, None, None])
+    seen = in_arm @ root**2
+    squares = np.where(seen > 0, (in_arm * rest**2) @ root**2 / (seen + 1e-300), np.inf)
+    compared = np.flatnonzero((seen > 0).sum(axis=0) > 1)
+    distance = np.sqrt(squares.min(axis=0)[compared])
+    usual = np.median(np.sqrt(squares[seen > 0]))
+    days = compared[distance > _OUTLYING * max(usual, 1e-9)]
     if not len(days):
         return days, covariates[:0]
     fitted = outcome.reshape(used.shape) - rest

@@ -146,7 +146,7 @@ class Problem:
         # An outlier day's level can be told from an effect only if its arms vary.
         if timeline.has_short_runs:
             outlier_days, terms = outlier_terms(
-                relative(winsorised, size), fixed_effects, pooled, size[: m * r]
+                relative(winsorised, size), fixed_effects, pooled, size[: m * r], timeline.arms
             )
             pooled = np.vstack([pooled, terms])
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw

@@ -83,6 +83,7 @@ def review(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Findin
         *_note_absent(experiment, problem),
         *_note_closed(experiment, problem),
         *_note_one_arm(experiment, problem),
+        *_note_paused(experiment, problem),
         *_note_few_times(experiment, problem),
         *note_reach(experiment, problem, fit),
         *_note_early(fit),
@@ -284,6 +285,22 @@ def _note_one_arm(experiment: Experiment, problem: Problem) -> list[Finding]:
             held = message("A market that is meant to stay out goes in {@holdout}.")
             text = Message(text, " ", held)
         notes.append(Finding(text, "one arm"))
+    return notes
+
+
+def _note_paused(experiment: Experiment, problem: Problem) -> list[Finding]:
+    """Name each arm that was added late, dropped or paused."""
+    layout = experiment.layout
+    notes = []
+    for label, paused in zip(layout.arms, problem.timeline.paused, strict=True):
+        days = experiment.days[paused.reshape(-1, layout.shape[0]).all(axis=1)]
+        if len(days):
+            text = (
+                f"The arm {show(label)} did not run on {counted(len(days), 'day')}, "
+                f"between {show(days[0])} and {show(days[-1])}. It is compared with the "
+                "others on its own days alone, so its effect speaks for those."
+            )
+            notes.append(Finding(text, "calendar"))
     return notes
 
 

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from skcqte._models.lag.closed_form import closed_form_errors, errors_from
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Terms, Variation, day_weights, random_walk
+from skcqte._models.lag.modifiers import Shape, Terms, Variation, shapes_of, day_weights, random_walk
 from skcqte._models.lag.problem import relative
 from skcqte._models.lag.timeline import flat
 from skcqte._models.statistics import TOTAL
@@ -50,11 +50,13 @@ def split(
     weights = csr_array((by_row, (codes, np.arange(len(codes)))))
     levels = _levels(fit, codes, volume)
 
-    response, shapes = estimator.shapes()
-    expected = Terms.of(problem, levels[codes][None], response, shapes.lags)
+    mean = estimator.mean
+    response = Shape.fitted(mean.whitened, mean.coef)
+    expected = Terms.of(problem, levels[codes][None], response)
     known = problem.fixed_effects.remove(expected.observed.sum(axis=0)[None])[0]
-    whitened = replace(estimator.mean.whitened, targets=problem.targets).less(known)
+    whitened = replace(mean.whitened, targets=problem.targets).less(known)
     modifiers = random_walk(n_segments) if is_ordered else np.eye(n_segments)
+    shapes = shapes_of(whitened, mean.coef)
     variation = Variation.fit(whitened, modifiers[:, codes], shapes)
 
     even = relative(fit.response.sum(axis=(1, 2)), problem.cell_size)

@@ -41,7 +41,9 @@ def _whitened_holdouts(problem: Problem) -> Whitened:
     markets = panel.markets.holding_out(~panel.held)
     panel = replace(panel, markets=markets, exposures={}, focus=None)
     own = Problem.prepare(panel, replace(problem.setup, n_new_arms=0), robust=False)
-    return Whitened.start(own, np.empty((0, 3), np.intp), 0)
+    none = np.empty((0, 3), np.intp)
+    white = own.noise.white()
+    return Whitened(own, none, 0, own.covariates, own.targets, own.noise, white).refit()
 
 
 def _z_scores(holdouts: Whitened, response: Floats) -> Floats:

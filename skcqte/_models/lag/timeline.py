@@ -15,6 +15,9 @@ from skcqte._panel.markets import Markets
 from skcqte._solver.jit import plain
 from skcqte._typing import Bools, Floats, Ints
 
+# An arm is out if it is absent for over a fifth of the time, and five runs of each arm.
+_PAUSE = 5
+
 
 def flat(values: Any) -> Any:
     """Turn the panel's (n_intervals, n_regions, ..., n_days) into (..., n_rows)."""
@@ -107,6 +110,12 @@ class Timeline:
         return (self.arms != before) & (self.arms >= 0) & (before >= 0)
 
     @cached_property
+    def mean_run(self) -> float:
+        """The number of intervals that a run lasts on average."""
+        seen = self.arms >= 0
+        return float(seen.sum() / max(self.switches.sum() + seen.any(axis=0).sum(), 1))
+
+    @cached_property
     def switch_times(self) -> Ints:
         """The intervals of the day at whose start some switch falls."""
         m = self.present.shape[0]
@@ -154,10 +163,47 @@ class Timeline:
         arms = self.arms.reshape(-1, *self.present.shape[:2])
         return np.array([(arms == a).sum(axis=0) for a in range(len(self.treated) + 1)])
 
+    @cached_property
+    def paused(self) -> Bools:
+        """Mark when each arm was out of the experiment: (1 + n_new_arms, n_times).
+
+        That is any absence which is both a large part of it and many runs long.
+        """
+        n_arms = len(self.treated) + 1
+        times = np.flatnonzero((self.arms >= 0).any(axis=1))
+        longest = max(len(times) / _PAUSE, _PAUSE * n_arms * self.mean_run)
+        result = np.zeros((n_arms, len(self.arms)), dtype=bool)
+        for arm, own in enumerate(result):
+            ran = np.r_[-1, np.flatnonzero((self.arms[times] == arm).any(axis=1)), len(times)]
+            for gap in np.flatnonzero(np.diff(ran) > longest):
+                own[times[ran[gap] + 1] : times[ran[gap + 1] - 1] + 1] = True
+        return result
+
+    @cached_property
+    def _propensities(self) -> Floats:
+        """Each new arm's share of a region's rows while the same arms were running.
+
+        An arm that was dropped or added is so compared with the others in its own time,
+        and not with the market of other weeks. The shape is that of `treated`.
+        """
+        phases = 2 ** np.arange(len(self.paused)) @ self.paused
+        result = np.empty(self.treated.shape)
+        for phase in np.unique(phases):
+            arms = self.arms[phases == phase]
+            counts = np.array([(arms == a).sum(axis=0) for a in range(len(self.paused))])
+            shares = counts[1:] / np.maximum(counts.sum(axis=0), 1)
+            result[:, phases == phase] = shares[:, None]
+        return result
+
     def _from_sources(self, own: Floats) -> Floats:
         """Turn (n_new_arms, count, n_times, n_regions) into every exposure's series."""
         parts = [exposure.series(own) for exposure in self.exposures.values()]
         return np.concatenate(parts).reshape(self.n_exposures, own.shape[1], -1)
+
+    @cached_property
+    def _observed(self) -> Floats:
+        own = np.nan_to_num(self.treated - self._propensities)[:, None]
+        return self.while_open(self._from_sources(own))
 
     def series(self, arms: Ints | None = None) -> Floats:
         """Return the exposures (n_exposures, count, n_rows), less their usual shares.
@@ -166,11 +212,10 @@ class Timeline:
         known is 0 here, and so counts with its region's share. Other arms are given
         for the closed cells too.
         """
+        if arms is None:
+            return self._observed
         counts = self.counts.sum(axis=1)
         shares = (counts[1:] / np.maximum(counts.sum(axis=0), 1))[:, None, None]
-        if arms is None:
-            observed = np.nan_to_num(self.treated[:, None] - shares)
-            return self.while_open(self._from_sources(observed))
         codes = np.arange(1, len(shares) + 1)[:, None, None, None]
         return self._from_sources((arms == codes) - shares)
 

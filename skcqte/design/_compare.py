@@ -57,15 +57,22 @@ class PlanTrial(Simulator):
         return FIXED_RESAMPLES
 
     def measure(self, scenario: Scenario, number: int) -> tuple[Any, list[Finding]]:
-        """Return one experiment's `Performance`, with no warnings."""
+        """Return a `Performance` for each experiment that one draw gives."""
         (experiment,), _, seed = self.experiments(scenario, number)
         problem = self.model.prepare(experiment, robust=False)
         if (columns := choose_columns(problem)) is None:
             raise unidentified(experiment, problem.setup)
         responses = max(self.effect, 1e-9) * _responses(problem.setup)
-        return performance_of(
-            problem, columns, responses, seed, self.tail, self.sizes
-        ), []
+        found = performance_of(problem, columns, responses, seed, self.tail, self.sizes)
+        return found, []
+
+    def __call__(
+        self, scenario: Scenario, numbers: range
+    ) -> tuple[Floats, list[Finding]]:
+        """Return the experiments' results, stacked. An open horizon's come in pairs."""
+        count = 2 if self.model.horizon == "auto" else 1
+        draws = {i: self.measure(scenario, i)[0] for i in {k // count for k in numbers}}
+        return np.array([draws[k // count][-(k % count)] for k in numbers]), []
 
 
 def _power(

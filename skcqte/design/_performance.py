@@ -82,22 +82,22 @@ def _spreads(names: list[str], spreads: Floats) -> dict[str, float]:
 
 
 def _open(
-    mean: OpenHorizon, signals: Floats, truth: Floats, tail: float
+    mean: OpenHorizon, estimate: Floats, signals: Floats, truth: Floats, tail: float
 ) -> Performance:
-    (posterior,) = mean.posteriors
+    """Judge the lags' `estimate` with each response added, at several sizes."""
+    ridges = mean.posteriors[0].ridges
     names = [name for name in ("total", *SOURCES) if name in mean.names]
     contrasts = mean.contrasts[0, list(map(mean.names.index, names))]
-    as_found = posterior.mixture(contrasts)
+    as_found = ridges.mixture(estimate[None], contrasts)
     low, below, above = as_found.quantiles(np.array([tail, 0.16, 0.84]))[:, 0]
+    planted = ridges.mixture(estimate + signals, contrasts[:1])
 
-    estimate = mean.estimates.estimate
-    planted = posterior.ridges.mixture(estimate + signals, contrasts[:1])
     totals = _TOTALS * (above - below) / 2
+    gains = np.flatnonzero(truth > 0)
+    sized = estimate + np.kron(signals[gains] / truth[gains, None], totals[:, None])
+    chances = 1 - ridges.mixture(sized, contrasts[:1]).cdf(0.0)
     least = np.full(len(truth), np.nan)
-    for i in np.flatnonzero(truth > 0):
-        sized = estimate + np.outer(totals, signals[i] / truth[i])
-        chances = 1 - posterior.ridges.mixture(sized, contrasts[:1]).cdf(0.0)
-        least[i] = _least(totals, chances)
+    least[gains] = [_least(totals, one) for one in chances.reshape(len(gains), -1)]
     return Performance.of(
         planted.mean() - truth,
         missed=np.abs(planted.cdf(truth) - 0.5) > 0.5 - TAIL,
@@ -138,15 +138,19 @@ def performance_of(
     seed: int,
     tail: float,
     sizes: Floats | None,
-) -> Performance:
+) -> list[Performance]:
     """Test an A/A experiment with each of `responses` (n_responses, n_lags) added.
 
     They are as in `signals_of`, by the model's own lags. The first is 0, and so is the
     A/A test. The interval for `loss` has a lower `tail` of its own.
+
+    With an open horizon, a second experiment follows: the schedule's mirror image is
+    as likely a draw, and only turns the sign of the estimates.
     """
     names = statistic_names(problem.setup, columns, len(problem.timeline.sources))
     estimator = Estimator.fit(problem, columns, names)
     signals, truth = signals_of(estimator.mean.whitened, responses, sizes)
-    if isinstance(estimator.mean, OpenHorizon):
-        return _open(estimator.mean, signals, truth, tail)
-    return _fixed(estimator, signals, truth, seed, tail)
+    if not isinstance(mean := estimator.mean, OpenHorizon):
+        return [_fixed(estimator, signals, truth, seed, tail)]
+    estimate = mean.estimates.estimate
+    return [_open(mean, one, signals, truth, tail) for one in (estimate, -estimate)]

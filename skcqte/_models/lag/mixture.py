@@ -35,7 +35,10 @@ class Mixture(NamedTuple):
     def cdf(self, x: Floats | float) -> Floats:
         """Return F(x), the sum of w_j Φ((x - m_j) / s_j)."""
         z = (np.asarray(x)[..., None] - self.means) / np.maximum(self.sds, 1e-150)
-        return (self.weights * ndtr(z)).sum(axis=-1)
+        matters = np.broadcast_to(self.weights > _NEGLIGIBLE, z.shape)
+        below = np.zeros(z.shape)
+        below[matters] = ndtr(z[matters])
+        return (self.weights * below).sum(axis=-1)
 
     def plus_noise(self, variance: Floats, covariance: Floats) -> "Mixture":
         """Add a normal error of mean 0, which has that covariance with the quantity."""

@@ -16,9 +16,9 @@ from skcqte._models.lag.timeline import earlier
 from skcqte._solver.jit import plain
 from skcqte._typing import Floats, Ints
 
-# A time of day's own rows count a fifth towards its coefficients, and the whole day's
+# A time of day's own rows count a ninth towards its coefficients, and the whole day's
 # the rest. More would cut the noise a little, but weigh the hours' effects unevenly.
-_POOLING = 4.0
+_POOLING = 8.0
 _MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
 _LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
 _TINY = 1e-300
@@ -157,22 +157,6 @@ class Noise:
         n, m, r = self.shape
         return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
 
-    def _equal_days(self, residuals: Floats) -> Floats:
-        """Return factors (n_rows,) that give each day of a region the same mean square.
-
-        Otherwise a few stormy days would shape the filter to cancel what happened on
-        them, be that noise or an effect, and their residuals would understate the
-        error. In the regression itself every day counts in full.
-        """
-        _, m, r = self.shape
-        if m < 4 * self.step or self.shift == m * r:  # a day cannot show its own scale
-            return np.ones(len(residuals))
-        weights = self.weights.reshape(self.shape)
-        squares = (residuals.reshape(self.shape) ** 2 * weights).sum(axis=1)
-        squares /= weights.sum(axis=1) + _TINY
-        factors = np.sqrt(squares.mean(axis=0) / np.where(squares > 0, squares, np.inf))
-        return factors.repeat(m, axis=0).ravel()
-
     def fit(self, residuals: Floats) -> Filter:
         """Return the filter W that whitens residuals of shape (n_rows,).
 
@@ -183,7 +167,6 @@ class Noise:
         """
         residuals = self.averaged(residuals)
         past = np.array([earlier(residuals, k * self.shift, 0.0) for k in range(3)])
-        past *= self._equal_days(residuals)
         table = np.zeros((3, 3, self.shape[1]))  # by tap, depth and interval
         left = np.ones(3)
         table[0] = 1.0

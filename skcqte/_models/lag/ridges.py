@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
 
 from skcqte._models.lag.mixture import Mixture
 from skcqte._typing import Floats
@@ -63,7 +62,10 @@ class Ridges:
     def weights(self, estimates: Floats) -> Floats:
         """Return p(j, s | b) as (count, n_members, n_sizes), for b as (count, p)."""
         fit = (self._scores(estimates) ** 2 @ self._variances).swapaxes(0, 1)
-        return softmax(fit / 2 + self._log_prior, axis=(1, 2))
+        logs = fit / 2 + self._log_prior
+        logs -= logs.max(axis=(1, 2), keepdims=True)
+        odds = np.exp(np.maximum(logs, -100))  # exp is slow where it underflows
+        return odds * (logs > -100) / odds.sum(axis=(1, 2), keepdims=True)
 
     def mean(self, estimates: Floats) -> Floats:
         """Return E(β | b) as (count, p), for b as (count, p)."""

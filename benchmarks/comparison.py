@@ -20,9 +20,8 @@ from skcqte import DistributedLagRegressor, QuantileEffectTest, TemporalVCDP
 from skcqte.datasets import load_flights
 from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
-from skcqte.preprocessing import SeasonalForecast
+from worlds import DAYS, on_market, on_stocks, with_forecast
 
-DAYS = 28
 KEYS = {"day": "day", "interval": "interval", "treatment": "treatment"}
 METHODS = [
     "lag model, auto",
@@ -59,11 +58,6 @@ def schedule(method, n_intervals, horizon, rng):
     )
 
 
-def with_forecast(X, history):
-    past = X.assign(day=X["day"] - DAYS)
-    return X.assign(forecast=SeasonalForecast().fit(past, history).predict(X))
-
-
 def on_flights(X, decay, rng):
     """Add 20% to the delays, and to the backlog what an earlier arm adds."""
     start = 14 * rng.integers(DAYS, 364 - DAYS)
@@ -87,34 +81,7 @@ def on_flights(X, decay, rng):
     truth = 0.2 * respond(np.ones(14)) @ delays.mean(axis=0)
     history = FLIGHTS["delay_minutes"].to_numpy()[start - len(X) : start]
     y = (delays + delays.mean(axis=0) * lift).ravel()
-    return with_forecast(X, history), y, truth, delays.sum() / DAYS
-
-
-def on_market(X, _, rng):
-    """Run four weeks of the old policy, then the schedule or either policy alone."""
-    world, before = market.draw_world(2 * DAYS, rng), np.zeros(len(X), dtype=int)
-    mixed, old, new = (
-        np.array(market.run(world, np.r_[before, arms]))
-        for arms in (X["treatment"], before, before + 1)
-    )
-    y, idle, waiting = mixed[:, len(X) :]
-    X = with_forecast(X.assign(idle=idle, waiting=waiting), old[0, : len(X)])
-    return X, y, (new - old)[0, len(X) :].sum() / DAYS, old[0, len(X) :].sum() / DAYS
-
-
-def on_stocks(X, business, rng):
-    """Do the same for a business whose state stays hidden."""
-    demand, before = stocks.draw_demand(2 * DAYS, rng), np.zeros(len(X))
-    mixed, old, new = (
-        business(demand, np.r_[arms_before, arms]).reshape(2, -1)
-        for arms_before, arms in (
-            (before, X["treatment"]),
-            (before, before),
-            (before + 1, before + 1),
-        )
-    )
-    truth, size = (new - old)[1].sum() / DAYS, old[1].sum() / DAYS
-    return with_forecast(X, old[0]), mixed[1], truth, size
+    return with_forecast(X, history), y, truth, delays
 
 
 def platforms(X, y, horizon, burn_in):
@@ -144,7 +111,8 @@ def one_run(case, method, seed, n_resamples):
     worlds = {"flights": (on_flights, 14), "market": (on_market, market.PER_DAY)}
     world, per_day = worlds.get(case.partition(",")[0], (on_stocks, 24))
     X = schedule(method, per_day, horizon, np.random.default_rng([seed, 1]))
-    X, y, truth, size = world(X, decay, np.random.default_rng(seed))
+    X, y, truth, old = world(X, decay, np.random.default_rng(seed))
+    size = old.sum() / DAYS
     if method == "platforms":
         estimate, low, high, warned = platforms(X, y, horizon, horizon // 2)
     else:

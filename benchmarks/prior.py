@@ -39,7 +39,7 @@ CASES = [(name, lift) for lift in LIFTS for name in SHAPES | EARLY] + [(OWN, 0)]
 FAMILIES = list(DEFAULT_PRIOR.weights)
 SCALES = [2, 3, 4, 6, 8]
 ROUND = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128]
-# An effect that outlasts the reach is the subject of a finding, and keeps a weight of 1.
+# To outlast the reach is the subject of a finding, and keeps a weight of 1.
 CHOICES = {name: ROUND for name in FAMILIES if name != "outlasts"} | {"scale": SCALES}
 COVERAGE = 0.95
 PENALTY = 5.0

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from skcqte._models.lag.open_horizon import OpenHorizon
 
 import skcqte
 from events import QUICK, hours
 from helpers import lagged, market, may_warn, run
 from skcqte import DistributedLagRegressor, Finding
+from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.timeline import Timeline
 from skcqte._panel.layout import Layout
 

@@ -132,5 +132,3 @@ def test_products_of_long_columns(seed):
     others = rng.integers(-3, 4, (k, n)).astype(float)
     assert_allclose(products(columns, others), columns @ others.T)
     assert_allclose(grams(columns), columns @ columns.swapaxes(1, 2))
-
-

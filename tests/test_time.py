@@ -69,7 +69,10 @@ def test_leads_and_steps_are_shifts_of_the_schedule(across, m):
 
     weights = np.random.default_rng(0).normal(size=7)
     lags = range(-2, 5)
-    slow = sum(x * arms.shift(k * m // 24, fill_value=0) for k, x in zip(lags, weights, strict=True))
+    slow = sum(
+        x * arms.shift(k * m // 24, fill_value=0)
+        for k, x in zip(lags, weights, strict=True)
+    )
     found = timeline.convolve(series[0], weights, lags)
     assert_allclose(found[0], slow.to_numpy().T.ravel(), atol=1e-12)
 

@@ -101,11 +101,11 @@ class DistributedLagRegressor(EffectModel):
         a switch, and run to four times the reach or to the end of a day that starts
         afresh. If intervals are shorter than an hour, they then count in hours' worth.
     lag_estimates_ : DataFrame of shape (n_groups, 3)
-        The regression behind an open total, before any prior, by `arm`, `source` and the
-        first `lag` of each group. The columns are its `last_lag`, and the `estimate`
-        and `std_error` of the group's effect on the mean, as shares of the outcome.
+        The regression behind an open total, before any prior, by `arm`, `source` and
+        the first `lag` of each group. The columns are its `last_lag`, and the
+        `estimate` and `std_error` of its effect on the mean, as shares of the outcome.
     lag_covariance_ : ndarray of shape (n_groups, n_groups)
-        The covariance of those estimates. It is singular if the schedule hides some lags.
+        Their covariance. It is singular if the schedule hides some lags.
     source_effects_ : DataFrame of shape (2, 3)
         The effects split into "own" and "spillover". NaN if all regions switch
         together, since only the sum is then identified.
@@ -258,8 +258,8 @@ class DistributedLagRegressor(EffectModel):
         self.treated_fit()
         if self.fit_.lag_estimates is None:
             raise NoEffectError(
-                "This fit has no open total, or an earlier release made it. Fit it with "
-                'horizon="auto".'
+                "This fit has no open total, or an earlier release made it. Fit it "
+                'with horizon="auto".'
             )
         return self.fit_.lag_estimates
 

@@ -71,7 +71,7 @@ def _upper(values: Floats, confidence_level: float) -> Floats:
 
 
 def error_limits(errors: Floats, confidence_level: float) -> tuple[Floats, Floats]:
-    """Return the errors' lower and upper quantile, which the estimate's interval mirrors."""
+    """Return the errors' lower and upper quantile, which an interval mirrors."""
     return -_upper(-errors, confidence_level), _upper(errors, confidence_level)
 
 

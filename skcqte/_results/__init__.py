@@ -4,5 +4,5 @@
 `vcdp_checks` say whether the total can be believed. `fitting` finds the tests that a
 metric needs, and `reading` and `percentile` put them in its own unit. `board` sets the
 metrics side by side, widened for `looks`, and `decision` judges them. `scores` is the
-way in, weighs any `faults`, and adds any `segments`.
+way in, weighs any `faults`, and adds any `segments`, mostly by `splitting` the whole.
 """

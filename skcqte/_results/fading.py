@@ -11,8 +11,9 @@ from skcqte._messages import message
 from skcqte._models.base import Fitted
 from skcqte._models.lag.closed_form import CLOSED_FORM_REPLICATES
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Shape, Variation
+from skcqte._models.lag.modifiers import Shape
 from skcqte._models.lag.segments import split
+from skcqte._models.lag.variation import Variation
 from skcqte._models.statistics import CHECK_LEVEL, DIRECT, TOTAL
 from skcqte._resampling.inference import Inference, error_limits
 from skcqte._text import amount, show

@@ -2,7 +2,7 @@
 
 At the mean, segments of time and place are split off the whole, and add up to it. A
 segment of the events has an outcome of its own, and so is fitted by itself. So is any
-segment at a quantile.
+segment at a quantile, and each of so many that their columns would not fit in memory.
 """
 
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ import pandas as pd
 
 from skcqte._findings import distrusting
 from skcqte._messages import setting
-from skcqte._panel.build import Experiment
+from skcqte._panel.build import MAX_VALUES, Experiment
 from skcqte._results.board import Board
 from skcqte._results.fitting import MetricFitter, PartTester, need_lag_model
 from skcqte._results.reading import Reading
@@ -121,7 +121,9 @@ def _by_rows(
 ) -> pd.DataFrame:
     partition = _without_holdouts(partition, reading.central.fitted.experiment)
     masks = (partition.codes == code for code in range(len(partition.labels)))
-    if reading.central.fit.quantile != "mean" or len(partition.labels) < 2:
+    fit = reading.central.fit
+    n_values = len(partition.labels) * len(fit.effects()) * fit.panel.present.size
+    if fit.quantile != "mean" or len(partition.labels) < 2 or 4 * n_values > MAX_VALUES:
         alone = (_fit_alone(reading, outcomes, rows) for rows in masks)
         return _tabulate(whole, reading, partition.labels, alone)
     need_lag_model(reading.central)
@@ -166,7 +168,7 @@ def _tabulate(
     parts: Iterable[Reading | None],
     p_values: Floats | None = None,
 ) -> pd.DataFrame:
-    """Tabulate the parts that are not too thin. Those fitted alone bring no p-values."""
+    """Tabulate the parts that are not too thin. Those fitted alone have no p-value."""
     metric = reading.metric
     readings = [
         replace(one, metric=replace(metric, label=label))

@@ -129,7 +129,9 @@ def run_trials(
     """Return (n_measures, n_runs, n_columns), and each scenario's first warnings."""
     rows = np.prod(trial.history.past.layout.shape) * max(s.n_days for s in scenarios)
     work = rows * len(trial.history.quantiles) * trial.n_resamples
-    step = int(np.clip(_TASK_ROWS // work // 2 * 2, 2, _MOST_PER_TASK))  # keeps pairs whole
+    step = int(
+        np.clip(_TASK_ROWS // work // 2 * 2, 2, _MOST_PER_TASK)
+    )  # keeps pairs whole
     stretches = [range(n_runs)[i : i + step] for i in range(0, n_runs, step)]
     tasks = list(itertools.product(scenarios, stretches))
     sizes = [len(numbers) for _, numbers in tasks]

@@ -3,15 +3,23 @@
 Lags and noise run along time, so here a column is one flat row of numbers, ordered by
 day, then interval, then region. A step back in time is then a fixed shift.
 
-In the order of an analysis: `timeline` makes the lags of the exposures, `fixed_effects`
-absorbs each cell's mean, `outliers` gives outlier days a level of their own, `weights`
-gives each row its share of the business, and `problem` puts these together.
-`identification` says which lags can be told apart, by their `rank`. `noise` is the
-model by which `gls` whitens the mean's regression, and `effects` turns that into
-totals. With no horizon, `averaging` does so from each arm's `posterior` over the shapes
-in `prior`, with the terms of `unevenness` where hours differ. `trend` looks for fading.
-`quantiles` adds what a quantile differs by, `estimate` joins the two, and `fit` is the
-result. `randomisation` draws other schedules, under which `replicates` and `pivots`
-repeat the estimate. `kernels` and `overlap` have the compiled passes over the rows,
-`prediction` what `predict` needs, and `power` what a plan simulates.
+The rows. `timeline` makes the lags of the exposures, `fixed_effects` absorbs each
+cell's mean, `weights` gives each row its share of the business, `outliers`, `holdouts`
+and `others` add covariates, and `problem` puts these together. `identification` says
+which lags can be told apart, by their `rank`.
+
+The regression. `noise` is the model by which `gls` whitens the rows, which leaves plain
+`least_squares` with a sandwich `covariance`. `modifiers` and `variation` let the effect
+vary, as `hours` does for every total and `segments` for its parts.
+
+The total. `effects` sums a fixed horizon's lags. `open_horizon` takes three steps: the
+regression's `lag_estimates`, a `prior`, and their `posterior`, which is a `mixture` of
+`ridges`. `quantiles` adds what a quantile differs by, `estimate` joins the two, and
+`fit` is the result.
+
+Its errors. They are in `closed_form` for an open horizon. Otherwise `randomisation`
+draws other schedules, under which `replicates` and `pivots` repeat the estimate.
+
+`review`, `reach`, `interaction` and `separation` make the findings. `kernels` has the
+compiled passes over the rows, and `prediction` what `predict` needs.
 """

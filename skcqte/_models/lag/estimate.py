@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcqte._models.lag.effects import FixedHorizon, contrasts
-from skcqte._models.lag.gls import Whitened
+from skcqte._models.lag.hours import fit_mean
 from skcqte._models.lag.identification import Columns, open_columns
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.problem import Problem, covered, membership
@@ -37,7 +37,7 @@ class Estimator:
         """Fit the mean."""
         if columns.groups is None:
             spans = problem.timeline.spans(columns.edges)[columns.kept]
-            whitened = Whitened.start(problem, spans, columns.n_inside).finish()
+            whitened, _ = fit_mean(problem, spans, columns.n_inside)
             beside = None
             if "open total" in names and (wider := open_columns(problem)):
                 beside = OpenHorizon.fit(problem, wider, Statistics())

@@ -208,7 +208,7 @@ class LagFit:
     def replicator(
         self, fits: Sequence["LagFit"], seed: int, strata: Ints | None, count: int
     ) -> Replicator:
-        """Return the function that gives any stretch of `count` replicates of `fits`."""
+        """Return a function that gives any stretch of `count` replicates of `fits`."""
         estimator = self.estimator()
         quantiles = [fit.quantile for fit in fits]
         if strata is not None:

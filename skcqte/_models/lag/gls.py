@@ -17,7 +17,7 @@ _FIRST_LAGS = range(3)  # one region alone says too little of later ones
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """A problem's columns under one filter W. The first `n_fitted` lags are the model."""
+    """A problem's columns under a filter W. The first `n_fitted` lags are the model."""
 
     problem: Problem
     spans: Ints

@@ -8,9 +8,10 @@ import numpy as np
 
 from skcqte._findings import Finding
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Variation, shapes_of
+from skcqte._models.lag.modifiers import shapes_of
 from skcqte._models.lag.others import centred_arms
 from skcqte._models.lag.problem import Setup
+from skcqte._models.lag.variation import Variation
 from skcqte._models.statistics import CHECK_LEVEL, TOTAL
 from skcqte._panel.build import Experiment
 from skcqte._text import amount, show

@@ -18,7 +18,7 @@ def invert(products: Floats) -> Floats:
 
 
 def pseudo_inverse(products: Floats, size: float) -> Floats:
-    """Invert cross products, but give 0 in directions that are nothing beside `size`."""
+    """Invert cross products, but give 0 where they are as nothing beside `size`."""
     values, vectors = np.linalg.eigh(products)
     seen = values > 1e-10 * size
     return (vectors[:, seen] / values[seen]) @ vectors[:, seen].T

@@ -37,7 +37,11 @@ def _day_types(expected: Floats, root: Floats) -> Floats:
 
 
 def outlier_terms(
-    outcome: Floats, fixed_effects: FixedEffects, covariates: Floats, size: Floats, arms: Ints
+    outcome: Floats,
+    fixed_effects: FixedEffects,
+    covariates: Floats,
+    size: Floats,
+    arms: Ints,
 ) -> tuple[Ints, Floats]:
     """Find the outlier days, and return covariates (count, n_rows) that fit each one.
 
@@ -54,7 +58,9 @@ def outlier_terms(
         design = (covariates * weights).T
         rest -= np.linalg.lstsq(design, rest * weights, rcond=1e-9)[0] @ covariates
     rest = rest.reshape(used.shape)
-    in_arm = used & (arms.reshape(used.shape) == np.arange(arms.max() + 1)[:, None, None])
+    in_arm = used & (
+        arms.reshape(used.shape) == np.arange(arms.max() + 1)[:, None, None]
+    )
     seen = in_arm @ root**2
     squares = np.where(seen > 0, (in_arm * rest**2) @ root**2 / (seen + 1e-300), np.inf)
     compared = np.flatnonzero((seen > 0).sum(axis=0) > 1)

@@ -15,8 +15,8 @@ from skcqte._typing import Floats
 def _beside(standardise: Floats, others: Floats, is_free: bool) -> Floats:
     """Return the root of the precision once other arms' responses add to the noise.
 
-    That is (I + B B')^(-1/2) S, where B = S `others` is a root of what they add. If they
-    are free, it is the limit of that as B grows.
+    That is (I + B B')^(-1/2) S, where B = S `others` is a root of what they add. If
+    they are free, it is the limit of that as B grows.
     """
     directions, sizes, _ = np.linalg.svd(standardise @ others)
     sizes = np.pad(sizes, (0, len(directions) - len(sizes)))

@@ -1,6 +1,7 @@
 """A panel made ready for the regressions, with all that no schedule changes."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -146,7 +147,11 @@ class Problem:
         # An outlier day's level can be told from an effect only if its arms vary.
         if timeline.has_short_runs:
             outlier_days, terms = outlier_terms(
-                relative(winsorised, size), fixed_effects, pooled, size[: m * r], timeline.arms
+                relative(winsorised, size),
+                fixed_effects,
+                pooled,
+                size[: m * r],
+                timeline.arms,
             )
             pooled = np.vstack([pooled, terms])
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw
@@ -182,20 +187,46 @@ class Problem:
 
     def in_steps(self) -> "Problem":
         """Return the same problem, with the lags and the noise of an open horizon."""
-        step = self.setup.step
+        setup = self.setup
+        step = setup.step
+        if not setup.is_open:
+            setup = replace(setup, is_open=True, horizon=setup.reach, reach=0)
         if step == self.timeline.step:
-            return self
+            return self if setup is self.setup else replace(self, setup=setup)
         noise = self.noise
         if self.timeline.switch_times.any():
             r = noise.shape[2]
             depth = self.timeline.depth(self.fixed_effects.used.reshape(-1, r), step)
             noise = replace(noise, shift=step * r, depth=depth, step=step)
-        return replace(self, timeline=self.timeline.in_steps(step), noise=noise)
+        timeline = self.timeline.in_steps(step)
+        return replace(self, setup=setup, timeline=timeline, noise=noise)
+
+    @property
+    def last_lag(self) -> int:
+        """The horizon, or an open one's reach, in the steps that the lags count."""
+        return -(-self.setup.horizon // self.timeline.step)
 
     @property
     def cell_size(self) -> Floats:
         """The mean size of the outcome in each cell."""
         return self.size[: self.fixed_effects.used.shape[1]]
+
+    def weights_in(self, codes: Ints | int) -> Floats:
+        """Return weights (n_rows,) that sum shares of the cells' sizes over a day.
+
+        They do so for each segment by itself, given each row's in `codes`.
+        """
+        rows = flat(self.panel.rows)
+        n_cells = len(self.cell_size)
+        cells = np.arange(len(rows)) % n_cells
+        groups = cells + n_cells * codes
+        counts = np.bincount(groups, rows)[groups]
+        return rows * self.size * self.open_shares[cells] / np.maximum(counts, 1)
+
+    @cached_property
+    def day_weights(self) -> Floats:
+        """The same for all the rows as one segment."""
+        return self.weights_in(0)
 
     def has_targets_of(self, other: "Problem") -> bool:
         """Say whether another problem of this panel has the same values to fit."""

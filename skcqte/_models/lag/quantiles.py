@@ -98,8 +98,8 @@ class Gap(NamedTuple):
 
     coef: Floats  # of the lags
     state_slopes: Floats
-    # Each row's ψ / f - e, in spreads. ψ is τ, less 1 if the row lies below the quantile
-    # regression, f is the density there, and e is the residual of least squares.
+    # Each row's ψ / f - e, in spreads. ψ is τ, less 1 if the row lies below the
+    # quantile regression, f is the density there, and e is least squares' residual.
     influence: Floats
 
 

@@ -88,8 +88,8 @@ def note_slow_states(experiment: Experiment, fit: LagFit) -> list[Finding]:
         return []
     text = message(
         "The effect on {names} is still building up late in the reach of {length}. An "
-        "outcome that follows a state can be slower still, and its total then comes out "
-        "too small. Plan the next experiment with {longer}, for runs twice as long.",
+        "outcome that follows a state can be slower still, and its total then comes "
+        "out too small. Plan the next experiment with {longer}, for longer runs.",
         names=show_all(names),
         length=_length(experiment, fit),
         longer=setting("reach", 2 * fit.setup.horizon),

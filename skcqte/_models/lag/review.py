@@ -297,8 +297,8 @@ def _note_paused(experiment: Experiment, problem: Problem) -> list[Finding]:
         if len(days):
             text = (
                 f"The arm {show(label)} did not run on {counted(len(days), 'day')}, "
-                f"between {show(days[0])} and {show(days[-1])}. It is compared with the "
-                "others on its own days alone, so its effect speaks for those."
+                f"between {show(days[0])} and {show(days[-1])}. It is compared with "
+                "the others on its own days alone, so its effect speaks for those."
             )
             notes.append(Finding(text, "calendar"))
     return notes

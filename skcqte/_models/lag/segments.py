@@ -1,4 +1,4 @@
-"""The total, split into segments of time or place by letting the effect vary over them."""
+"""The total, split into segments of time or place over which the effect may vary."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,15 +8,16 @@ from scipy.sparse import csr_array
 
 from skcqte._models.lag.closed_form import closed_form_errors, errors_from
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Shape, Terms, Variation, shapes_of, day_weights, random_walk
+from skcqte._models.lag.modifiers import Shape, Terms, random_walk, shapes_of
 from skcqte._models.lag.problem import relative
 from skcqte._models.lag.timeline import flat
+from skcqte._models.lag.variation import Variation
 from skcqte._models.statistics import TOTAL
 from skcqte._typing import Floats, Ints
 
 
 class Segments(NamedTuple):
-    """Each segment's effects on a day that is spent in it, as far as it has the cells."""
+    """Each segment's effects on a day that is spent in it, in the cells it has."""
 
     statistics: Floats  # (n_segments, n_new_arms, n_statistics)
     errors: Floats  # (n_segments, count, n_new_arms, n_statistics)
@@ -25,7 +26,7 @@ class Segments(NamedTuple):
 
 
 def _levels(fit: LagFit, codes: Ints, volume: Floats) -> Floats:
-    """Return each segment's share of the `volume`, over its cells' share of the size."""
+    """Return each segment's share of the `volume`, over its share of the sizes."""
     rows = fit.panel.rows
     usual = (np.abs(fit.panel.outcome) * rows).sum(axis=2, keepdims=True)
     usual = usual / np.maximum(rows.sum(axis=2, keepdims=True), 1)
@@ -36,7 +37,7 @@ def _levels(fit: LagFit, codes: Ints, volume: Floats) -> Floats:
 def split(
     fit: LagFit, codes: Ints, volume: Floats, is_ordered: bool, count: int
 ) -> Segments:
-    """Split a fit by each row's segment. `codes` and `volume` are shaped as the outcome.
+    """Split a fit by each row's segment. `codes` and `volume` are laid out as a panel.
 
     Segment s gets p_s T + D_s. The total T is shared out by volume, so that all would
     change by the same relative amount. The departures D_s from that are partly pooled,
@@ -46,8 +47,7 @@ def split(
     problem = estimator.problem
     codes = flat(codes)
     n_segments = codes.max() + 1
-    by_row = day_weights(problem, codes)
-    weights = csr_array((by_row, (codes, np.arange(len(codes)))))
+    weights = csr_array((problem.weights_in(codes), (codes, np.arange(len(codes)))))
     levels = _levels(fit, codes, volume)
 
     mean = estimator.mean
@@ -57,15 +57,15 @@ def split(
     whitened = replace(mean.whitened, targets=problem.targets).less(known)
     modifiers = random_walk(n_segments) if is_ordered else np.eye(n_segments)
     shapes = shapes_of(whitened, mean.coef)
-    variation = Variation.fit(whitened, modifiers[:, codes], shapes)
+    variation = Variation.fit(whitened, modifiers[:, codes], shapes, weights)
 
     even = relative(fit.response.sum(axis=(1, 2)), problem.cell_size)
     totals = weights @ (np.tile(even, problem.noise.shape[0]) + expected.at_launch).T
     departures = np.empty((n_segments, count, len(even)))
-    for arm, contrasts in enumerate(variation.contrasts(weights)):
-        mixture = variation.mixture(contrasts)
+    for arm in range(len(even)):
+        mixture, terms = variation.in_sums(arm)
         totals[:, arm] += mixture.mean()
-        departures[..., arm] = errors_from(mixture, variation.terms(contrasts), count).T
+        departures[..., arm] = errors_from(mixture, terms, count).T
 
     shares = levels * weights.sum(axis=1) / (problem.cell_size @ problem.open_shares)
     statistics = shares[:, None, None] * fit.statistics

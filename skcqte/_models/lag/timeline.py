@@ -174,7 +174,9 @@ class Timeline:
         longest = max(len(times) / _PAUSE, _PAUSE * n_arms * self.mean_run)
         result = np.zeros((n_arms, len(self.arms)), dtype=bool)
         for arm, own in enumerate(result):
-            ran = np.r_[-1, np.flatnonzero((self.arms[times] == arm).any(axis=1)), len(times)]
+            ran = np.r_[
+                -1, np.flatnonzero((self.arms[times] == arm).any(axis=1)), len(times)
+            ]
             for gap in np.flatnonzero(np.diff(ran) > longest):
                 own[times[ran[gap] + 1] : times[ran[gap + 1] - 1] + 1] = True
         return result
@@ -190,7 +192,9 @@ class Timeline:
         result = np.empty(self.treated.shape)
         for phase in np.unique(phases):
             arms = self.arms[phases == phase]
-            counts = np.array([(arms == a).sum(axis=0) for a in range(len(self.paused))])
+            counts = np.array(
+                [(arms == a).sum(axis=0) for a in range(len(self.paused))]
+            )
             shares = counts[1:] / np.maximum(counts.sum(axis=0), 1)
             result[:, phases == phase] = shares[:, None]
         return result
@@ -204,6 +208,12 @@ class Timeline:
     def _observed(self) -> Floats:
         own = np.nan_to_num(self.treated - self._propensities)[:, None]
         return self.while_open(self._from_sources(own))
+
+    @cached_property
+    def at_launch(self) -> Floats:
+        """Each exposure (n_exposures, n_rows), if its arm ran everywhere and always."""
+        by_source = np.tile(self.sources, len(self.arms))
+        return self.while_open(by_source.repeat(len(self.treated), axis=0))
 
     def series(self, arms: Ints | None = None) -> Floats:
         """Return the exposures (n_exposures, count, n_rows), less their usual shares.

@@ -38,10 +38,12 @@ OWN = "the simulator's own policy"
 CASES = [(name, lift) for lift in LIFTS for name in SHAPES | EARLY] + [(OWN, 0)]
 FAMILIES = list(DEFAULT_PRIOR.weights)
 SCALES = [2, 3, 4, 6, 8]
-ROUND = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128]
+ROUND = [1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30, 35, 40, 50, 60, 70, 80, 100]
 # To outlast the reach is the subject of a finding, and keeps a weight of 1.
 CHOICES = {name: ROUND for name in FAMILIES if name != "outlasts"} | {"scale": SCALES}
 COVERAGE = 0.95
+# How much coverage and error count beside power. These two set the trade between a real
+# gain that ships and a borrowed one that does.
 PENALTY = 5.0
 ERROR = 0.25
 

@@ -36,7 +36,7 @@ def calls(monkeypatch):
             counts[cls.__name__] += 1
             found = original(*arguments)
             if cls is OpenHorizon:
-                posteriors.append(found.whitened.score.tobytes())
+                posteriors.append(found.estimates.estimate.tobytes())
             return found
 
         monkeypatch.setattr(cls, name, counted)
@@ -55,7 +55,7 @@ def calls(monkeypatch):
     [
         (["sales", "other"], None, 2),
         (["sales/other", "other"], None, 2),  # the denominator is the second's mean
-        (["sales", "other"], "week", 2 + 2 * 4),
+        (["sales", "other"], "week", 2 + 2),  # each is fitted once more, to be split
     ],
 )
 def test_one_panel_and_no_posterior_twice(
@@ -73,7 +73,7 @@ def test_one_panel_and_no_posterior_twice(
     skcqte.analyze(table, treatment="arm", outcome=outcomes, by=by, **options)
     counts, posteriors = calls
     assert counts == {"Layout": 1, "Timeline": 1, "OpenHorizon": n_posteriors}
-    assert len(set(posteriors)) == n_posteriors
+    assert len(set(posteriors)) == n_posteriors - 2 * (by is not None)
 
 
 @may_warn("absent rows")

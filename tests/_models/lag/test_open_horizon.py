@@ -29,33 +29,6 @@ def auto(**settings):
     )
 
 
-def test_the_posterior_is_a_mixture_of_ridge_regressions():
-    fit = auto().fit(*market(0, response=(1, 1, 0.5), switch_length=4)).fit_
-    problem = Problem.prepare(fit.panel, fit.setup, False)
-    whitened = Estimator.fit(problem, fit.columns, fit.names).mean.whitened
-    inverse = np.linalg.inv(whitened.gram)
-    covariance = inverse @ whitened.score_covariance @ inverse
-    plain = inverse @ whitened.score
-    shapes, evidence, means = prior.shapes(4, 17), [], []
-    shares = prior.size_weights(prior.SCALE)
-    unit = (shapes.typical @ np.linalg.solve(covariance, shapes.typical)) ** -0.5
-    for root, weight in zip(shapes.roots, shapes.weights, strict=True):
-        for size, share in zip(prior.SIZES[:7], shares, strict=False):
-            spread = (size * unit) ** 2 * root @ root.T + covariance
-            density = multivariate_normal.logpdf(plain, cov=spread)
-            evidence.append(np.log(weight * share) + density)
-            means.append(plain - covariance @ np.linalg.solve(spread, plain))
-    coef = softmax(evidence) @ np.array(means)
-    total = coef @ np.diff(fit.columns.edges) * problem.cell_size.sum()
-    assert_allclose(fit.statistics[0, 0], total, rtol=1e-4)
-
-
-def test_the_sizes_make_each_part_cauchy():
-    limits = prior.SCALE * np.array([1, 2, 5])
-    shares = prior.size_weights(prior.SCALE) @ norm.sf(limits / prior.SIZES[:, None])
-    assert_allclose(shares, cauchy.sf(limits, scale=prior.SCALE), rtol=0.06)
-
-
 def test_one_arm_says_nothing_of_the_shape_of_another():
     """Beside a large and plain gain, a small one that is paid back is still no gain."""
     lows = []

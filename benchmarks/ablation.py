@@ -30,7 +30,8 @@ def planted(arms, usual, response, across_days):
         lfilter(response, [1], x.reshape(shape)).ravel() * usual
         for x in (arms, np.ones(len(arms)))
     )
-    return added, always.reshape(worlds.DAYS, -1)[-1].sum()
+    truth = response.sum() * usual.sum() if across_days else always.sum()
+    return added, truth / worlds.DAYS
 
 
 def effect(name, X, y, unit, across_days, rng):
@@ -50,6 +51,9 @@ def effect(name, X, y, unit, across_days, rng):
         keeps = rng.random(worlds.DAYS)[X["day"] - X["day"].min()] < 0.25
         X = X.assign(treatment=X["treatment"] * (keeps | ~is_rare))
         usual = 2 * usual * is_rare
+    if name == "harm on a few days":
+        days = X["day"].isin(rng.choice(X["day"].unique(), 4, replace=False))
+        usual = -40 * usual * days.to_numpy() * (rng.random(len(y)) < 0.5)
     if name == "no forecast":
         X = X.assign(forecast=0.0)
     added, truth = planted(X["treatment"].to_numpy(float), usual, response, across_days)
@@ -70,6 +74,10 @@ PLAIN_RESIDUALS = property(lambda regression: regression.residuals)
 CHANGES = {
     "no whitening": ("at once", setting("noise.Noise.fit", lambda x, _: x.white())),
     "one autoregression for all hours": ("at once", setting("noise._POOLING", 1e6)),
+    "erratic days count in full in the noise": (
+        "harm on a few days",
+        setting("noise._ERRATIC", 1e9),
+    ),
     "no weekly effect": ("no forecast", setting("noise._MAX_WEEKLY", 0.0)),
     "no outlier days": ("holidays", setting("outliers._OUTLYING", np.inf)),
     "no types of day": ("holidays", setting("outliers._TYPES", 0)),

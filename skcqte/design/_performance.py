@@ -5,10 +5,12 @@ regression serves every response and every size, and the analysis's own posterio
 replicates give the verdict on each.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.fft import dct
 from scipy.special import ndtri
 
 from skcqte._models.lag.effects import FixedHorizon
@@ -16,16 +18,18 @@ from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.fit import statistic_names
 from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.identification import Columns
+from skcqte._models.lag.mixture import Mixture
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.pivots import FixedReplicates
 from skcqte._models.lag.problem import Problem, relative
+from skcqte._models.lag.ridges import inverse_root
 from skcqte._models.statistics import SOURCES, TOTAL
 from skcqte._resampling.inference import error_limits
 from skcqte._typing import Floats
 
 TAIL = 0.025  # on each side of the interval that a verdict comes from
 FIXED_RESAMPLES = 99  # enough for a tail of a fixed horizon's errors
-_TOTALS = np.r_[0, np.geomspace(0.5, 32, 10)]  # to try, in standard errors
+_TOTALS = np.r_[0, np.geomspace(0.5, 32, 9)]  # to try, in standard errors
 
 
 class Performance(NamedTuple):
@@ -81,30 +85,46 @@ def _spreads(names: list[str], spreads: Floats) -> dict[str, float]:
     return dict(zip(map(fields.__getitem__, names), spreads, strict=True))
 
 
-def _open(
-    mean: OpenHorizon, estimate: Floats, signals: Floats, truth: Floats, tail: float
-) -> Performance:
-    """Judge the lags' `estimate` with each response added, at several sizes."""
-    ridges = mean.posteriors[0].ridges
-    names = [name for name in ("total", *SOURCES) if name in mean.names]
-    contrasts = mean.contrasts[0, list(map(mean.names.index, names))]
-    as_found = ridges.mixture(estimate[None], contrasts)
-    low, below, above = as_found.quantiles(np.array([tail, 0.16, 0.84]))[:, 0]
-    planted = ridges.mixture(estimate + signals, contrasts[:1])
+def _usual_errors(mean: OpenHorizon) -> dict[str, float]:
+    """Return the posterior's standard deviations, on average over an A/A test's noise.
 
-    totals = _TOTALS * (above - below) / 2
+    The average is over fixed patterns of noise with the estimates' covariance, so it
+    ranks designs far more surely than the noise that one experiment had.
+    """
+    covariance = mean.estimates.covariance
+    patterns = dct(np.eye(len(covariance)), type=4, norm="ortho")[::2]
+    noise = np.sqrt(len(covariance)) * patterns @ inverse_root(covariance) @ covariance
+    names = [name for name in ("total", *SOURCES) if name in mean.names]
+    ridges = mean.posteriors[0].ridges
+    contrasts = (mean.contrasts[0, [mean.names.index(name)]] for name in names)
+    spreads = [ridges.mixture(noise, one).std() for one in contrasts]
+    return _spreads(names, np.sqrt(np.mean(np.square(spreads), axis=1)))
+
+
+def _open(
+    mean: OpenHorizon, signals: Floats, truth: Floats, tail: float
+) -> Iterator[Performance]:
+    """Judge the lags' estimates, and their mirror image, with each response added."""
+    ridges = mean.posteriors[0].ridges
+    contrast = mean.contrasts[0, [TOTAL]]
+    errors = _usual_errors(mean)
+    totals = _TOTALS * errors["std_error"]
+    losses = np.r_[-totals[:0:-1], totals]
     gains = np.flatnonzero(truth > 0)
-    sized = estimate + np.kron(signals[gains] / truth[gains, None], totals[:, None])
-    chances = 1 - ridges.mixture(sized, contrasts[:1]).cdf(0.0)
-    least = np.full(len(truth), np.nan)
-    least[gains] = [_least(totals, one) for one in chances.reshape(len(gains), -1)]
-    return Performance.of(
-        planted.mean() - truth,
-        missed=np.abs(planted.cdf(truth) - 0.5) > 0.5 - TAIL,
-        least=least,
-        loss=-low,
-        **_spreads(names, as_found.std()),
-    )
+    sized = np.kron(signals[gains] / truth[gains, None], totals[:, None])
+    for estimate in (mean.estimates.estimate, -mean.estimates.estimate):
+        planted = ridges.mixture(estimate + signals, contrast)
+        chances = 1 - ridges.mixture(estimate + sized, contrast).cdf(0.0)
+        least = np.full(len(truth), np.nan)
+        least[gains] = [_least(totals, one) for one in chances.reshape(len(gains), -1)]
+        as_found = Mixture(*(part[0] for part in planted))
+        yield Performance.of(
+            planted.mean() - truth,
+            missed=np.abs(planted.cdf(truth) - 0.5) > 0.5 - TAIL,
+            least=least,
+            loss=_least(losses, 1 - as_found.cdf(-losses), tail),
+            **errors,
+        )
 
 
 def _fixed(
@@ -152,5 +172,4 @@ def performance_of(
     signals, truth = signals_of(estimator.mean.whitened, responses, sizes)
     if not isinstance(mean := estimator.mean, OpenHorizon):
         return [_fixed(estimator, signals, truth, seed, tail)]
-    estimate = mean.estimates.estimate
-    return [_open(mean, one, signals, truth, tail) for one in (estimate, -estimate)]
+    return list(_open(mean, signals, truth, tail))

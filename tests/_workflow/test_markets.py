@@ -401,7 +401,7 @@ def test_a_mean_that_a_holdout_lacks_does_without_that_holdout():
 
 @pytest.mark.rates
 @pytest.mark.parametrize("held", [[], ["b", "c", "d"]])
-@may_warn("calendar", "holdout", "horizon")  # false alarms, which are counted below
+@may_warn("calendar", "fading", "holdout", "horizon")  # false alarms, counted below
 def test_the_level_of_an_aa_test(held):
     tables = (mirrored(seed, 0, held) for seed in range(200))
     tested = model(holdout=held, horizon=1)

@@ -16,6 +16,7 @@ from skcqte._typing import Floats, Ints
 
 _N_CURVES = 12  # over the day: the shortest of them rises and falls in four hours
 _MOST_ROUNDS = 5
+_LEFT = 0.9  # of the residuals' squares. An even effect leaves nearly all of them.
 
 
 def _curves(problem: Problem) -> Floats:
@@ -31,7 +32,7 @@ def fit_mean(
 ) -> tuple[Whitened, Variation | None]:
     """Return the regression of the outcome less its variation by hour, and that.
 
-    Where the variation made up over half of the residuals' squares, it has spoilt the
+    Where the variation made up a tenth of the residuals' squares, it has spoilt the
     model of the noise and the fitted shape. It is then fitted again with better ones.
     """
     whole = Whitened.start(problem, spans, n_fitted)
@@ -43,7 +44,7 @@ def fit_mean(
     for _ in range(_MOST_ROUNDS):
         hours = Variation.fit(whole, curves, shapes_of(whole, before.coef * within))
         rest = whole.less(hours.fitted())
-        if 2 * (rest.regression.residuals**2).sum() >= (before.residuals**2).sum():
+        if (rest.regression.residuals**2).sum() >= _LEFT * (before.residuals**2).sum():
             break
         better = rest.refit()
         before = better.regression

@@ -22,6 +22,7 @@ _POOLING = 8.0
 _MAX_WEEKLY = 0.9  # at 1, a schedule that repeats weekly would be whitened away
 _LEAST_LEFT = 1e-4  # of the variance, so that rows with no past keep some weight
 _TINY = 1e-300
+_ERRATIC = 2.0  # times the median day's squared steps, which few ordinary days pass
 
 
 class Pooling(NamedTuple):
@@ -157,6 +158,25 @@ class Noise:
         n, m, r = self.shape
         return self.depth * m + np.tile(np.repeat(np.arange(m), r), n)
 
+    def _day_factors(self, residuals: Floats) -> Floats:
+        """Return min(1, 2 median(q) / q) by row, for q a day's mean (e_t - e_(t-1))².
+
+        So erratic days count less in this model. Otherwise the filter would be shaped
+        to cancel what happened on them, and so an effect that comes on those days. In
+        the regression they count in full.
+        """
+        _, m, r = self.shape
+        if m < 4:  # a day cannot show its own noise
+            return np.ones(len(residuals))
+        steps = (residuals - earlier(residuals, self.shift, 0.0)) ** 2
+        weights = (self.weights * (self.depth > 0)).reshape(self.shape)
+        sums = weights.sum(axis=1)
+        rough = (steps.reshape(self.shape) * weights).sum(axis=1) / (sums + _TINY)
+        middle = len(rough) - 1 - (sums > 0).sum(axis=0) // 2  # unused days sort first
+        usual = np.sort(rough, axis=0)[middle, np.arange(r)]
+        ratio = np.minimum((_ERRATIC * usual + _TINY) / (rough + _TINY), 1.0)
+        return np.repeat(ratio, m, axis=0).ravel()
+
     def fit(self, residuals: Floats) -> Filter:
         """Return the filter W that whitens residuals of shape (n_rows,).
 
@@ -166,7 +186,10 @@ class Noise:
         u in the same weekday and cell, whose correlation is r.
         """
         residuals = self.averaged(residuals)
-        past = np.array([earlier(residuals, k * self.shift, 0.0) for k in range(3)])
+        factors = self._day_factors(residuals)
+        past = factors * np.array(
+            [earlier(residuals, k * self.shift, 0.0) for k in range(3)]
+        )
         table = np.zeros((3, 3, self.shape[1]))  # by tap, depth and interval
         left = np.ones(3)
         table[0] = 1.0
@@ -181,7 +204,7 @@ class Noise:
         )
         if self.weekday is None:
             return found
-        alike = self._weekly_correlation(found.apply(residuals[None])[0])
+        alike = self._weekly_correlation(factors * found.apply(residuals[None])[0])
         if not alike:
             return found
         n = np.maximum(self.weekday_counts, 1)

@@ -4,7 +4,7 @@ Ratios, percentiles and bands are all read off replicates. Here a statistic's B
 replicates are the quantiles of its own distribution at k / (B + 1), so its interval is
 exact. Their order carries how statistics, and the outcomes of one experiment, go
 together: it is that of a fixed orthogonal transform of what each pair of days adds to
-the error, as in balanced repeated replication (Fay, 1989).
+the error, as in balanced repeated replication.
 """
 
 from collections.abc import Sequence

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri
 
 from skcqte._typing import Floats
 
 _NEGLIGIBLE = 1e-9  # a component's weight
-_GRID = np.linspace(-4.2, 4.2, 57)  # normal scores at which a distribution is inverted
+_GRID = np.linspace(-4.2, 4.2, 49)  # normal scores at which a distribution is inverted
 
 
 class Mixture(NamedTuple):
@@ -54,7 +55,7 @@ class Mixture(NamedTuple):
         """Solve F(x) = level for each of n quantities: (n_levels, n).
 
         F is evaluated on a coarse grid, and then on a finer one at about its own
-        quantiles. Between those points, x is taken to be linear in Φ⁻¹(F(x)).
+        quantiles. Between those points, x is a monotone cubic in Φ⁻¹(F(x)).
         """
         kept = self.weights > _NEGLIGIBLE
         pruned = Mixture(self.weights[kept], self.means[:, kept], self.sds[:, kept])
@@ -64,9 +65,20 @@ class Mixture(NamedTuple):
         low = np.arcsinh(((pruned.means - reach).min(axis=1) - centre) / unit)
         high = np.arcsinh(((pruned.means + reach).max(axis=1) - centre) / unit)
         grid = centre + unit * np.sinh(np.linspace(low, high, len(_GRID) // 3))
-        return pruned._inverted(pruned._inverted(grid, _GRID), ndtri(levels))
+        coarse = zip(pruned._scores(grid), grid.T, strict=True)
+        grid = np.column_stack([np.interp(_GRID, z, x) for z, x in coarse])
+        fine = zip(pruned._scores(grid), grid.T, strict=True)
+        return np.column_stack([_interpolate(ndtri(levels), z, x) for z, x in fine])
 
-    def _inverted(self, grid: Floats, scores: Floats) -> Floats:
-        found = ndtri(np.clip(self.cdf(grid), 1e-15, 1 - 1e-15))
-        pairs = zip(found.T, grid.T, strict=True)
-        return np.column_stack([np.interp(scores, z, x) for z, x in pairs])
+    def _scores(self, grid: Floats) -> Floats:
+        """Return Φ⁻¹(F(x)) as (n, n_points), for x as (n_points, n)."""
+        return ndtri(np.clip(self.cdf(grid), 1e-15, 1 - 1e-15)).T
+
+
+def _interpolate(wanted: Floats, scores: Floats, values: Floats) -> Floats:
+    """Read `values` off a monotone cubic in the `scores`, of which some may be tied."""
+    scores, first = np.unique(scores, return_index=True)
+    if len(scores) < 2:
+        return np.full(len(wanted), values[0])
+    curve = PchipInterpolator(scores, values[first])
+    return curve(np.clip(wanted, scores[0], scores[-1]))

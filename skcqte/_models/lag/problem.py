@@ -125,8 +125,8 @@ class Problem:
         raw = flat(panel.outcome)[None]
         if robust:  # the mean has no use for the states
             raw = np.vstack([raw, flat(panel.states)])
-        winsorised = winsorise(raw[0], present)
-        size = np.abs(winsorised if robust else raw[0]).reshape(n, -1) * present
+        values = np.array([winsorise(one, present) for one in raw]) if robust else raw
+        size = np.abs(values[0]).reshape(n, -1) * present
         size = size.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
         size = np.tile(size if size.any() else 1.0 * present.any(axis=0), n)
 
@@ -147,14 +147,13 @@ class Problem:
         # An outlier day's level can be told from an effect only if its arms vary.
         if timeline.has_short_runs:
             outlier_days, terms = outlier_terms(
-                relative(winsorised, size),
+                relative(values[0], size),
                 fixed_effects,
                 pooled,
                 size[: m * r],
                 timeline.arms,
             )
             pooled = np.vstack([pooled, terms])
-        values = np.array([winsorise(one, present) for one in raw]) if robust else raw
 
         shares = cell_shares(panel, setup.weekday)
         shares = shares * present.any(axis=0)

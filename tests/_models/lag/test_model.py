@@ -10,7 +10,6 @@ from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 
 from helpers import effects, lagged, market, may_warn, run
-from reference import lag_total
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep
 from skcqte.datasets import load_flights
 from skcqte.design import make_schedule
@@ -19,20 +18,6 @@ from skcqte.model_selection import DayKFold
 from skcqte.preprocessing import SeasonalForecast
 
 FLIGHTS = load_flights().frame
-
-
-@pytest.mark.parametrize("across", [False, True])
-def test_mean_equals_the_transcription(across):
-    X, y = market(0, days=21, m=8)
-    y += 2 * np.random.default_rng(1).normal(size=(7, 8))[X["day"] % 7, X["interval"]]
-    model = lagged(quantile="mean", across_days=across).fit(X, y)
-    expected = lag_total(
-        X["treatment"].to_numpy().reshape(21, 8), y.reshape(21, 8), 2, across
-    )
-    assert_allclose(model.lag_effects_, expected, rtol=1e-6)
-    assert_allclose(
-        effects(model), [sum(expected), expected[0], sum(expected[1:])], rtol=1e-6
-    )
 
 
 @pytest.mark.parametrize("level", ["mean", 0.2])

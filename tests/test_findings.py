@@ -2,6 +2,8 @@
 
 import pickle
 import re
+from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from sklearn.preprocessing import (
 
 from helpers import effects, lagged, market, may_warn, spatial, temporal
 from skcqte import Finding, QuantileEffectTest, QuantileSweep
+from skcqte._findings import Kind
 from skcqte.datasets import load_flights, make_switchback
 from skcqte.design import make_schedule
 from skcqte.exceptions import DesignWarning
@@ -306,3 +309,10 @@ def test_findings_are_typed_and_decide_the_trust():
     assert not test.trusted_
     test.findings_ = [Finding("Do not rely on the total effect", "other", "note")]
     assert test.trusted_
+
+
+def test_the_manual_lists_every_kind():
+    page = (Path(__file__).parents[1] / "doc" / "models.rst").read_text()
+    table = page.partition("About            Kinds")[2].split("===\n")[1]
+    cells = [line[17:].partition(":")[0] for line in table.splitlines()[:-1]]
+    assert set(re.split(r",\s*|\n", "\n".join(cells))) == set(get_args(Kind))

@@ -68,9 +68,9 @@ class QuantileEffectTest(RegressorMixin, Analysis):
 
     For a :class:`DistributedLagRegressor`, each replicate takes the fitted response
     out, re-randomises the schedule and refits, so days need not be independent. With
-    ``horizon="auto"`` it also draws from the posterior, and the intervals are credible
-    intervals. For a VCDP model, the bootstrap resamples whole days of residuals, with
-    one draw for the outcome, every state and every region, and rolls the states
+    ``horizon="auto"`` the intervals are credible intervals in closed form, which no
+    seed changes. For a VCDP model, the bootstrap resamples whole days of residuals,
+    with one draw for the outcome, every state and every region, and rolls the states
     forward.
 
     Parameters
@@ -91,7 +91,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         For "permutation": shuffle schedules only among days with the same value of
         this column of X, or with "weekday", the same day of the week.
     n_resamples : int, default=999
-        The number of bootstrap replicates, and of permutations.
+        The number of bootstrap replicates, and of permutations. An open horizon's
+        replicates are its posterior's quantiles, and it takes at least 999.
     alternative : {"greater", "less", "two-sided"}, default="greater"
         The direction in which the new policy is suspected to move the outcome.
         The two-sided p-value is twice the smaller one-sided one.
@@ -114,7 +115,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     reject_ : Series of shape (3,)
         For each effect, whether its p-value is at most ``1 - confidence_level``.
     bootstrap_distribution_ : DataFrame of shape (n_resamples, 3)
-        The effects in each bootstrap replicate.
+        The effects in each bootstrap replicate. With an open horizon each column has
+        its own distribution, and a row need not add up.
     permutation_distribution_ : DataFrame of shape (n_resamples, 3) or None
         The effects under each permutation, if that is the method.
     growth_p_value_ : float
@@ -311,8 +313,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         -------
         DataFrame of shape (1, 5)
             The row "total" of :meth:`summary`, as ``horizon="auto"`` finds it, for each
-            `arm` if there are several. Beside a fixed horizon it borrows that one's
-            refits, so it differs a little from a test of its own.
+            `arm` if there are several.
         """
         self.result()
         if (name := self.model_.open_total) is None:

@@ -16,6 +16,7 @@ import skcqte
 from events import QUICK, hours, schedule_of, total, trips
 from helpers import may_warn
 from skcqte._cli.arguments import make_parser
+from skcqte.exceptions import DesignWarning
 from skcqte.preprocessing import make_panel
 
 PLAN = {
@@ -356,3 +357,21 @@ def test_a_log_that_the_shell_appends_to_and_a_narrow_code_page():
     assert text.startswith("earlier\n")
     assert "\n  ?? " in text
     assert "<!DOCTYPE html>" in text
+
+
+def test_a_plan_records_its_design_for_its_own_schedule():
+    plan = skcqte.plan(past(), start="2025-05-05", save="a.toml", **PLAN)
+    found = plan.recommendation
+    export = hours(14).drop(columns="arm")
+    options = {"settings": "a.toml", "resamples": 39}
+    result = skcqte.analyze(export, **options)
+    design = f"{found.design} {found.switch_length}"
+    assert (
+        result.settings["design"] == result.scorecard.central_model().design == design
+    )
+    with pytest.warns(DesignWarning, match="overridden"):
+        other = skcqte.analyze(export, schedule=plan.schedule, **options)
+    assert other.settings["design"] is None
+    ours, theirs = (one.decisions().iloc[0] for one in (result, other))
+    assert ours["estimate"] == theirs["estimate"]
+    assert ours["low"] != theirs["low"]

@@ -9,7 +9,10 @@ from scipy.special import ndtr, ndtri
 from skcqte._typing import Floats
 
 _NEGLIGIBLE = 1e-9  # a component's weight
-_GRID = np.linspace(-4.2, 4.2, 49)  # normal scores at which a distribution is inverted
+# A distribution is inverted at about these normal scores, and to this tolerance in them.
+_GRID = np.linspace(-3.9, 3.7, 25)
+_TOLERANCE = 0.03
+_MOST_TURNS = 30
 
 
 class Mixture(NamedTuple):
@@ -54,8 +57,8 @@ class Mixture(NamedTuple):
     def quantiles(self, levels: Floats) -> Floats:
         """Solve F(x) = level for each of n quantities: (n_levels, n).
 
-        F is evaluated on a coarse grid, and then on a finer one at about its own
-        quantiles. Between those points, x is a monotone cubic in Φ⁻¹(F(x)).
+        F is evaluated on a grid, which is refined until it predicts Φ⁻¹(F(x)) at new
+        points well. Between the points, x is a monotone cubic in that.
         """
         kept = self.weights > _NEGLIGIBLE
         pruned = Mixture(self.weights[kept], self.means[:, kept], self.sds[:, kept])
@@ -64,15 +67,26 @@ class Mixture(NamedTuple):
         unit = np.maximum(pruned.sds @ pruned.weights, 1e-150)
         low = np.arcsinh(((pruned.means - reach).min(axis=1) - centre) / unit)
         high = np.arcsinh(((pruned.means + reach).max(axis=1) - centre) / unit)
-        grid = centre + unit * np.sinh(np.linspace(low, high, len(_GRID) // 3))
-        coarse = zip(pruned._scores(grid), grid.T, strict=True)
-        grid = np.column_stack([np.interp(_GRID, z, x) for z, x in coarse])
-        fine = zip(pruned._scores(grid), grid.T, strict=True)
-        return np.column_stack([_interpolate(ndtri(levels), z, x) for z, x in fine])
+        grid = centre + unit * np.sinh(np.linspace(low, high, len(_GRID)))
+        scores = pruned._scores(grid)
+        for turn in range(_MOST_TURNS):
+            shift = (
+                turn * 0.618 % 1
+            )  # the golden ratio spreads the turns' points evenly
+            wanted = _GRID + shift * (_GRID[1] - _GRID[0])
+            pairs = zip(np.sort(scores, axis=0).T, np.sort(grid, axis=0).T, strict=True)
+            more = np.column_stack([np.interp(wanted, z, x) for z, x in pairs])
+            found = pruned._scores(more)
+            grid = np.vstack([grid, more])
+            scores = np.vstack([scores, found])
+            misses = np.abs(found - wanted[:, None]) * pruned.sds.any(axis=1)
+            if misses.max() < _TOLERANCE:
+                break
+        pairs = zip(scores.T, grid.T, strict=True)
+        return np.column_stack([_interpolate(ndtri(levels), z, x) for z, x in pairs])
 
-    def _scores(self, grid: Floats) -> Floats:
-        """Return Φ⁻¹(F(x)) as (n, n_points), for x as (n_points, n)."""
-        return ndtri(np.clip(self.cdf(grid), 1e-15, 1 - 1e-15)).T
+    def _scores(self, x: Floats) -> Floats:
+        return ndtri(np.clip(self.cdf(x), 1e-15, 1 - 1e-15))
 
 
 def _interpolate(wanted: Floats, scores: Floats, values: Floats) -> Floats:

@@ -5,16 +5,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
-from scipy.special import softmax
-from scipy.stats import cauchy, multivariate_normal, norm
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from helpers import kinds, lagged, market, may_warn, run
 from skcqte import DistributedLagRegressor, QuantileEffectTest, QuantileSweep, Scorecard
-from skcqte._models.lag import prior
-from skcqte._models.lag.estimate import Estimator
-from skcqte._models.lag.problem import Problem
 from skcqte.datasets import load_flights
 from skcqte.design import make_schedule, recommend_schedule
 from skcqte.model_selection import DayKFold
@@ -179,11 +174,13 @@ def test_a_fixed_horizon_states_its_assumption_beside_the_open_range():
     assert row["assumes"] == "if the effect ends within 2 hours"
     assert row["low"] > 0 > row["open_low"]
     assert not fixed.trusted_
+    # It is the same fit, but for the first few rows, which the reach leaves out.
     width = other["high"] - other["low"]
-    # It borrows the fixed horizon's noise, which that one's misfit makes larger.
-    assert width < row["open_high"] - row["open_low"] < 2 * width
-    middles = row[["open_low", "open_high"]].mean(), other[["low", "high"]].mean()
-    assert_allclose(*middles, atol=0.1 * width)
+    assert_allclose(
+        row[["open_low", "open_high"]].astype(float),
+        other[["low", "high"]].astype(float),
+        atol=0.05 * width,
+    )
 
 
 def test_a_response_by_lag_is_that_filter():

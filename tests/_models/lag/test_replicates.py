@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from helpers import lagged, market, may_warn, run
 from skcqte import QuantileEffectTest, Scorecard
-from skcqte._models.lag.randomisation import choose_shuffle
+from skcqte._models.designs import Design
+from skcqte._models.lag.randomisation import choose_shuffle, redraw
 from skcqte._solver.pooled import Screened, fit_pooled
 from skcqte._solver.products import grams, products
 from skcqte.design import make_schedule
@@ -132,3 +133,43 @@ def test_products_of_long_columns(seed):
     others = rng.integers(-3, 4, (k, n)).astype(float)
     assert_allclose(products(columns, others), columns @ others.T)
     assert_allclose(grams(columns), columns @ columns.swapaxes(1, 2))
+
+
+@pytest.mark.parametrize("n_regions", [1, 3])
+def test_a_recorded_design_is_what_the_replicates_draw(n_regions):
+    """A shuffle could only reorder these runs, mostly of 4. The design has 3 to 5."""
+    X = make_schedule(
+        28, 12, n_regions, design="jittered", switch_length=4, random_state=0
+    )
+    time = 12 * X["day"] + X["interval"]
+    X["treatment"] = (time + X["day"]) // 4 % 2
+    model = lagged(region="region", horizon=0)
+    fit, _ = model.solve(model.read(X), "mean")
+    timeline = fit.setup.timeline(fit.panel)
+    shuffle = redraw(timeline, Design.read("jittered 4"), seed=0)
+    times = shuffle.apply(np.random.default_rng(0).random((300, shuffle.n_draws)))
+    arms = timeline.completed[times[..., 0], 0]
+    lengths = np.array([len(list(run)) for one in arms for _, run in groupby(one)])
+    assert_allclose(np.bincount(lengths)[3:6] / len(lengths), 1 / 3, atol=0.03)
+    assert len(np.unique(arms, axis=0)) > 280
+
+
+@pytest.mark.parametrize(
+    "text", ["drifting", "fresh 2", "jittered 0", "drifting 8 to 4", 3]
+)
+def test_a_design_that_cannot_be_read(text):
+    with pytest.raises(ValueError, match="design must be one of"):
+        lagged(design=text).fit(*market(0))
+
+
+@pytest.mark.rates
+@pytest.mark.parametrize("design", ["drifting", "coin_flip"])
+@may_warn("horizon", "fading", "few switch times", "calendar")
+def test_coverage_under_a_recorded_design(design):
+    experiments = (
+        market(i, response=[0], design=design, switch_length=3) for i in range(200)
+    )
+    model = lagged(quantile="mean", across_days=True, design=f"{design} 3")
+    covered, ratio = coverage(experiments, model)
+    assert 0.91 < covered < 0.985
+    assert 0.85 < ratio < 1.15

@@ -1,4 +1,4 @@
-"""The package against a slow transcription of the manual, from a table to an interval."""
+"""The package against a slow transcription of the manual, from table to interval."""
 
 import numpy as np
 import pytest

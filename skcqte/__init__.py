@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from skcqte._workflow.planning import plan
     from skcqte._workflow.result import Result
 
-__version__ = "0.4.0"
+__version__ = "0.5.0.dev0"
 
 __all__ = [
     "Decision",

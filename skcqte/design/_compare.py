@@ -56,6 +56,11 @@ class PlanTrial(Simulator):
         """The most replicates that one such test takes."""
         return FIXED_RESAMPLES
 
+    @property
+    def per_draw(self) -> int:
+        """The experiments that one draw of days and a schedule gives."""
+        return 2 if self.model.horizon == "auto" else 1
+
     def measure(self, scenario: Scenario, number: int) -> tuple[Any, list[Finding]]:
         """Return a `Performance` for each experiment that one draw gives."""
         (experiment,), _, seed = self.experiments(scenario, number)
@@ -70,7 +75,7 @@ class PlanTrial(Simulator):
         self, scenario: Scenario, numbers: range
     ) -> tuple[Floats, list[Finding]]:
         """Return the experiments' results, stacked. An open horizon's come in pairs."""
-        count = 2 if self.model.horizon == "auto" else 1
+        count = self.per_draw
         draws = {i: self.measure(scenario, i)[0] for i in {k // count for k in numbers}}
         return np.array([draws[k // count][-(k % count)] for k in numbers]), []
 

@@ -254,6 +254,7 @@ def recommend(
         _cost_of_others(planner, scenario, own),
         decision_table(chosen, targets[0].name, planner, guardrails),
         str(Design(scenario.design, scenario.switch_length, scenario.slowest)),
+        -(-n_runs // planner.trial().per_draw),
     )
 
 

@@ -60,6 +60,9 @@ class Recommendation:
         `detectable`, its `power`, and the `days_needed` for it alone.
     recorded_design : str
         The design and its runs in one, as the `design` of an analysis takes them.
+    n_draws : int
+        The independent draws behind each figure. With "auto", each gives two simulated
+        experiments: a schedule and its mirror image.
 
     Examples
     --------
@@ -85,3 +88,4 @@ class Recommendation:
     company: pd.DataFrame | None = None
     metrics: pd.DataFrame | None = None
     recorded_design: str | None = None
+    n_draws: int | None = None

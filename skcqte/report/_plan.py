@@ -164,7 +164,8 @@ class Advice(PlanFigures):
     def _false_alarms(self) -> str:
         rate = self._own["aa_rate"]
         count = self.settings.runs
-        most = binom.ppf(0.975, count, 0.05) / count
+        n_draws = self.found.n_draws or count
+        most = binom.ppf(0.975, n_draws, 0.05) / n_draws
         text = (
             f"With no effect, {rate:.1%} of {count} simulated experiments gave a "
             "verdict (the A/A rate). "

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.least_squares import LEAST_NOISE, pseudo_inverse
@@ -62,11 +62,11 @@ class _Regression(NamedTuple):
         errors = np.tensordot(inverse, lags.sandwich.terms(columns, residuals), 1)
         return found._replace(sums=sums @ terms.at_launch.T, errors=errors)
 
-    def p_value(self, is_own: Bools) -> float:
+    def p_value(self, is_own: Bools, n_days: int) -> float:
         """Test that some of the coefficients are 0, whatever the others are.
 
-        The statistic is the sum of their squared z scores. With correlations R, that
-        is about a multiple of χ² with tr(R)² / tr(R²) degrees of freedom.
+        The statistic is the mean of their squared z scores. With correlations R, that
+        is about F with tr(R)² / tr(R²) degrees of freedom, and those of the days.
         """
         others = pseudo_inverse(self.gram * np.outer(~is_own, ~is_own), self.size)
         apart = (np.eye(len(is_own)) - self.gram @ others)[is_own]
@@ -74,7 +74,7 @@ class _Regression(NamedTuple):
         errors = np.sqrt(covariance.diagonal())
         z = apart @ self.gram @ self.estimate / errors
         squares = ((covariance / np.outer(errors, errors)) ** 2).sum()
-        return float(chdtrc(len(z) ** 2 / squares, z @ z * len(z) / squares))
+        return float(fdtrc(len(z) ** 2 / squares, n_days, z @ z / len(z)))
 
 
 def _prior(fit: Whitened, shapes: list[_Regression]) -> tuple[Floats, Floats]:
@@ -175,8 +175,9 @@ class Variation:
 
     def p_values(self) -> Floats:
         """Test that each arm's effect is even, with Simes's rule over the shapes."""
+        n_days = max(self.whitened.regression.sandwich.spare.max(), 1)
         found = [
-            [one.p_value(self._arms == arm) for one in self.shapes]
+            [one.p_value(self._arms == arm, n_days) for one in self.shapes]
             for arm in np.unique(self._arms)
         ]
         ranks = np.arange(1, len(self.shapes) + 1)

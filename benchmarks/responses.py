@@ -30,7 +30,7 @@ SEEN = {
     "it starts late, and fades": np.roll(fading(1.5), 3),
     "a loss first, then a slow gain": 1.5 * fading(2) - 0.5 * at(0, 1),
 }
-# These were written only after the prior had been fixed.
+# These are kept out of the choice of the prior.
 UNSEEN = {
     "a gain now, and another after 7 hours": (at(0) + at(7)) / 2,
     "a spike, on a long and low plateau": 0.4 * at(0) + 0.6 * at(*range(1, 9)),

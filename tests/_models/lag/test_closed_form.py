@@ -137,7 +137,8 @@ def test_the_json_has_all_that_the_posterior_needs():
 def test_a_result_is_scored_once():
     result = analyze(shop())
     assert result.decision is result.decision
-    result.decisions().loc[:, "estimate"] = 0.0
+    table = result.decisions()
+    table.loc[:, "estimate"] = 0.0
     assert result.decisions()["estimate"].all()
 
 

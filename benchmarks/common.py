@@ -43,12 +43,14 @@ class Study:
         parser.add_argument(
             "--quick", action="store_true", help="4 runs of 39 resamples"
         )
+        parser.add_argument("--runs", type=int, default=runs, help="for each case")
         parser.add_argument("--jobs", type=int, default=-1)
         parser.add_argument(
             "--output", type=Path, default=Path(__file__).parent / "output"
         )
         options = parser.parse_args()
-        self.runs, self.resamples = (4, 39) if options.quick else (runs, resamples)
+        self.runs = 4 if options.quick else options.runs
+        self.resamples = 39 if options.quick else resamples
         self.jobs = options.jobs
         given = {flag: getattr(options, flag) for flag in files}
         vars(self).update(given, **{x: getattr(options, x) for x in numbers or {}})

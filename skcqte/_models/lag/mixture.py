@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from skcqte._typing import Floats
 
 _NEGLIGIBLE = 1e-9  # a component's weight
-# A distribution is inverted at about these normal scores, and to this tolerance in them.
+# A distribution is inverted at about these normal scores, to this tolerance in them.
 _GRID = np.linspace(-3.9, 3.7, 25)
 _TOLERANCE = 0.03
 _MOST_TURNS = 30

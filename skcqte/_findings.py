@@ -53,6 +53,9 @@ Kind = Literal[
     # The numbers
     "few rows",
     "few events",
+    "few days",
+    "few hours",
+    "active units",
     "few resamples",
     "ties",
     "influential day",

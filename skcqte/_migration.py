@@ -6,13 +6,17 @@ panel's arms and regressors in one design array. Format 4, of release 0.4.0, has
 lag model's fit what only its replicates and its findings were made from.
 """
 
+from copy import deepcopy
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skcqte._findings import DISTRUST, Finding
 from skcqte._settings.declared import Settings
+from skcqte._sources.histogram import Histogram
 from skcqte._storage import as_record, is_record
+from skcqte._table.outcomes import Outcomes
 from skcqte._table.wide_format import from_frame
 
 # The fields of format 1's classes, by the name of the record that each becomes.
@@ -57,7 +61,8 @@ _ADDED: list[tuple[int, str, dict[str, Any]]] = [
         "metrics_",
         {"_is_primary_alone": False},
     ),  # bounds held for all metrics at once
-    (5, "metrics_", {"_markets": None}),
+    (5, "metrics_", {"_markets": None, "_distributions": {}, "_events": None}),
+    (5, "metrics_", {"_means": {}, "_days": {}}),
 ]
 _NESTED = {
     "layout": {"intervals": "intervals"},
@@ -156,6 +161,29 @@ def _to_format_5(fit: dict[str, Any]) -> dict[str, Any]:
     return as_record("lag", **fields, has_open_total=has_open_total)
 
 
+def _to_histograms(outcomes: Any) -> Any:
+    """Convert outcomes whose events were counted near each percentile by itself."""
+    if not is_record(outcomes):
+        return outcomes
+    fields = outcomes["fields"]
+    below: dict[Any, dict[float, Any]] = {}
+    totals = {}
+    for (column, _), one in fields["counts"].items():
+        old = one["fields"]
+        totals[column] = old["total"]
+        below.setdefault(column, {}).update(
+            zip(old["thresholds"], old["below"], strict=True)
+        )
+    counts: dict[Any, Histogram] = {}
+    for column, by_limit in below.items():
+        limits = sorted(by_limit)
+        counted = np.array([by_limit[limit] for limit in limits])
+        counts[column, None] = Histogram.from_shares(
+            totals[column], np.array(limits), counted
+        )
+    return Outcomes(fields["columns"], counts)
+
+
 def _city(state: dict[str, Any]) -> Any:
     if "horizon" not in state or "fit_" not in state:
         return None
@@ -185,9 +213,11 @@ def upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
         state["_primary"] = from_frame(state["_primary"], state["metrics_"])
     if version <= 4 and "horizon" in state and "fit_" in state:
         state["fit_"] = _to_format_5(state["fit_"])
+    if version == 4 and "_primary" in state:
+        state["_primary"] = _to_histograms(state["_primary"])
     for version_added, marker, defaults in _ADDED:
         if version < version_added and marker in state:
-            state = defaults | state
+            state = deepcopy(defaults) | state
     return state
 
 

@@ -67,3 +67,20 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
     if close := difflib.get_close_matches(str(name).casefold(), by_text, n=1):
         return f"Did you mean {show(by_text[close[0]])}?"
     return f"Choose from {show_all(by_text.values())}."
+
+
+def ordinal(number: float) -> str:
+    """Write a number as in "1st" or "99.5th"."""
+    is_teen = number % 100 // 10 == 1
+    ending = {1.0: "st", 2.0: "nd", 3.0: "rd"}.get(0 if is_teen else number % 10, "th")
+    return f"{number:g}{ending}"
+
+
+def quantile_words(quantile: Any) -> str:
+    """Name a model's quantile in a sentence. A number is a conditional quantile."""
+    words = {
+        "mean": "the mean",
+        "typical": "a typical hour",
+        0.5: "the conditional median",
+    }
+    return words.get(quantile) or f"conditional quantile {quantile:g}"

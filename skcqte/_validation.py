@@ -78,6 +78,12 @@ def check_quantile(value: Any, name: str = "quantile") -> Quantile:
     return check_fraction(value, name)
 
 
+def check_centre(value: Any) -> Quantile:
+    """Require the same, or the word "typical", which only the lag model takes."""
+    is_typical = isinstance(value, str) and value == "typical"
+    return "typical" if is_typical else check_quantile(value)
+
+
 def check_quantiles(values: Any) -> list[Quantile]:
     """Require distinct quantiles, of which one may be "mean"."""
     grid = check_grid(values, "quantiles")

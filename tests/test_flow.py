@@ -65,9 +65,9 @@ def test_one_panel_and_no_posterior_twice(
     table["other"] = np.random.default_rng(1).normal(50, 2, len(table))
     table["other"] = table["other"].clip(48, 52)
     table["sales"] = table["sales"].rank() % 7 + 100
-    if has_spikes:  # the quantiles then rest on a second, winsorised mean
+    if has_spikes:
         table.loc[100, ["sales", "other"]] = [160, 70]
-        n_posteriors += 2
+    n_posteriors += 2  # each metric's quantiles rest on one robust fit
     options = QUICK | {"horizon": horizon, "quantiles": ["mean", 0.1, 0.5, 0.9]}
     options["accept"] = "single value"  # to weigh it would take a fit without it
     skcqte.analyze(table, treatment="arm", outcome=outcomes, by=by, **options)

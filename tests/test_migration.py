@@ -182,6 +182,8 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
         gap = (after["estimate"] - before["estimate"]).abs()
         assert (gap < before["std_error"]).all()
         before, after = (one.loc[:, :"effect"] for one in (before, after))
+    if folder.name == "0.1.0":  # its baseline was not a conditional quantile
+        before, after = (one.drop(columns="relative") for one in (before, after))
     pd.testing.assert_frame_equal(after, before)
 
 

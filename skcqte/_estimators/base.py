@@ -95,6 +95,9 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
     def predict(self, X: Any) -> Floats:
         """Predict each row's conditional quantile of the outcome."""
 
+    def _quantile(self) -> Quantile:
+        return check_quantile(self.quantile)
+
     def _variables(self) -> Variables:
         return Variables(*(getattr(self, one.name, None) for one in fields(Variables)))
 
@@ -195,7 +198,7 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         self : object
             The fitted model.
         """
-        quantile = check_quantile(self.quantile)
+        quantile = self._quantile()
         frame = as_frame(X)
         outcome, name = read_target(y, frame)
         panel = SharedPanel(self._model(), frame, self._variables())
@@ -240,9 +243,10 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         observed = read_outcome(y, frame)
         if quantile == "mean":
             return float(r2_score(observed, predicted, sample_weight=sample_weight))
+        level = 0.5 if quantile == "typical" else quantile
         return float(
             d2_pinball_score(
-                observed, predicted, sample_weight=sample_weight, alpha=quantile
+                observed, predicted, sample_weight=sample_weight, alpha=level
             )
         )
 

@@ -19,7 +19,6 @@ from skcqte._models.base import Fitted, SharedPanel
 from skcqte._results.effects import most_central
 from skcqte._sources.columns import as_frame
 from skcqte._typing import Floats, Quantile
-from skcqte._validation import check_quantile
 
 Grid = Sequence[Quantile] | None  # None for the estimator's own quantile
 
@@ -35,7 +34,7 @@ class ModelFitter:
 
     def fit(self, outcome: Floats, name: str, quantiles: Grid) -> list[Fitted]:
         """Fit an outcome, which is NaN in the rows to leave out."""
-        quantiles = quantiles or [check_quantile(self._estimator.quantile)]
+        quantiles = quantiles or [self._estimator._quantile()]
         with noting_sampled_rows(self._panel):
             return self._panel.fit(outcome, name, quantiles)
 

@@ -19,6 +19,7 @@ from skcqte._models.statistics import Statistics
 from skcqte._panel.build import Experiment
 from skcqte._storage import public
 from skcqte._typing import Bools, Floats, Labels, Quantile
+from skcqte._validation import check_centre
 from skcqte.exceptions import NoEffectError
 
 
@@ -39,8 +40,9 @@ class DistributedLagRegressor(EffectModel):
 
     Parameters
     ----------
-    quantile : float or "mean", default=0.5
-        The quantile τ, strictly between 0 and 1, or the mean.
+    quantile : float, "mean" or "typical", default=0.5
+        The conditional quantile τ, strictly between 0 and 1, the mean, or a robust
+        centre that storms and spikes hardly move. That one predicts the median.
     horizon : int or "auto", default=2
         How many later intervals an interval's arm can reach. Runs of exactly k
         intervals identify k - 1, and runs of varying length more. "auto" averages
@@ -113,8 +115,8 @@ class DistributedLagRegressor(EffectModel):
         The "total", "own" and "spillover" effect that lands in each region. The model
         pools the regions, so these follow their sizes.
     baseline_ : float
-        A day's outcome under the old policy: the sum over cells of the quantile in
-        control rows, or of the mean in all rows, less the fitted response.
+        A day's outcome under the old policy: the sum over cells of the mean, the
+        typical value or the conditional quantile, less the fitted response.
     residuals_ : ndarray of shape (n_rows,)
         The outcome minus its prediction, in the order of the training rows.
     days_, intervals_ : ndarray of shape (n_days,) and (n_intervals,)
@@ -200,6 +202,9 @@ class DistributedLagRegressor(EffectModel):
         return LagModel(
             self.horizon, self.reach, self.across_days, self.spillover, self.design
         )
+
+    def _quantile(self) -> Quantile:
+        return check_centre(self.quantile)
 
     def prepare(self, experiment: Experiment, level: Quantile) -> Problem:
         """Check the settings, and make an experiment ready for the regressions."""

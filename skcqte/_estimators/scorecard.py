@@ -10,13 +10,16 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import QuantileEffectTest, resampling_of
 from skcqte._estimators.fitting import Fitter, fitter_for
+from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._estimators.sweep import QuantileSweep, fitted_test
 from skcqte._estimators.wrappers import Analysis, unfitted_model
 from skcqte._findings import Finding
+from skcqte._results.bad_days import DayPercentile
 from skcqte._results.board import DECISION_COLUMNS, Board
 from skcqte._results.decision import INCONCLUSIVE, Decision, decide
+from skcqte._results.distribution import curve_of, with_curves
 from skcqte._results.effects import Sweep, deciding
-from skcqte._results.fitting import TableTester
+from skcqte._results.fitting import TableTester, check_model
 from skcqte._results.looks import Progress
 from skcqte._results.percentile import Percentile
 from skcqte._results.reading import Reading
@@ -29,7 +32,7 @@ from skcqte._table.metrics import Metric, read_metrics
 from skcqte._table.outcomes import Outcomes
 from skcqte._table.wide_format import from_frame
 from skcqte._text import show_all
-from skcqte._validation import check_count, check_quantiles, emit
+from skcqte._validation import check_count, check_option, check_quantiles, emit
 from skcqte.exceptions import InputError, NoEffectError
 
 
@@ -88,7 +91,9 @@ class Scorecard(Analysis):
     - For an average, the change in the average over a day's cells.
     - For a ratio, the change in the ratio of the two totals. The interval allows for
       the policy's effect on both.
-    - For a percentile, the change in that percentile of single events.
+    - For a percentile, the change in that percentile of single events, of the days'
+      totals, or of each unit's total in a day.
+    - For a typical hour, the same as for its sum, average or ratio, at a robust centre.
 
     At a quantile, the first two add up or average the cells' quantile effects. For a
     ratio it is the quantile of what the numerator has beyond the usual rate, so 0.1
@@ -101,7 +106,9 @@ class Scorecard(Analysis):
         opposite change in a metric that is better when lower.
     metrics : list of str or Metric, default=None
         A column's name is its sum, and "a/b" a ratio unless a column has that name.
-        "a:p90" is a percentile. By default, the sum of every column of the outcomes.
+        "a:p90" is a percentile of events, "a:day:p10" one of days, "a:driver:p10" one
+        of drivers' days, and "a:typical" the typical hour. The last three need a lag
+        model. By default, the sum of every column of the outcomes.
         The first is the primary metric, and the others are guardrails.
     by : str, default=None
         What :meth:`segments` splits by: a column of X, "weekday", "hour", "week", or
@@ -147,7 +154,9 @@ class Scorecard(Analysis):
     """
 
     _primary: Outcomes | None
+    _events: Outcomes | None
     _markets: pd.DataFrame | None  # once it has been asked for
+    _distributions: dict[str, pd.DataFrame]  # likewise, by metric
     # A pickle holds `estimators_`, from which this is made again on its first use.
     _board: Board | None = None
 
@@ -202,6 +211,8 @@ class Scorecard(Analysis):
         check_aligned(X, y)
         frame = _as_outcomes(y)
         metrics = read_metrics(self.metrics, frame)
+        has_lags = isinstance(unfitted_model(test.estimator), DistributedLagRegressor)
+        check_model(metrics, has_lags)
         outcomes = from_frame(frame, metrics, self.by)
         X, notes = _without_outcomes(test.estimator, X, frame)
         if hasattr(X, "shape") and X.shape[0] != len(frame):
@@ -236,6 +247,8 @@ class Scorecard(Analysis):
         self.estimators_ = {}
         self._denominators = {}
         self._rates = {}
+        self._means = {}
+        self._days = {}
         curves = {}
         for reading in scores.board.readings if scores.board else []:
             name = reading.metric.name
@@ -243,6 +256,10 @@ class Scorecard(Analysis):
             per = reading.denominator
             self._denominators[name] = per and fitted_test(test, per, fitter)
             self._rates[name] = reading.rate
+            if reading.mean is not None:
+                self._means[name] = fitted_test(test, reading.mean.central, fitter)
+            if isinstance(reading, DayPercentile):
+                self._days[name] = reading.days
             if isinstance(reading, Percentile):
                 shares = [(s.metric, wrapped(s.sweep), s.rate) for s in reading.shares]
                 curves[name] = reading.thresholds, shares
@@ -251,6 +268,8 @@ class Scorecard(Analysis):
         self._markets = None
         self._segments = scores.segments
         self._primary = scores.primary
+        self._events = scores.events
+        self._distributions = {}
         self._day = scores.progress and tuple(scores.progress)
         if self.estimators_:
             self._note_columns(self.estimators_[self.metrics_[0].name])
@@ -265,7 +284,15 @@ class Scorecard(Analysis):
         per = per and per._as_test()
         if name not in self._curves:
             sweep = _as_sweep(self.estimators_[name])
-            return Reading(metric, sweep, per, self._rates.get(name, 0.0))
+            if name in self._days:
+                return DayPercentile(metric, sweep, days=self._days[name])
+            rate = self._rates.get(name, 0.0)
+            mean = None
+            if name in self._means:
+                mean = Reading(
+                    metric.at_mean(), _as_sweep(self._means[name]), per, rate
+                )
+            return Reading(metric, sweep, per, rate, mean=mean)
         thresholds, parts = self._curves[name]
         shares = [Reading(m, _as_sweep(test), per, rate) for m, test, rate in parts]
         return Percentile.of(metric, thresholds, shares)
@@ -303,7 +330,8 @@ class Scorecard(Analysis):
         -------
         DataFrame of shape (n_metrics * n_new_arms, 18)
             Indexed by `outcome` and `arm`. `quantile` is the mean if that was fitted,
-            or else the one closest to the median. `estimate`, `low` and `high` are
+            or else the one closest to the median. A typical hour and a percentile of
+            days or units have their own. `estimate`, `low` and `high` are
             the total and a two-sided confidence or credible interval. The primary
             metric's holds for it alone, and the guardrails' for all of them at
             once; `relative`, `relative_low` and `relative_high` are the
@@ -374,6 +402,34 @@ class Scorecard(Analysis):
         if self._markets is None:
             self._markets = market_table(board, reading, self._primary)
         return self._markets.copy()
+
+    def distribution(self, outcome: str | None = None) -> pd.DataFrame:
+        """Return the whole quantile curve of each metric that is a percentile.
+
+        Parameters
+        ----------
+        outcome : str, default=None
+            One such metric's name. By default, all of them.
+
+        Returns
+        -------
+        DataFrame of shape (n_percentiles * n_new_arms * n_quantiles, 17)
+            Indexed by `outcome`, `arm` and `quantile`, with the other columns of
+            :meth:`decisions`. The bounds are a band that holds for all of a metric's
+            curve at once. The quantiles are its own and the deciles, with 0.05 and 0.95
+            for events and units. Those with under two days past them are left out.
+        """
+        board = self.board()
+        readings = {one.metric.name: one for one in with_curves(board)}
+        if outcome is not None:
+            check_option(outcome, "outcome", list(readings))
+        names = list(readings) if outcome is None else [outcome]
+        for name in names:
+            if name not in self._distributions:
+                self._distributions[name] = curve_of(
+                    board, readings[name], self._events
+                )
+        return pd.concat([self._distributions[name] for name in names])
 
     def sensitivity(self) -> pd.DataFrame:
         """Return the primary metric's total under other assumptions.

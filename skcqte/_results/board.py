@@ -1,7 +1,7 @@
 """Several metrics' results side by side, adjusted for looking at them all."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from skcqte._results.decision import INCONCLUSIVE, Decision, decide
 from skcqte._results.looks import EARLY_DAYS, Progress, widened
 from skcqte._results.reading import Reading
 from skcqte._table.metrics import Metric
-from skcqte._text import show
+from skcqte._text import amount, show
 from skcqte._typing import Bools, Floats, Labels
 
 DECISION_COLUMNS = [
@@ -31,6 +31,7 @@ DECISION_COLUMNS = [
 _PASSING: tuple[Kind, ...] = (
     "few switches",
     "few events",
+    "few days",
 )  # reasons for distrust that more days mend
 _PAST_ONE = 1.25  # a share near 1 has a band that passes it by a little, as is ordinary
 
@@ -42,6 +43,16 @@ def _is_within_margin(metric: Metric, row: pd.Series) -> bool:
         return bool(-metric.margin <= low and high <= metric.margin)
     worst = high if metric.lower_is_better else -low
     return bool(0 <= worst <= metric.guardrail_margin)
+
+
+def _change(row: pd.Series) -> str:
+    """Write a row of `decisions` with its bounds: in per cent, if those make sense."""
+    if row["verdict"] == "distrusted":
+        return "an amount that cannot be trusted"
+    shares = row[["relative", "relative_low", "relative_high"]].astype(float)
+    if (shares.abs() < 1).all():
+        return "{:+z.1%} ({:+z.1%} to {:+z.1%})".format(*shares)
+    return "{} ({} to {})".format(*map(amount, row[["estimate", "low", "high"]]))
 
 
 class _Rows(NamedTuple):
@@ -300,7 +311,48 @@ class Board:
         """What to do, given `decisions`."""
         metrics = [one.metric for one in self.readings]
         n_days = len(self.fitted.experiment.days)
-        return decide(self._decisions, self.progress, metrics, self.is_fallback, n_days)
+        found = decide(
+            self._decisions, self.progress, metrics, self.is_fallback, n_days
+        )
+        if (mean := self.mean_beside(metrics[0].name, found.arm)) is None:
+            return found
+        return replace(
+            found, reason=f"{found.reason} The mean changed by {_change(mean)}."
+        )
+
+    @cached_property
+    def _means(self) -> dict[str, pd.DataFrame]:
+        """The `decisions` on the mean beside each typical hour, by arm."""
+        means = {}
+        for reading in self.readings:
+            if reading.mean is not None:
+                table = Board([reading.mean], self.progress).decisions()
+                means[reading.metric.name] = table.droplevel("outcome")
+        return means
+
+    def mean_beside(self, name: str, arm: Any) -> pd.Series | None:
+        """Return the mean's row of `decisions`, beside a trusted typical hour."""
+        if name not in self._means:
+            return None
+        is_distrusted = self._decisions.loc[(name, arm), "verdict"] == "distrusted"
+        return None if is_distrusted else self._means[name].loc[arm]
+
+    def note_apart(self) -> list[Finding]:
+        """Say where a typical hour's relative interval and its mean's do not meet."""
+        notes = []
+        for name, means in self._means.items():
+            own = self._decisions.loc[name]
+            above = means["relative_low"] > own["relative_high"]
+            below = means["relative_high"] < own["relative_low"]
+            for arm in means.index[above | below]:
+                text = (
+                    f"For {show(name)}: A few hours pull the mean and the typical hour "
+                    f"apart. The first changes by {_change(means.loc[arm])}, and the "
+                    f"second by {_change(own.loc[arm])}. Decide on the mean if all "
+                    "hours count."
+                )
+                notes.append(Finding(text, "few hours"))
+        return notes
 
     def _chances_better(self) -> Floats:
         """Return the share of the totals that the replicates allow which are gains.

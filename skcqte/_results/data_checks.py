@@ -49,7 +49,7 @@ def check_placeholders(experiment: Experiment) -> list[Finding]:
 
 def check_ties(panel: Panel, quantile: Quantile) -> list[Finding]:
     """Say if the quantile lies in or beside a lump of equal outcomes, such as zeros."""
-    if quantile == "mean":
+    if isinstance(quantile, str):
         return []
     present = panel.present[:, ~panel.held]
     ordered = np.sort(np.where(present, panel.outcome[:, ~panel.held], np.nan), axis=2)

@@ -29,7 +29,9 @@ NO_EFFECT = (
 
 def most_central(quantiles: Sequence[Quantile]) -> int:
     """Return the position of the quantile closest to the median, or else the mean's."""
-    return int(np.argmin([1.0 if q == "mean" else abs(q - 0.5) for q in quantiles]))
+    return int(
+        np.argmin([1.0 if isinstance(q, str) else abs(q - 0.5) for q in quantiles])
+    )
 
 
 def deciding(quantiles: Sequence[Quantile]) -> int:
@@ -61,7 +63,7 @@ def merge_findings(lists: Sequence[Sequence[Finding]]) -> list[Finding]:
     merged = []
     for group in groups.values():
         worst = max(
-            group, key=lambda q: 0.0 if q in (None, "mean") else round(abs(q - 0.5), 9)
+            group, key=lambda q: round(abs(q - 0.5), 9) if isinstance(q, float) else 0.0
         )
         others = ", ".join(str(q) for q in group if q != worst)
         after = f" The like holds at {others}." if others else ""

@@ -6,8 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skcqte._models.base import Fitted
+from skcqte._models.base import Fitted, Model
 from skcqte._models.lag.model import LagModel
+from skcqte._resampling.procedure import Evidence
+from skcqte._results.bad_days import DayPercentile
 from skcqte._results.effects import EffectTest, Resampling, Sweep
 from skcqte._results.percentile import Percentile
 from skcqte._results.reading import Reading
@@ -22,8 +24,8 @@ from skcqte.exceptions import InputError, NotIdentifiedError
 class Tester(Protocol):
     """Tests an outcome, which is NaN in the rows to leave out."""
 
-    def test(self, outcome: Floats, name: str, at_mean: bool) -> Sweep:
-        """Test it at the quantiles that were asked for, or at the mean alone."""
+    def test(self, outcome: Floats, name: str, at: Quantile | None) -> Sweep:
+        """Test it `at` one quantile, or with None at those that were asked for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,12 @@ class TableTester:
     quantiles: Sequence[Quantile] | None  # None leaves the one quantile to `fit`
     resampling: Resampling
 
-    def test(self, outcome: Floats, name: str, at_mean: bool) -> Sweep:
+    def test(self, outcome: Floats, name: str, at: Quantile | None) -> Sweep:
         """Fit an outcome, resample it and check it."""
-        fits = self.fit(outcome, name, ["mean"] if at_mean else self.quantiles)
+        fits = self.fit(outcome, name, self.quantiles if at is None else [at])
         known = ~np.isnan(outcome)
         table = self.table if known.all() else as_frame(self.table)[known]
-        is_grid = self.quantiles is not None and not at_mean
+        is_grid = self.quantiles is not None and at is None
         return self.resampling.sweep(fits, table, is_grid)
 
 
@@ -63,12 +65,12 @@ class PartTester:
     def __post_init__(self) -> None:
         need_lag_model(self.whole)
 
-    def test(self, outcome: Floats, name: str, at_mean: bool) -> Sweep:
+    def test(self, outcome: Floats, name: str, at: Quantile | None) -> Sweep:
         """Fit an outcome in those rows, and resample it."""
         whole = self.whole
         model = whole.fitted.model
         assert isinstance(model, LagModel)
-        quantile: Quantile = "mean" if at_mean else whole.fit.quantile
+        quantile = at or whole.fit.quantile
         rows = self.rows & ~np.isnan(outcome)
         fitted = model.refit(whole.fitted, np.nan_to_num(outcome), rows, quantile)
         procedure = whole.resampling.procedure
@@ -84,8 +86,43 @@ class PartTester:
 
 
 @dataclass(frozen=True, eq=False)
+class ModelTester:
+    """Repeats a test with any model and outcome, with the same draws and findings."""
+
+    whole: EffectTest
+    model: Model
+
+    def evidence(self, fitted: Fitted, resampling: Resampling) -> Evidence:
+        """Resample a fit."""
+        return resampling.evidence([fitted], None)[0]
+
+    def test(self, outcome: Floats, name: str, at: Quantile | None) -> Sweep:
+        """Estimate the effects on an outcome, and resample them."""
+        whole = self.whole
+        experiment = whole.fitted.experiment.with_outcome(outcome)
+        fitted = self.model.solve(experiment, at or whole.fit.quantile)
+        procedure = replace(whole.resampling.procedure, method="bootstrap")
+        resampling = replace(whole.resampling, procedure=procedure, strata=None)
+        evidence = self.evidence(fitted, resampling)
+        return Sweep(
+            [EffectTest(fitted.without_work(), resampling, evidence, whole.findings)]
+        )
+
+
+def check_model(metrics: Sequence[Metric], has_lags: bool) -> None:
+    """Refuse the metrics that only the lag model can estimate, under any other."""
+    for metric in metrics:
+        if not has_lags and (metric.typical or metric.unit is not None):
+            raise InputError(
+                "{name} needs the lag model, DistributedLagRegressor. Set "
+                "{@horizon=auto}.",
+                name=show(metric.name),
+            )
+
+
+@dataclass(frozen=True, eq=False)
 class MetricFitter:
-    """Fits metrics of some outcomes. A denominator's mean is tested only once."""
+    """Fits metrics of some outcomes. A column's mean is tested only once."""
 
     tester: Tester
     outcomes: Outcomes
@@ -95,47 +132,81 @@ class MetricFitter:
     _means: dict[Hashable, EffectTest] = field(default_factory=dict)
 
     def _denominator(self, metric: Metric, values: Floats) -> EffectTest:
-        is_ratio = metric.percentile is None
-        name = str(metric.per) if is_ratio else f"events with {metric.column}"
+        name = metric.divisor_name
         if not values[self.rows].any():
             raise NotIdentifiedError(
                 "The denominator {name} is zero in all rows.", name=show(name)
             )
-        key = metric.per if is_ratio else ("events", metric.column)
+        key = metric.per if metric.kind == "ratio" else (metric.column, metric.unit)
+        return self._mean(key, values, name)
+
+    def _mean(self, key: Hashable, values: Floats, name: str) -> EffectTest:
         if key not in self._means:
-            (self._means[key],) = self.tester.test(values, name, at_mean=True).tests
+            (self._means[key],) = self.tester.test(values, name, "mean").tests
         return self._means[key]
 
-    def _ratio(self, metric: Metric, numerator: Floats, denominator: Floats) -> Reading:
-        divisor = self._denominator(metric, denominator)
+    def _tested(self, divisor: EffectTest) -> Bools:
+        """Mark the rows that count, which a holdout's do not."""
         experiment = divisor.fitted.experiment
-        rows = self.rows
         if experiment.panel.held.any():
-            rows = experiment.panel.rows[experiment.places]
+            return experiment.panel.rows[experiment.places]
+        rows = np.zeros(len(self.outcomes), dtype=bool)
+        rows[self.rows] = True
+        return rows
+
+    def _ratio(
+        self,
+        metric: Metric,
+        numerator: Floats,
+        denominator: Floats,
+        at: Quantile | None,
+    ) -> Reading:
+        divisor = self._denominator(metric, denominator)
+        rows = self._tested(divisor)
         rate = float(numerator[rows].sum() / denominator[rows].sum())
         beyond = numerator - rate * denominator
-        sweep = self.tester.test(beyond, metric.name, metric.percentile is not None)
-        return Reading(metric, sweep, divisor, rate)
+        return Reading(metric, self.tester.test(beyond, metric.name, at), divisor, rate)
 
-    def fit(self, metric: Metric) -> Reading:
-        """Fit all that a metric needs."""
-        numerators, denominator, thresholds = self.outcomes.read(metric)
-        if denominator is None:
-            reading = Reading(
-                metric, self.tester.test(numerators[0], metric.name, False)
+    def shares(self, metric: Metric, thresholds: Sequence[float]) -> list[Reading]:
+        """Fit the shares of a percentile's events at or below some thresholds."""
+        events = self.outcomes.events(metric)
+        total = events.below()
+        return [self._ratio(metric, events.below(x), total, "mean") for x in thresholds]
+
+    def _percentile(self, metric: Metric) -> Percentile:
+        divisor = self._denominator(metric, self.outcomes.events(metric).below())
+        thresholds = self.outcomes.thresholds(metric, self._tested(divisor))
+        return Percentile.of(metric, thresholds, self.shares(metric, thresholds))
+
+    def fit(self, metric: Metric, at: Quantile | None = None) -> Reading:
+        """Fit all that a metric needs, by default at the quantiles asked for."""
+        if metric.kind == "percentile":
+            return self._percentile(metric)
+        (values,), denominator = self.outcomes.read(metric)
+        if metric.is_of_days:
+            mean = self._mean(metric.column, values, metric.name)
+            return DayPercentile.fit([metric], mean)[0]
+        at = "typical" if metric.typical else at
+        if denominator is not None:
+            return self._ratio(metric, values, denominator, at)
+        if at == "mean":
+            return Reading(
+                metric, Sweep([self._mean(metric.column, values, metric.name)])
             )
-            if reading.central.fit.quantile == "mean":
-                self._means[metric.column] = reading.central
-            return reading
-        shares = [self._ratio(metric, one, denominator) for one in numerators]
-        return (
-            shares[0]
-            if thresholds is None
-            else Percentile.of(metric, thresholds, shares)
-        )
+        reading = Reading(metric, self.tester.test(values, metric.name, at))
+        if reading.central.fit.quantile == "mean":
+            self._means[metric.column] = reading.central
+        return reading
 
     def fit_all(self, metrics: Sequence[Metric]) -> list[Reading]:
-        """Fit the metrics. Ratios come last, as a sum may be their denominator."""
-        in_turn = sorted(metrics, key=lambda metric: metric.kind == "ratio")
+        """Fit the metrics, and the mean beside each typical hour.
+
+        Plain sums and averages come first, as the others may need their means.
+        """
+        in_turn = sorted(metrics, key=lambda one: one.kind == "ratio" or one.is_of_days)
         readings = {metric.name: self.fit(metric) for metric in in_turn}
+        for metric in metrics:
+            if metric.typical:
+                mean = self.fit(metric.at_mean(), "mean")
+                readings[metric.name] = replace(readings[metric.name], mean=mean)
         return [readings[metric.name] for metric in metrics]

@@ -1,4 +1,4 @@
-"""A percentile of single events, read off the shares of them below some thresholds.
+"""A percentile of events or of units' days, read off their shares below thresholds.
 
 Each share is a ratio of two counts, which the model carries to either policy. That
 gives a distribution function for each, in the estimate and in every replicate.
@@ -13,10 +13,12 @@ import numpy as np
 from scipy.special import logit
 
 from skcqte._findings import Finding, distrust
-from skcqte._models.statistics import TOTAL
+from skcqte._models.statistics import CHECK_LEVEL, DIRECT, TOTAL
+from skcqte._resampling.inference import least_p_value
 from skcqte._results.effects import EffectTest
 from skcqte._results.reading import Reading, differences
 from skcqte._table.metrics import Metric
+from skcqte._text import ordinal, shorten, show
 from skcqte._typing import Floats
 
 _FEW_EVENTS = 100  # past the percentile: their count alone then has an error of a tenth
@@ -35,14 +37,25 @@ class Percentile(Reading):
         cls, metric: Metric, thresholds: Any, shares: Sequence[Reading]
     ) -> "Percentile":
         """Join the readings of the shares of events at or below each threshold."""
-        p = (metric.percentile or 0) / 100
-        nearest = min(shares, key=lambda share: abs(share.rate - p))
+        nearest = min(shares, key=lambda share: abs(share.rate - metric.quantile))
         own = nearest.sweep, nearest.denominator, nearest.rate
         return cls(metric, *own, list(map(float, thresholds)), shares)
 
     @property
     def _p(self) -> float:
-        return (self.metric.percentile or 0) / 100
+        return self.metric.quantile
+
+    @property
+    def _counted(self) -> str:
+        """What it is a percentile of."""
+        unit = self.metric.unit
+        return "events" if unit is None else f"daily totals by {shorten(unit)}"
+
+    @property
+    def words(self) -> str:
+        """Where in the distribution the change is."""
+        what = "single events" if self.metric.unit is None else f"the {self._counted}"
+        return f"at the {ordinal(self.metric.percentile or 0)} percentile of {what}"
 
     def _invert(self, shares: Sequence[Floats]) -> Floats:
         """Interpolate on the log odds. Past the ends, go on at the average slope."""
@@ -89,23 +102,41 @@ class Percentile(Reading):
         """Return no limits."""
         return -np.inf, np.inf
 
+    def _note_activity(self) -> list[Finding]:
+        """Say if the policy changes how many units have a total at all."""
+        if self.metric.unit is None or self.denominator is None:
+            return []
+        result = self.denominator.result().inference
+        tests = [(*least_p_value(result, one), one) for one in (TOTAL, DIRECT)]
+        p_value, arm, effect = min(tests)
+        if p_value >= CHECK_LEVEL:
+            return []
+        change = result.estimate[arm, effect] / self.denominator.fit.baseline()
+        text = (
+            f"The policy changes how many units of {show(self.metric.unit)} are active "
+            f"in a day, by about {change:+.0%}. The percentile is of those who are, so "
+            "it can move because others join or stay away. To count the absent too, "
+            "give each a row with 0."
+        )
+        return [Finding(text, "active units")]
+
     def review(self) -> list[Finding]:
         """Say if the events are too few, or too much alike, at the percentile."""
         p = self._p
-        notes = []
+        notes = self._note_activity()
         shares = np.r_[0, [one.rate for one in self.shares], 1]
         if (n_past := self.weights.sum() * min(p, 1 - p)) < _FEW_EVENTS:
             text = (
-                f"Only about {n_past:.0f} events lie past this percentile, so its "
-                "interval can be too narrow. Run for longer, or choose a more central "
-                "one."
+                f"Only about {n_past:.0f} {self._counted} lie past this percentile, so "
+                "its interval can be too narrow. Run for longer, or choose a more "
+                "central one."
             )
             notes.append(Finding(text, "few events"))
         at = min(int(np.searchsorted(shares, p)), len(self.thresholds))
         if (lump := shares[at] - shares[at - 1]) > _LUMP * p * (1 - p):
             reason = (
-                f"{lump:.0%} of the events tie at {self.thresholds[at - 1]:g}, where "
-                "the percentile lies"
+                f"{lump:.0%} of the {self._counted} tie at "
+                f"{self.thresholds[at - 1]:g}, where the percentile lies"
             )
             advice = "Choose a percentile outside the tie, or the share of such events."
             return [*notes, distrust("ties", reason, advice)]

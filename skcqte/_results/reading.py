@@ -1,6 +1,6 @@
 """One metric's fitted tests, turned into the metric's own unit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,6 +13,7 @@ from skcqte._panel.arrays import Panel
 from skcqte._resampling.procedure import Evidence
 from skcqte._results.effects import EffectTest, Sweep, deciding
 from skcqte._table.metrics import Metric
+from skcqte._text import quantile_words
 from skcqte._typing import Floats, Quantile
 
 
@@ -48,6 +49,7 @@ class Reading:
     sweep: Sweep
     denominator: EffectTest | None = None
     rate: float = 0.0
+    mean: "Reading | None" = field(default=None, kw_only=True)  # beside a typical hour
 
     @property
     def tests(self) -> list[EffectTest]:
@@ -56,8 +58,16 @@ class Reading:
 
     @property
     def quantiles(self) -> list[Quantile]:
-        """The quantiles of `tests`."""
+        """The quantiles of `tests`, or that of a percentile of days or of units."""
+        if self.metric.unit is not None:
+            return [self.metric.quantile]
         return [test.fit.quantile for test in self.tests]
+
+    @property
+    def words(self) -> str:
+        """Where in the distribution the change that decides is."""
+        quantile = self.central.fit.quantile
+        return f"{'in' if quantile == 'typical' else 'at'} {quantile_words(quantile)}"
 
     @property
     def central(self) -> EffectTest:
@@ -82,6 +92,11 @@ class Reading:
         counts = np.maximum(self.panel.rows.sum(axis=2), 1)
         shares = self.tests[0].fit.open_shares()
         return float((shares * self.weights.sum(axis=2) / counts).sum())
+
+    @property
+    def _divisor(self) -> float:
+        """What turns a day's sum into the metric's unit."""
+        return 1.0 if self.metric.kind == "sum" else self._per_day
 
     def _by_arm(self, values: Floats) -> Floats:
         arms = self.panel.arms[self.panel.rows].astype(np.intp)
@@ -111,7 +126,7 @@ class Reading:
         """
         draws = _draws(test)
         found = test.result()
-        divisor = 1.0 if self.metric.kind == "sum" else self._per_day
+        divisor = self._divisor
         size = outcome_size(test.fit) / divisor
         errors = found.baseline_errors
         if errors is None:  # a result of release 0.2.0 took the baseline as known

@@ -37,6 +37,7 @@ class Scores:
     findings: list[Finding]
     segments: pd.DataFrame | None = None
     primary: Outcomes | None = None  # the first metric's rows, for any later refit
+    events: Outcomes | None = None  # all rows' histograms, for the percentiles' curves
 
 
 def _note_gaps(metric: Metric, outcomes: Outcomes) -> list[Finding]:
@@ -52,7 +53,8 @@ def _note_gaps(metric: Metric, outcomes: Outcomes) -> list[Finding]:
 
 def _label(metric: Metric, is_alone: bool) -> str:
     if metric.kind == "percentile":
-        return f"For {show(metric.name)}, counted in events a day below it: "
+        what = "events" if metric.unit is None else "units"
+        return f"For {show(metric.name)}, counted in {what} a day below it: "
     if metric.kind in ("average", "ratio"):
         return f"For {show(metric.name)}, counted in {show(metric.column)} a day: "
     return "" if is_alone else f"For {show(metric.name)}: "
@@ -117,7 +119,8 @@ def score(
     if planned_days is not None or n_extensions:
         day = max(days_ended(one.panel) for one in readings)
         progress = Progress(day, planned_days or day, n_extensions)
-    primary = outcomes.only(outcomes.known(metrics[0]))
+    primary = replace(outcomes, segments={}).only(outcomes.known(metrics[0]))
+    events = Outcomes(outcomes.columns[[]], outcomes.counts)
     notes += _test_findings(readings)
     segments = None
     board = Board(readings, progress, is_primary_alone=True)
@@ -126,7 +129,7 @@ def score(
             readings, found = with_faults(board, outcomes, faults, accepted)
             board = replace(board, readings=readings)
             notes = found + notes
-        notes += board.note_impossible()
+        notes += board.note_impossible() + board.note_apart()
         for reading in readings:
             label = f"For {show(reading.metric.name)}: "
             notes += [labelled(note, label) for note in reading.review()]
@@ -136,7 +139,7 @@ def score(
                 segment_table(by, board, one, frame, outcomes) for one in readings
             )
     return Scores(
-        metrics, board, progress, list(dict.fromkeys(notes)), segments, primary
+        metrics, board, progress, list(dict.fromkeys(notes)), segments, primary, events
     )
 
 

@@ -2,7 +2,8 @@
 
 At the mean, segments of time and place are split off the whole, and add up to it. A
 segment of the events has an outcome of its own, and so is fitted by itself. So is any
-segment at a quantile, and each of so many that their columns would not fit in memory.
+segment at a quantile, of a percentile that differs widely between them, and each of so
+many that their columns would not fit in memory.
 """
 
 from collections.abc import Iterable
@@ -17,6 +18,7 @@ from skcqte._messages import setting
 from skcqte._panel.build import MAX_VALUES, Experiment
 from skcqte._results.board import Board
 from skcqte._results.fitting import MetricFitter, PartTester, need_lag_model
+from skcqte._results.percentile import Percentile
 from skcqte._results.reading import Reading
 from skcqte._results.splitting import Partition, split_reading
 from skcqte._settings.choices import CALENDAR
@@ -116,6 +118,26 @@ def _p_difference(board: Board, arm: Any) -> float:
     return float((q >= q[0]).mean())
 
 
+def _is_shared(whole: Reading, outcomes: Outcomes, partition: Partition) -> bool:
+    """Say whether one fit at the mean serves all segments.
+
+    For a percentile, each segment's own must lie well within the whole's thresholds.
+    """
+    metric = whole.metric
+    if not isinstance(whole, Percentile):
+        return whole.central.fit.quantile == "mean" and not metric.is_of_days
+    inner = whole.thresholds[1:-1] or whole.thresholds
+    test = whole.central
+    tested = test.fit.panel.rows[test.fitted.experiment.places]
+    events = outcomes.events(metric)
+    total, low, high = (
+        np.bincount(partition.codes, events.below(limit) * tested)
+        for limit in (np.inf, inner[0], inner[-1])
+    )
+    wanted = metric.quantile * total
+    return bool(((low <= wanted) & (wanted <= high)).all())
+
+
 def _by_rows(
     whole: Board, reading: Reading, partition: Partition, outcomes: Outcomes
 ) -> pd.DataFrame:
@@ -123,7 +145,8 @@ def _by_rows(
     masks = (partition.codes == code for code in range(len(partition.labels)))
     fit = reading.central.fit
     n_values = len(partition.labels) * len(fit.effects()) * fit.panel.present.size
-    if fit.quantile != "mean" or len(partition.labels) < 2 or 4 * n_values > MAX_VALUES:
+    can_split = len(partition.labels) > 1 and 4 * n_values <= MAX_VALUES
+    if not (can_split and _is_shared(reading, outcomes, partition)):
         alone = (_fit_alone(reading, outcomes, rows) for rows in masks)
         return _tabulate(whole, reading, partition.labels, alone)
     need_lag_model(reading.central)

@@ -104,17 +104,18 @@ def split_reading(
     whole: Reading, partition: Partition, outcomes: Outcomes
 ) -> tuple[list[Reading], Floats]:
     """Return a reading at the mean for each segment, and the p-values as above."""
-    numerators, denominator, thresholds = outcomes.read(whole.metric)
+    thresholds = whole.thresholds if isinstance(whole, Percentile) else ()
+    numerators, denominator = outcomes.read(whole.metric, thresholds)
     if denominator is None or whole.denominator is None:
         tests, p_values = _split_test(whole.central, partition, numerators[0])
         return [Reading(whole.metric, Sweep([one])) for one in tests], p_values
     divisors, _ = _split_test(whole.denominator, partition, denominator)
     found = [_ratios(whole, partition, x, denominator, divisors) for x in numerators]
-    if thresholds is None:
+    if not thresholds:
         return found[0]
     by_segment = zip(*(shares for shares, _ in found), strict=True)
     rates = np.array([x.sum() for x in numerators]) / denominator.sum()
-    nearest = np.abs(rates - (whole.metric.percentile or 0) / 100).argmin()
+    nearest = np.abs(rates - whole.metric.quantile).argmin()
     readings: list[Reading] = [
         Percentile.of(whole.metric, thresholds, one) for one in by_segment
     ]

@@ -93,8 +93,10 @@ class Settings:
 
     outcome: tuple[str, ...] = _metrics(
         "column",
-        "a column, a ratio such as completed/requests, or a percentile of events such "
-        "as delay:p90. The first is primary, and the others are guardrails",
+        "a column, a ratio such as completed/requests, bad days as in income:day:p10, "
+        "the typical hour as in income:typical, a percentile of events such as "
+        "delay:p90, or of units' days such as fare:driver:p10. The first is primary, "
+        "and the others are guardrails",
         (),
         many=True,
     )
@@ -147,6 +149,10 @@ class Settings:
         "how to combine rows: sum or mean for all columns, or COLUMN=sum, COLUMN=mean, "
         "NAME=count",
         many=True,
+    )
+    weight: str | None = _keys(
+        "column",
+        "the column of how many events each row stands for, as in a histogram",
     )
     exclude_days: Names = _keys("day", "days to leave out", many=True)
     empty: Empty | None = _keys(

@@ -1,18 +1,21 @@
-"""The one query that tallies events where they are, written for any engine.
+"""Events that are tallied where they are, in groups of a few minutes.
 
-It groups by short stretches of time that lie within an interval on any zone's clock.
 Each group then stands in for its events, and goes through the same steps as a row of a
-table that was read whole. The query knows nothing of means, percentiles or intervals.
+table that was read whole.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
+import numpy as np
 import pandas as pd
 
 from skcqte._sources.files import is_blank
+from skcqte._sources.histogram import Histogram, count_events
+from skcqte._sources.queries import MINUTES_A_DAY, Queries
 from skcqte._sources.scan import Part, UnscannableError, fetch, running
 from skcqte._sources.source import progress
 from skcqte._sources.streams import LIMITS, check_limit
@@ -25,7 +28,12 @@ class Tally(NamedTuple):
 
     sums: pd.Series  # named as the column
     counts: pd.Series  # of the values that are not empty
-    below: Mapping[float, pd.Series]  # the counts at or below each threshold
+    # Percentiles are counted once it is known where each row in use belongs. Given
+    # those places by the rows' labels, this counts their events, for some quantiles.
+    histogram: Callable[[pd.Series, Collection[float]], Histogram] | None = None
+    # Given each row's day and a column of ids, this returns the `row`, `unit` and
+    # `total` of sums that each lie within one day.
+    by_unit: Callable[[pd.Series, Any], pd.DataFrame] | None = None
 
 
 class Groups(NamedTuple):
@@ -34,7 +42,9 @@ class Groups(NamedTuple):
     keys: pd.DataFrame  # the first event's time, and the labels
     events: Ints
     spread: Ints  # microseconds from the first event to the last
-    tallies: dict[str, Tally]
+    tallies: dict[Any, Tally]  # under None, that of any weights
+    minutes: int  # in a stretch
+    table: pd.DataFrame  # as the engine gave it
 
 
 def _on_clock(times: pd.Series, zone: Any) -> pd.Series:
@@ -44,15 +54,39 @@ def _on_clock(times: pd.Series, zone: Any) -> pd.Series:
     return (times if times.dt.tz else times.dt.tz_localize("UTC")).dt.tz_convert(zone)
 
 
+def _cuts(clock: pd.Series, days: pd.Series, labels: list[pd.Series]) -> list[int]:
+    """Return as few minutes of the day as part all the groups whose `days` differ.
+
+    The `clock` is the engine's, so no time zone need be put into its words.
+    """
+    now = pd.DataFrame({"minute": clock % MINUTES_A_DAY, "day": days})
+    same_date = now.groupby(
+        [clock // MINUTES_A_DAY, *labels], dropna=False, observed=True
+    )
+    before = same_date.shift()
+    changes = before["day"].notna() & (before["day"] != now["day"])
+    gaps = zip(now["minute"][changes], before["minute"][changes], strict=True)
+    cuts: list[int] = []
+    for end, start in sorted(set(gaps)):
+        if not cuts or cuts[-1] <= start:
+            cuts.append(int(end))
+    return cuts
+
+
 @dataclass(frozen=True)
 class Events:
-    """A scanned source's columns in use. In a query they are t, k0, ... and x0, ..."""
+    """A scanned source's columns in use. A query has them under other names."""
 
     parts: Sequence[Part]
     stamp: str
     labels: Sequence[str]
     numbers: Sequence[str]
     counted: Sequence[str]  # those of any type, of which only the count is needed
+    weight: str | None = None  # of the events that each row stands for
+
+    @property
+    def _keys(self) -> list[str]:
+        return [f"k{i}" for i in range(len(self.labels))]
 
     @property
     def _values(self) -> dict[str, str]:
@@ -71,7 +105,7 @@ class Events:
             dtype = dtypes[part.place(name)]
             is_number = dtype.is_numeric() or dtype == nw.Boolean
             if (name == self.stamp and dtype != nw.Datetime) or (
-                name in self.numbers and not is_number
+                name in [*self.numbers, self.weight] and not is_number
             ):
                 raise UnscannableError(
                     f"Column {show(name)} of {part.name or 'the source'} has the type "
@@ -82,18 +116,15 @@ class Events:
             return nw.when(~found.is_nan()).then(found) if dtype.is_float() else found
 
         columns = {"t": column(self.stamp)}
-        columns |= {f"k{i}": column(name) for i, name in enumerate(self.labels)}
+        columns |= dict(zip(self._keys, map(column, self.labels), strict=True))
         for name, x in self._values.items():
             values = column(name)
             columns[x] = values.cast(nw.Float64) if name in self.numbers else values
+        if self.weight is not None:
+            columns["w"] = column(self.weight).cast(nw.Float64)
         if id_column is not None:
             columns["id"] = column(id_column)
         return part.frame.select(**columns)
-
-    def column(self, name: str) -> list[Any]:
-        """Return one of `numbers` as lazy frames, in which it is called x."""
-        x = nw.col(self._values[name])
-        return [self._select(part).select(x=x) for part in self.parts]
 
     def repeated(self, id_column: str | None, n_rows: int) -> pd.Series:
         """Return the time of each row that repeats another in any id and all else.
@@ -115,32 +146,13 @@ class Events:
         table = table.loc[table.index.repeat(table["n"].astype("int64"))]
         return _on_clock(table["t"][table.duplicated(names)], self._zone)
 
-    def _query(
-        self, part: Part, minutes: int, thresholds: Mapping[str, Sequence[float]]
-    ) -> Any:
-        t = nw.col("t")
-        time = {"hour": t}
-        if minutes:
-            time = {"hour": t.dt.truncate("1h"), "part": t.dt.minute() // minutes}
-        totals = {"first": t.min(), "last": t.max(), "events": nw.len()}
-        marks = {}
-        for name, x in self._values.items():
-            totals[f"{x}_count"] = nw.col(x).count()
-            if name in self.numbers:
-                totals[x] = nw.col(x).sum()
-            for i, limit in enumerate(thresholds.get(name, ())):
-                marks[f"{x}_below{i}"] = (nw.col(x) <= float(limit)).cast(nw.Int32)
-        totals |= {name: nw.col(name).sum() for name in marks}
-        keys = [*time, *(f"k{i}" for i in range(len(self.labels)))]
-        frame = self._select(part).with_columns(**time, **marks)
-        query = frame.group_by(keys).agg(**totals)
-        if query.implementation.is_polars():  # whose groups are here already
-            return query
-        return query.head(LIMITS["rows"] + 1)
-
     def _collect(
-        self, minutes: int, thresholds: Mapping[str, Sequence[float]]
+        self,
+        query: Callable[[Any], Any],
+        id_column: str | None = None,
+        limit: str = "rows",
     ) -> pd.DataFrame:
+        """Run a query on each part, and return its groups in the order of time."""
         first = self.parts[0]
         zone = self._zone
         tables = []
@@ -152,42 +164,112 @@ class Events:
                     f"{first.name}. Export all files alike."
                 )
             with running(part.name):
-                found = fetch(self._query(part, minutes, thresholds))
+                lazy = query(self._select(part, id_column))
+                if not lazy.implementation.is_polars():  # whose groups are here already
+                    lazy = lazy.head(LIMITS[limit] + 1)
+                found = fetch(lazy)
             n_rows += len(found)
-            check_limit(n_rows, "rows")
+            check_limit(n_rows, limit)
             if len(found):
-                ends = {end: _on_clock(found[end], zone) for end in ("first", "last")}
+                times = found.columns.intersection(["first", "last"])
+                ends = {end: _on_clock(found[end], zone) for end in times}
                 # As objects, codes stay exact beside another part's empty cells.
-                codes = [f"k{i}" for i in range(len(self.labels))]
+                codes = found.columns.intersection([*self._keys, "unit"])
                 codes = [key for key in codes if found[key].dtype.kind in "iu"]
                 tables.append(found.assign(**ends).astype(dict.fromkeys(codes, object)))
         if not tables:
-            raise ValueError("The source has no rows of data.")
+            return found
         return pd.concat(tables).sort_values("first", kind="stable", ignore_index=True)
 
-    def group(self, minutes: int, thresholds: Mapping[str, Sequence[float]]) -> Groups:
+    def _queries(self, minutes: int) -> Queries:
+        return Queries(self._keys, minutes, self.weight is not None)
+
+    def _with_rows(self, table: pd.DataFrame, groups: Groups) -> pd.DataFrame:
+        """Give each row of a finer query the `row` of the group that it starts in."""
+        if not len(table):
+            return table.assign(row=0)
+        both = pd.concat([groups.table[["first", *self._keys]], table], join="inner")
+        codes = np.zeros(len(both), np.intp)
+        if self._keys:
+            by_label = both.groupby(self._keys, dropna=False, sort=False, observed=True)
+            codes = by_label.ngroup().to_numpy()
+        n = len(groups.table)
+        starts = groups.table[["first"]].assign(code=codes[:n], row=np.arange(n))
+        ends = table.drop(columns=self._keys)
+        return pd.merge_asof(ends.assign(code=codes[n:]), starts, on="first", by="code")
+
+    def _histogram(
+        self, groups: Groups, name: str, places: pd.Series, quantiles: Collection[float]
+    ) -> Histogram:
+        """Do what `Tally.histogram` does, by whole hours if no place cuts one."""
+        table = groups.table
+        place = places.reindex(table.index, fill_value=-1)
+        keys = [table[key] for key in ("hour", *self._keys)]
+        is_cut = place.groupby(keys, dropna=False, observed=True).nunique().max() > 1
+        queries = self._queries(groups.minutes if is_cut else groups.minutes and 60)
+
+        def entries(density: int) -> pd.DataFrame:
+            query = partial(queries.bins, x=self._values[name], density=density)
+            found = self._with_rows(self._collect(query, limit="cells in use"), groups)
+            return found.assign(row=place.to_numpy()[found["row"]])
+
+        return count_events(entries, quantiles)
+
+    def _by_unit(
+        self, groups: Groups, name: str, days: pd.Series, id_column: str
+    ) -> pd.DataFrame:
+        """Do what `Tally.by_unit` does."""
+        clock = groups.table["clock"].astype("int64")
+        clock -= clock % (groups.minutes or 1)
+        labels = [groups.table[key] for key in self._keys]
+        cuts = _cuts(clock, days.reindex(clock.index, fill_value=-1), labels)
+        sums = self._queries(groups.minutes).by_unit
+        table = self._collect(partial(sums, x=self._values[name], cuts=cuts), id_column)
+        return self._with_rows(table, groups)[["row", "unit", "total"]]
+
+    def group(self, minutes: int, has_units: bool) -> Groups:
         """Group by `minutes`, which divide an hour, or with 0 by each time."""
-        table = self._collect(minutes, thresholds)
+        values = self._values
+        summed = [values[name] for name in self.numbers]
+        totals = self._queries(minutes).totals
+        table = self._collect(
+            partial(totals, values=values.values(), summed=summed, clock=has_units)
+        )
+        if not len(table):
+            raise ValueError("The source has no rows of data.")
 
         def amounts(key: str) -> pd.Series:
             return table[key].astype(float).fillna(0)
 
-        tallies = {}
-        for name, x in self._values.items():
-            counts = table[f"{x}_count"].astype("int64")
-            sums = amounts(x) if name in self.numbers else counts
-            limits = enumerate(thresholds.get(name, ()))
-            below = {limit: amounts(f"{x}_below{i}") for i, limit in limits}
-            tallies[name] = Tally(sums.rename(name), counts, below)
+        tallies: dict[str | None, Tally] = {}
+        for name, x in values.items():
+            counts = amounts(f"{x}_count")
+            sums = amounts(f"{x}_sum") if name in self.numbers else counts
+            tallies[name] = Tally(sums.rename(name), counts)
+        if self.weight is not None:
+            if (amounts("least_weight") < 0).any():
+                raise UnscannableError(
+                    f"Column {show(self.weight)} has empty or negative counts."
+                )
+            weights = amounts("weight").rename(self.weight)
+            tallies[None] = Tally(weights, weights)
         keys = table[["first"]].copy()
-        for i in range(len(self.labels)):
-            labels = table[f"k{i}"]
+        for i, key in enumerate(self._keys):
+            labels = table[key]
             blanks = [one for one in labels.unique() if is_blank(one)]
             keys[i] = labels.mask(labels.isin(blanks))
         spread = (table["last"] - table["first"]).to_numpy("timedelta64[us]")
-        return Groups(
+        groups = Groups(
             keys.set_axis([self.stamp, *self.labels], axis=1),
             table["events"].to_numpy("int64"),
             spread.astype("int64"),
             tallies,
+            minutes,
+            table,
         )
+        for name in self.numbers:  # each of these takes one more pass over the source
+            tallies[name] = tallies[name]._replace(
+                histogram=partial(self._histogram, groups, name),
+                by_unit=partial(self._by_unit, groups, name),
+            )
+        return groups

@@ -3,88 +3,22 @@
 A row is an event, a shorter window, or a group of events that the source has tallied.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from skcqte._sources.columns import read_numbers
 from skcqte._sources.grouping import Tally
+from skcqte._sources.histogram import Histogram, count_values
 from skcqte._table.log import Log
-from skcqte._table.outcomes import EventCounts, Outcomes, read_segments
-from skcqte._table.thresholds import histogram, thresholds
+from skcqte._table.outcomes import Outcomes, read_segments
+from skcqte._table.tallies import Statistic, quantiles_of
+from skcqte._table.units import unit_days, unit_sums
 from skcqte._text import show
 from skcqte._typing import Floats, Ints
-
-FUNCTIONS = ("sum", "mean", "count")
-
-
-class Statistic(NamedTuple):
-    """One value to compute for each interval."""
-
-    name: Hashable
-    column: Hashable | None  # None counts the rows
-    function: Literal["sum", "mean", "count", "percentile"]
-    percentile: float | None = None
-    thresholds: tuple[float, ...] = ()  # at which to count events, for a percentile
-
-
-def with_thresholds(
-    statistics: Sequence[Statistic], find_bins: Callable[[Any], pd.DataFrame]
-) -> list[Statistic]:
-    """Give each percentile its thresholds, from the `histogram` of its column."""
-    bins = {}
-    found = []
-    for one in statistics:
-        if one.percentile is not None:
-            if one.column not in bins:
-                bins[one.column] = find_bins(one.column)
-            if len(bins[one.column]) < 2:
-                raise ValueError(
-                    f"Column {show(one.column)} has fewer than two distinct values, so "
-                    "its percentiles cannot change. Choose another column."
-                )
-            limits = thresholds(bins[one.column], one.percentile)
-            one = one._replace(thresholds=tuple(limits))
-        found.append(one)
-    return found
-
-
-def thresholds_by_column(statistics: Sequence[Statistic]) -> dict[Any, list[float]]:
-    """Return the columns to tally, each with the thresholds that it needs."""
-    limits: dict[Any, set[float]] = {}
-    for one in statistics:
-        if one.column is not None:
-            limits.setdefault(one.column, set()).update(one.thresholds)
-    return {column: sorted(values) for column, values in limits.items()}
-
-
-def _with_gaps(column: pd.Series) -> Floats:
-    values = read_numbers(column.where(column.notna(), 0))
-    values[column.isna().to_numpy()] = np.nan
-    return values
-
-
-def tally_rows(
-    table: pd.DataFrame, statistics: Sequence[Statistic]
-) -> tuple[list[Statistic], dict[Any, Tally]]:
-    """Tally rows that are in memory. Also return the statistics with thresholds."""
-
-    def find_bins(name: Any) -> pd.DataFrame:
-        values = pd.DataFrame({"x": _with_gaps(table[name])})
-        return histogram([nw.from_native(values.dropna())])
-
-    statistics = with_thresholds(statistics, find_bins)
-    tallies = {}
-    for name, limits in thresholds_by_column(statistics).items():
-        column = table[name]
-        values = _with_gaps(column) if limits else np.empty(0)
-        below = {limit: pd.Series(values <= limit) for limit in limits}
-        tallies[name] = Tally(column, column.notna(), below)
-    return statistics, tallies
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +36,13 @@ class _Bins:
     def add_column(self, column: pd.Series) -> Floats:
         return self.add(column.to_numpy()[self.log.row])
 
+    def split(self, events: Histogram, place: Ints) -> list[Histogram]:
+        """Add up a histogram's rows at their `place`, and split it by segment."""
+        n_segments, n_keys = self.shape
+        sums = events.moved(place, n_segments * n_keys)
+        segments = np.arange(n_segments).repeat(n_keys)
+        return [sums.only(segments == one) for one in range(n_segments)]
+
 
 def _sums(bins: _Bins, tally: Tally, skips_empty: bool) -> Floats:
     used = np.zeros(len(tally.sums), dtype=bool)
@@ -113,44 +54,55 @@ def _sums(bins: _Bins, tally: Tally, skips_empty: bool) -> Floats:
 
 
 def _values(bins: _Bins, statistic: Statistic, tally: Tally | None) -> Any:
-    """Return (n_segments, n_keys). For a percentile, this counts the events."""
+    """Return (n_segments, n_keys). Counts are whole numbers unless weights are not."""
     if tally is None:
         return bins.add(bins.log.count).astype(np.int64)
     if statistic.function == "sum":
         return _sums(bins, tally, skips_empty=False)
-    counts = bins.add_column(tally.counts).astype(np.int64)
+    counts = bins.add_column(tally.counts)
     if statistic.function == "mean":
         return _sums(bins, tally, skips_empty=True) / np.where(counts, counts, np.nan)
-    return counts
+    return counts if (counts % 1).any() else counts.astype(np.int64)
 
 
-def _in_segments(
-    bins: _Bins, statistics: Sequence[Statistic], tallies: Mapping[Any, Tally]
-) -> list[Outcomes]:
-    n_segments, n_keys = bins.shape
-    columns: list[dict[Any, Any]] = [{} for _ in range(n_segments)]
-    counts: list[dict[Any, EventCounts]] = [{} for _ in range(n_segments)]
-    for one in statistics:
-        values = _values(bins, one, tallies.get(one.column))
-        if one.percentile is None:
-            for segment in range(n_segments):
-                columns[segment][one.name] = values[segment]
-            continue
-        marks = tallies[one.column].below
-        below = np.stack([bins.add_column(marks[limit]) for limit in one.thresholds], 1)
-        for segment in range(n_segments):
-            counts[segment][one.column, one.percentile] = EventCounts(
-                values[segment], np.array(one.thresholds), below[segment]
-            )
-    frames = (pd.DataFrame(one, range(n_keys)) for one in columns)
-    return list(map(Outcomes, frames, counts))
+def _histograms(
+    layouts: Sequence[_Bins],
+    source: tuple[Any, Any],
+    tally: Tally,
+    quantiles: set[float],
+    notes: list[str],
+) -> list[Histogram]:
+    """Count a column's events or its units' days, in the whole and in each segment."""
+    finest = layouts[-1]
+    log = finest.log
+    n_keys = finest.shape[1]
+    places = np.arange(np.prod(finest.shape))
+    _, unit = source
+    found = []
+    if unit is None:
+        assert tally.histogram is not None
+        by_row = pd.Series(finest.place, tally.sums.index[log.row])
+        events = tally.histogram(by_row, quantiles)
+        for bins in layouts:
+            found += bins.split(events, places % np.prod(bins.shape))
+        return found
+    sums = unit_sums(log, tally, unit, notes)
+    for bins in layouts:
+        rows, totals = unit_days(sums, bins.place, n_keys)
+        found += bins.split(count_values(totals, rows, 1.0, quantiles), places)
+    return found
 
 
 def _review_empty(
-    log: Log, statistic: Statistic, tally: Tally, notes: list[str]
+    log: Log, statistic: Statistic, tallies: Mapping[Any, Tally], notes: list[str]
 ) -> None:
     """Say where a column has no value, which only a mean or a percentile can bear."""
-    n_empty = log.size() - tally.counts.to_numpy()[log.row].sum()
+
+    def count(column: Any) -> int:
+        return round(float(tallies[column].counts.to_numpy()[log.row].sum()))
+
+    n_rows = count(None) if None in tallies else log.size()
+    n_empty = n_rows - count(statistic.column)
     if not n_empty or statistic.function == "count":
         return
     name = show(statistic.column)
@@ -160,7 +112,7 @@ def _review_empty(
             "Fill in the values, or drop those rows."
         )
     notes.append(
-        f"Column {name} is empty in {n_empty:,} of {log.size():,} rows, which its "
+        f"Column {name} is empty in {n_empty:,} of {n_rows:,} rows, which its "
         "means and percentiles leave out."
     )
 
@@ -176,13 +128,32 @@ def aggregate(
     """Return the statistics for each of the sorted `keys`. A mean of nothing is NaN."""
     group, filled = log.groups
     place = np.searchsorted(keys, filled)[group]
-    (whole,) = _in_segments(_Bins(log, place, (1, len(keys))), statistics, tallies)
+    layouts = [_Bins(log, place, (1, len(keys)))]
+    labels: list[str] = []
+    if by is not None:
+        segment, labels = read_segments(by)
+        place = segment[log.row] * len(keys) + place
+        layouts.append(_Bins(log, place, (len(labels), len(keys))))
+
+    # Each of these has a value for the whole, and then one for each segment.
+    columns = {}
+    counts = {}
     for one in statistics:
+        tally = tallies.get(one.column)
+        if one.percentile is None:
+            columns[one.name] = np.vstack([_values(x, one, tally) for x in layouts])
+        elif tally is not None and one.source not in counts:
+            quantiles = quantiles_of(statistics, one.source)
+            counts[one.source] = _histograms(
+                layouts, one.source, tally, quantiles, notes
+            )
         if one.column is not None:
-            _review_empty(log, one, tallies[one.column], notes)
-    if by is None:
-        return whole
-    segment, labels = read_segments(by)
-    bins = _Bins(log, segment[log.row] * len(keys) + place, (len(labels), len(keys)))
-    parts = _in_segments(bins, statistics, tallies)
+            _review_empty(log, one, tallies, notes)
+    whole, *parts = (
+        Outcomes(
+            pd.DataFrame({name: x[i] for name, x in columns.items()}, range(len(keys))),
+            {source: x[i] for source, x in counts.items()},
+        )
+        for i in range(1 + len(labels))
+    )
     return Outcomes(whole.columns, whole.counts, dict(zip(labels, parts, strict=True)))

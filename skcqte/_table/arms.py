@@ -26,6 +26,14 @@ from skcqte._typing import Bools, Ints, Labels
 from skcqte.exceptions import InputError
 
 
+class MixedArmsError(InputError):
+    """More than one arm ran in the intervals at some `times`."""
+
+    def __init__(self, template: str, /, times: str = "") -> None:
+        super().__init__(template, times=times)
+        self.times = times
+
+
 class ArmLabels(NamedTuple):
     """The log's arms, written as any schedule writes them."""
 
@@ -128,10 +136,11 @@ def scheduled_arms(runs: Runs, starts: Ints, regions: Labels | None, step: int) 
             "those of the plan."
         )
     if (codes == SPLIT).any():
-        raise ValueError(
+        raise MixedArmsError(
             "The schedule is finer than the data: it switches within the intervals at "
-            f"{name(codes == SPLIT)}. Export shorter rows or single events, and use "
-            "the interval length of the plan."
+            "{times}. Export shorter rows or single events, and use the interval "
+            "length of the plan.",
+            times=name(codes == SPLIT),
         )
     return codes
 
@@ -149,7 +158,7 @@ def _of_filled(log: Log) -> Ints:
     group, _ = log.groups
     arms = log.last_arms()
     if (mixed := np.unique(log.key[log.arm != arms[group]])).size:
-        raise InputError(
+        raise MixedArmsError(
             "Both arms ran in the intervals at {times}. Set {@freq}, {@day_start} and "
             "{@timezone} so that the switches fall between intervals, set {@market} or "
             "{@region} if places switch apart, or drop late rows with {@burn_in}.",

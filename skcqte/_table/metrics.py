@@ -1,8 +1,8 @@
-"""What is measured: a sum, an average, a ratio or a percentile of events."""
+"""What is measured: a sum, an average or a ratio, its typical hour, or a percentile."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from skcqte._typing import Floats
 from skcqte._validation import check_number, check_option
 from skcqte.exceptions import InputError, NotIdentifiedError
 
+DAY = "day"  # the unit of a percentile of the days' totals
 _PERCENTILE = r"[pP](-?\d+(?:\.\d+)?)"
 
 
@@ -38,18 +39,36 @@ def check_percentile(percentile: float) -> float:
     return percentile
 
 
-def split_percentile(name: Any, has: Callable[[str], bool]) -> tuple[Any, float | None]:
-    """Split "delay:p90" into its column and 90. A column that has such a name wins."""
-    if not isinstance(name, str) or has(name) or ":" not in name:
-        return name, None
-    column, _, rule = name.rpartition(":")
-    percentile = read_percentile(rule)
-    return (name, None) if percentile is None else (column.strip(), percentile)
+def read_question(text: Any) -> dict[str, Any] | None:
+    """Return the arguments of `Metric` for "typical", "p90" or "driver:p10"."""
+    if not isinstance(text, str):
+        return None
+    if text.strip().casefold() == "typical":
+        return {"typical": True}
+    unit, colon, rule = (part.strip() for part in text.rpartition(":"))
+    if (percentile := read_percentile(rule)) is None or (colon and not unit):
+        return None
+    return {
+        "percentile": percentile,
+        "unit": DAY if unit.casefold() == DAY else unit or None,
+    }
 
 
-def percentile_name(column: Any, percentile: float) -> str:
-    """Name a percentile of a column."""
-    return f"{column}:p{percentile:g}"
+def _split_question(
+    name: Any, has: Callable[[str], bool]
+) -> tuple[Any, dict[str, Any]]:
+    """Split "fare:driver:p10" into its column and the rest. A longer column wins."""
+    if not isinstance(name, str) or has(name):
+        return name, {}
+    asked = [(column, read_question(rest)) for column, rest in splits(name, ":")[::-1]]
+    found = [(column, question) for column, question in asked if question is not None]
+    known = [one for one in found if all(map(has, columns_meant(one[0], has)))]
+    return (known or found[::-1] or [(name, {})])[0]
+
+
+def percentile_name(column: Any, percentile: float, unit: Any = None) -> str:
+    """Name a percentile of a column, or of its totals by `unit`."""
+    return f"{column}{'' if unit is None else f':{unit}'}:p{percentile:g}"
 
 
 @public("skcqte")
@@ -78,6 +97,14 @@ class Metric:
     guardrail_margin : float, default=None
         For a guardrail, the most relative harm that is acceptable. To ship, its
         interval must then rule out any more.
+    unit : str, default=None
+        Make the percentile one of totals. With "day" it is of the day's total or
+        average, where days are ranked against what is usual for their weekday. With a
+        column of ids it is of each unit's total in a day, from an `aggregate` such as
+        "driver:p10".
+    typical : bool, default=False
+        Make the metric a typical hour's value, summed or averaged over the day. That
+        is a robust centre, which storms and spikes hardly move.
 
     Examples
     --------
@@ -86,6 +113,8 @@ class Metric:
     'completed/requests'
     >>> Metric("wait", average=True, lower_is_better=True).kind
     'average'
+    >>> Metric("income", unit="day", percentile=10).name
+    'income:day:p10'
     """
 
     column: Any
@@ -96,17 +125,26 @@ class Metric:
     percentile: float | None = None
     label: str | None = None
     guardrail_margin: float | None = None
+    unit: Any = None
+    typical: bool = False
 
     def __post_init__(self) -> None:
         check_number(self.margin, setting("margin"), 0)
         if self.guardrail_margin is not None:
             check_number(self.guardrail_margin, setting("guardrail_margin"), 0)
-        for name in ("average", "lower_is_better"):
+        for name in ("average", "lower_is_better", "typical"):
             check_option(getattr(self, name), name, [False, True])
         if self.percentile is not None:
             check_percentile(check_number(self.percentile, "percentile"))
-            if self.per is not None or self.average:
-                raise ValueError("A percentile cannot also be a ratio or an average.")
+            if self.per is not None or (self.average and not self.is_of_days):
+                raise ValueError(
+                    "A percentile cannot also be a ratio or an average. Ask for one of "
+                    "a single column."
+                )
+        elif self.unit is not None:
+            raise ValueError("A unit needs a percentile, such as percentile=10.")
+        if self.typical and self.percentile is not None:
+            raise ValueError("A percentile cannot also be typical. Choose one of them.")
         if self.per is not None and (self.average or self.per == self.column):
             raise ValueError(
                 f"The ratio {show(self.name)} needs two different columns, and cannot "
@@ -119,13 +157,51 @@ class Metric:
         if self.label is not None:
             return self.label
         if self.percentile is not None:
-            return percentile_name(self.column, self.percentile)
+            return percentile_name(self.column, self.percentile, self.unit)
+        return f"{self.stem}:typical" if self.typical else self.stem
+
+    @property
+    def quantile(self) -> float:
+        """The percentile as a share."""
+        return round((self.percentile or 0) / 100, 12)
+
+    def along(self, quantiles: Iterable[float]) -> list["Metric"]:
+        """Return this percentile and those at other `quantiles`, from the lowest up."""
+        others = {round(100 * one, 10) for one in quantiles}
+        percentiles = sorted(others | {self.percentile or 0})
+        return [replace(self, percentile=one, label=None) for one in percentiles]
+
+    def at_mean(self) -> "Metric":
+        """Return the metric of which this one is the typical hour."""
+        label = self.label and self.label.removesuffix(":typical")
+        return replace(self, typical=False, label=label, guardrail_margin=None)
+
+    @property
+    def divisor_name(self) -> str:
+        """What a ratio or a percentile is divided by."""
+        if self.kind != "percentile":
+            return str(self.per)
+        return f"{'events' if self.unit is None else self.unit} with {self.column}"
+
+    @property
+    def stem(self) -> str:
+        """The name of the same column or ratio at the mean."""
         return f"{self.column}" if self.per is None else f"{self.column}/{self.per}"
 
     @property
+    def is_of_days(self) -> bool:
+        """Whether it is a percentile of the days."""
+        return bool(self.unit == DAY)
+
+    @property
+    def is_of_units(self) -> bool:
+        """Whether it is a percentile of each unit's total in a day."""
+        return self.unit is not None and not self.is_of_days
+
+    @property
     def kind(self) -> str:
-        """One of "sum", "average", "ratio" and "percentile"."""
-        if self.percentile is not None:
+        """How rows combine: as a "sum", "average", "ratio" or "percentile"."""
+        if self.percentile is not None and not self.is_of_days:
             return "percentile"
         return "ratio" if self.per is not None else "average" if self.average else "sum"
 
@@ -177,16 +253,14 @@ def read_metrics(metrics: Any, outcomes: pd.DataFrame) -> list[Metric]:
 
 
 def metric_meant(name: Any, has: Callable[[str], bool]) -> Metric:
-    """Read a column's name, "a/b" or "a:p90"."""
-    column, percentile = split_percentile(name, has)
-    if percentile is not None:
-        return Metric(column, percentile=percentile)
-    return Metric(*columns_meant(name, has))
+    """Read a column's name or "a/b", with any ":typical", ":p90" or ":day:p10"."""
+    stem, question = _split_question(name, has)
+    return Metric(*columns_meant(stem, has), **question)
 
 
-def splits(name: str) -> list[tuple[str, str]]:
-    """Return each way to read a name as a ratio."""
-    places = (i for i, letter in enumerate(name) if letter == "/")
+def splits(name: str, mark: str = "/") -> list[tuple[str, str]]:
+    """Return each way to cut a name in two at a mark."""
+    places = (i for i, letter in enumerate(name) if letter == mark)
     return [(name[:i].strip(), name[i + 1 :].strip()) for i in places]
 
 

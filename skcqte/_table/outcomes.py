@@ -1,28 +1,22 @@
 """What the metrics are read from: columns, counts of events, and their segments."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skcqte._sources.histogram import Histogram
 from skcqte._storage import record
 from skcqte._table.metrics import Metric
+from skcqte._table.thresholds import around
 from skcqte._text import as_text, show
 from skcqte._typing import Bools, Floats, Ints
+from skcqte.exceptions import NotIdentifiedError
 
 MAX_SEGMENTS = 50
 NO_LABEL = "(empty)"  # the segment of the rows that have none
-
-
-@record("event counts")
-class EventCounts(NamedTuple):
-    """Each row's events, and how many lie at or below thresholds near a percentile."""
-
-    total: Floats  # (n_rows,)
-    thresholds: Floats  # (n_thresholds,) rising
-    below: Floats  # (n_thresholds, n_rows)
 
 
 class Series(NamedTuple):
@@ -30,7 +24,6 @@ class Series(NamedTuple):
 
     numerators: list[Floats]  # one, or for a percentile one at each threshold
     denominator: Floats | None
-    thresholds: Floats | None = None
 
 
 @record("outcomes")
@@ -39,8 +32,8 @@ class Outcomes:
     """Values for each row of a table, and the same for each segment of its events."""
 
     columns: pd.DataFrame
-    # By the events' column and the percentile.
-    counts: Mapping[tuple[Hashable, float], EventCounts] = field(default_factory=dict)
+    # By the events' column, and any column of the units whose days are counted instead.
+    counts: Mapping[tuple[Hashable, Hashable], Histogram] = field(default_factory=dict)
     segments: Mapping[str, "Outcomes"] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -48,36 +41,55 @@ class Outcomes:
 
     def has(self, metric: Metric) -> bool:
         """Say whether there is all that a metric needs."""
-        if metric.percentile is not None:
-            return (metric.column, metric.percentile) in self.counts
+        if metric.kind == "percentile":
+            return (metric.column, metric.unit) in self.counts
         return all(name in self.columns for name in metric.columns)
 
-    def read(self, metric: Metric) -> Series:
+    def events(self, metric: Metric) -> Histogram:
+        """Return the events or the units' days behind a percentile."""
+        if self.has(metric):
+            return self.counts[metric.column, metric.unit]
+        name = Metric(
+            metric.column, percentile=metric.percentile, unit=metric.unit
+        ).name
+        rule = name.removeprefix(f"{metric.column}:")
+        raise ValueError(
+            f"{show(name)} is a percentile of single events, and these rows are "
+            "totals or have too few distinct values. Make the table from the "
+            f"events, with make_panel(aggregate={{{metric.column!r}: {rule!r}}})."
+        )
+
+    def read(self, metric: Metric, thresholds: Sequence[float] = ()) -> Series:
         """Return a metric's series, checked. An average of nothing is NaN."""
-        if metric.percentile is None:
-            numerator, *others = metric.read(self.columns)
-            return Series([numerator], others[0] if others else None)
-        if not self.has(metric):
-            name = Metric(metric.column, percentile=metric.percentile).name
-            raise ValueError(
-                f"{show(name)} is a percentile of single events, and these rows are "
-                "totals or have too few distinct values. Make the table from the "
-                "events, with make_panel(aggregate="
-                f"{{{metric.column!r}: 'p{metric.percentile:g}'}})."
+        if metric.kind == "percentile":
+            events = self.events(metric)
+            return Series(list(map(events.below, thresholds)), events.below())
+        numerator, *others = metric.read(self.columns)
+        return Series([numerator], others[0] if others else None)
+
+    def thresholds(self, metric: Metric, rows: Bools) -> list[float]:
+        """Return those around a percentile in some rows, or none for another metric."""
+        if metric.kind != "percentile":
+            return []
+        found = around(self.events(metric).only(rows), metric.percentile or 0)
+        if len(found) < 2:
+            raise NotIdentifiedError(
+                "Column {name} has fewer than two distinct values, so its percentiles "
+                "cannot change. Choose another column.",
+                name=show(metric.column),
             )
-        counts = self.counts[metric.column, metric.percentile]
-        return Series(list(counts.below), counts.total.astype(float), counts.thresholds)
+        return found.tolist()
 
     def known(self, metric: Metric) -> Bools:
         """Mark the rows in which a metric has a value."""
-        return ~np.isnan(self.read(metric).numerators[0])
+        numerators, denominator = self.read(metric)
+        return ~np.isnan(numerators[0] if denominator is None else denominator)
 
     def only(self, rows: Bools) -> "Outcomes":
         """Return some of the rows."""
-        counts = {
-            key: EventCounts(one.total[rows], one.thresholds, one.below[:, rows])
-            for key, one in self.counts.items()
-        }
+        if rows.all():
+            return self
+        counts = {key: one.only(rows) for key, one in self.counts.items()}
         segments = {label: one.only(rows) for label, one in self.segments.items()}
         return Outcomes(self.columns[rows], counts, segments)
 

@@ -12,10 +12,10 @@ from skcqte._settings.choices import CALENDAR
 from skcqte._settings.declared import Names, Settings
 from skcqte._settings.times import as_hours
 from skcqte._sources.sheet import Sheet, name_key
-from skcqte._table.aggregate import FUNCTIONS, Statistic
-from skcqte._table.metrics import Metric, metric_meant, splits
+from skcqte._table.metrics import DAY, Metric, metric_meant, splits
 from skcqte._table.shares import is_column
 from skcqte._table.states import guess_states
+from skcqte._table.tallies import FUNCTIONS, Statistic
 from skcqte._table.unnamed import find_id, find_logs
 from skcqte._text import show
 from skcqte._validation import check_option, must_be
@@ -46,11 +46,17 @@ class Roles:
     logs: Sequence[str] = ()  # that may hold the arm, beside a schedule
     id: str | None = None  # of the events
     others: Sequence[str] = ()  # that hold other experiments' arms
+    weight: str | None = None  # of the events that each row stands for
 
     @property
     def outcomes(self) -> list[str]:
-        """The columns of the metrics, but for percentiles."""
-        return _columns([one for one in self.metrics if one.percentile is None])
+        """The columns of the metrics, but for percentiles of events or units."""
+        return _columns([one for one in self.metrics if one.kind != "percentile"])
+
+    @property
+    def by_unit(self) -> Metric | None:
+        """The first percentile of units' days, which makes each day one interval."""
+        return next((one for one in self.metrics if one.is_of_units), None)
 
     @property
     def values(self) -> list[str]:
@@ -86,8 +92,12 @@ def find_keys(settings: Settings, sheet: Sheet) -> dict[str, str]:
 def wanted_names(settings: Settings) -> list[str]:
     """Return every name that the settings may mean as a column."""
     outcomes = settings.outcome
-    parts = [part for name in outcomes for pair in splits(name) for part in pair]
-    parts += [name.rpartition(":")[0].strip() for name in outcomes if ":" in name]
+    stems = [pair[0] for name in outcomes for pair in splits(name, ":")]
+    units = [pair[1] for stem in stems for pair in splits(stem, ":")]
+    parts = [
+        part for name in [*outcomes, *stems] for pair in splits(name) for part in pair
+    ]
+    parts += [*stems, *(unit for unit in units if unit.casefold() != DAY)]
     coordinates = settings.coordinates or ()
     return [
         *_given_keys(settings).values(),
@@ -98,7 +108,7 @@ def wanted_names(settings: Settings) -> list[str]:
         *settings.covariates,
         *map(str, filter(is_column, settings.alongside or ())),
         *(map(str, coordinates) if len(coordinates) == 2 else ()),
-        *filter(None, [settings.strata, settings.by]),
+        *filter(None, [settings.strata, settings.by, settings.weight]),
     ]
 
 
@@ -157,8 +167,13 @@ def _functions(
 def _statistics(
     settings: Settings, sheet: Sheet, roles: Roles
 ) -> list[Statistic] | None:
-    percentiles = [one for one in roles.metrics if one.percentile is not None]
+    percentiles = [one for one in roles.metrics if one.kind == "percentile"]
     if not (settings.aggregate or percentiles):
+        if settings.weight is not None:
+            raise InputError(
+                "{@weight} applies only where rows are combined. Set {@aggregate}, or "
+                "ask for a percentile."
+            )
         return None
     statistics = []
     for name, function in _functions(
@@ -172,7 +187,9 @@ def _statistics(
                 Statistic(name, name if sheet.has(name) else None, function)
             )
     for one in percentiles:
-        statistics.append(Statistic(one.name, one.column, "percentile", one.percentile))
+        statistics.append(
+            Statistic(one.name, one.column, "percentile", one.percentile, one.unit)
+        )
     return statistics
 
 
@@ -198,9 +215,21 @@ def _guardrail_margins(settings: Settings, roles: Roles) -> dict[str, float]:
     return margins
 
 
+def _names(metric: Metric) -> set[str]:
+    """Return the keys by which `average` and `lower_is_better` can name a metric.
+
+    What they say of a column holds for its typical hour, its days and its units too.
+    """
+    is_of_events = metric.percentile is not None and metric.unit is None
+    return {
+        name_key(metric.name),
+        name_key(metric.name if is_of_events else metric.stem),
+    }
+
+
 def _qualified(settings: Settings, roles: Roles) -> list[Metric]:
     """Say which metrics are averages, and which are better when lower."""
-    known = {name_key(metric.name) for metric in roles.metrics}
+    known = {key for metric in roles.metrics for key in _names(metric)}
     for role in ("average", "lower_is_better"):
         for name in getattr(settings, role) or ():
             if name_key(name) not in known:
@@ -217,8 +246,8 @@ def _qualified(settings: Settings, roles: Roles) -> list[Metric]:
         replace(
             metric,
             guardrail_margin=margins.get(name_key(metric.name)),
-            average=name_key(metric.name) in averages and metric.percentile is None,
-            lower_is_better=name_key(metric.name) in lower,
+            average=bool(_names(metric) & averages) and metric.kind != "percentile",
+            lower_is_better=bool(_names(metric) & lower),
             margin=settings.margin / 100,
         )
         for metric in roles.metrics
@@ -273,9 +302,10 @@ class _Finder:
         try:
             column = self.find(meant.column, "outcome")
             per = None if meant.per is None else self.find(meant.per, "outcome")
+            unit = self.find(meant.unit, "outcome") if meant.is_of_units else meant.unit
         except InputError as error:
             raise NoOutcomeError(error.args[0], name) from None
-        return replace(meant, column=column, per=per)
+        return replace(meant, column=column, per=per, unit=unit)
 
 
 def _find_strata(name: str | None, sheet: Sheet) -> str | None:
@@ -315,7 +345,12 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
     strata = _find_strata(settings.strata, sheet)
     states = [finder.find(name, "states") for name in settings.states or ()]
     others = _find_others(settings, sheet, keys.get("treatment"))
+    weight = settings.weight and sheet.find(settings.weight, setting("weight"))
     taken = [*keys.values(), *outcomes, *covariates, *states, *others]
+    taken += [
+        *filter(None, [weight]),
+        *(one.unit for one in metrics if one.is_of_units),
+    ]
     is_unnamed = settings.schedule is not None and settings.treatment is None
     logs = find_logs(sheet, taken) if is_unnamed else []
     if settings.states is None and settings.horizon is None:
@@ -328,7 +363,7 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
         _refuse_repeats([*keys.values(), *rest], "Column", "Give each column one role.")
     by = _find_by(settings.by, sheet, [keys.get("treatment"), *outcomes])
     roles = Roles(
-        keys, metrics, states, covariates, strata, by, None, logs, None, others
+        keys, metrics, states, covariates, strata, by, None, logs, None, others, weight
     )
     statistics = _statistics(settings, sheet, roles)
     if statistics is not None:

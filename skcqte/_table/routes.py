@@ -31,17 +31,11 @@ from skcqte._sources.values import (
     read_number_columns,
     settled_mark,
 )
-from skcqte._table.aggregate import (
-    Statistic,
-    tally_rows,
-    thresholds_by_column,
-    with_thresholds,
-)
 from skcqte._table.clock import read_day_start
 from skcqte._table.keys import read_timestamps
 from skcqte._table.roles import Roles, find_keys, find_roles, wanted_names
 from skcqte._table.rows import Rows
-from skcqte._table.thresholds import histogram
+from skcqte._table.tallies import Statistic, check_weights, tally_rows
 from skcqte._table.unnamed import may_be_arm, may_be_id
 from skcqte._text import show
 from skcqte._typing import Bools
@@ -122,8 +116,9 @@ def _typed(settings: Settings, source: Scan, events: Events) -> Sequence[Part]:
     stamp = events.stamp
     types = dict.fromkeys(events.counted, casts.BLANK_AS_NULL)
     types[stamp] = casts.time_cast(head.cells[stamp], settings.timezone is not None)
-    mark = settled_mark(head, events.numbers, settings.decimal)
-    types |= dict.fromkeys(events.numbers, casts.number_cast(mark))
+    numbers = [*events.numbers, *filter(None, [events.weight])]
+    mark = settled_mark(head, numbers, settings.decimal)
+    types |= dict.fromkeys(numbers, casts.number_cast(mark))
     zone = _first_times(settings, head, stamp, []).dt.tz
     with running(None):
         return casts.with_casts(source.parts, types, {stamp: zone})
@@ -142,9 +137,10 @@ def _check_groups(groups: Groups, keys: list[str]) -> None:
         raise UnscannableError(
             f"Column {show(keys[0])} has a time before 1971 or after 2200."
         )
-    for name, tally in groups.tallies.items():
+    for tally in groups.tallies.values():
         if not np.isfinite(tally.sums).all():
-            raise UnscannableError(f"Column {show(name)} has infinite values.")
+            name = show(tally.sums.name)
+            raise UnscannableError(f"Column {name} has infinite values.")
 
 
 def _copies_in_place(
@@ -180,18 +176,14 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
         [str(n) for n in dict.fromkeys(labels) if n in head.cells and n != stamp],
         numbers=_columns_for(roles.statistics, "sum", "mean", "percentile"),
         counted=_columns_for(roles.statistics, "count"),
+        weight=roles.weight,
     )
     events = replace(events, parts=_typed(settings, source, events))
-
-    def find_bins(name: str) -> pd.DataFrame:
-        with running(None):
-            return histogram(events.column(name))
-
     seen: list[str] = []
     minutes = _minutes(settings, _first_times(settings, head, stamp, seen))
     notes += [one for one in as_findings(seen) if one.kind == "zones"]
-    statistics = with_thresholds(roles.statistics, find_bins)
-    groups = events.group(minutes, thresholds_by_column(statistics))
+    statistics = roles.statistics
+    groups = events.group(minutes, any(one.unit for one in statistics))
     needed = [stamp, roles.keys.get("market"), roles.keys.get("region")]
     if settings.schedule is None:  # which would otherwise supply the arms
         needed.append(roles.keys.get("treatment"))
@@ -284,11 +276,15 @@ def with_numbers(settings: Settings, read: Read, rows: Rows, used: Bools) -> Row
     numbers = _columns_for(roles.statistics, "sum", "mean", "percentile")
     optional = set(numbers) - set(_columns_for(roles.statistics, "sum"))
     counted = _columns_for(roles.statistics, "count")
-    columns = {name: sheet.cells[name] for name in counted}
+    units = [str(one.unit) for one in roles.statistics if one.unit is not None]
+    columns = {name: sheet.cells[name] for name in [*counted, *units]}
+    weights = None
+    if roles.weight is not None:
+        (counts,) = _numbers(settings, sheet, [roles.weight], used, set()).values()
+        weights = check_weights(counts.where(used, 0).rename(roles.weight))
     columns |= _numbers(settings, sheet, numbers, used, optional)
     values = pd.DataFrame(columns, sheet.cells.index, copy=False)
-    statistics, tallies = tally_rows(values, roles.statistics)
-    return replace(rows, statistics=statistics, tallies=tallies)
+    return replace(rows, tallies=tally_rows(values, roles.statistics, weights))
 
 
 def find_copies(read: Read, rows: Rows) -> Copies | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skcqte._sources.grouping import Tally
-from skcqte._table.aggregate import Statistic
+from skcqte._table.tallies import Statistic
 from skcqte._typing import Bools, Ints
 
 
@@ -43,8 +43,9 @@ class Rows:
             return self
         tallies = {}
         for name, tally in self.tallies.items():
-            below = {limit: counts[kept] for limit, counts in tally.below.items()}
-            tallies[name] = Tally(tally.sums[kept], tally.counts[kept], below)
+            tallies[name] = tally._replace(
+                sums=tally.sums[kept], counts=tally.counts[kept]
+            )
         return Rows(
             {role: column[kept] for role, column in self.keys.items()},
             self.values[kept],

@@ -30,12 +30,13 @@ from skcqte._table.routes import Read, find_copies, read_rows, with_numbers
 from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, Schedule, check_zones, read_schedule
 from skcqte._table.shares import interval_shares
+from skcqte._table.units import by_whole_days, one_arm_a_day
 from skcqte._table.variables import Variables
 from skcqte._text import show
 from skcqte._typing import Bools, Floats, Ints
 from skcqte.exceptions import InputError
 
-_BINNING = ("freq", "timezone", "between", "aggregate", "burn_in", "empty")
+_BINNING = ("freq", "timezone", "between", "aggregate", "burn_in", "empty", "weight")
 _NEEDS = {
     **dict.fromkeys(_BINNING, "timestamp"),
     "holdout": "market",
@@ -170,7 +171,10 @@ def _from_timestamps(
             settings, freq=freq, day_start=clock.start / HOUR, burn_in=None
         )
         keys = {role: one for role, one in earlier.keys.items() if role != "by"}
-        earlier = replace(earlier, keys=keys)
+        totals = earlier.statistics and [
+            s for s in earlier.statistics if not s.percentile
+        ]
+        earlier = replace(earlier, keys=keys, statistics=totals)
         found: list[str] = []
         with suppress(ValueError):  # a few stray rows, which the caller counts
             past = bin_rows(earlier, same_grid, None, found).frame
@@ -279,6 +283,8 @@ def read_table(settings: Settings, source: Source) -> Table:
         runs = schedule.runs(settings.timezone)
     by_slot = schedule is not None and schedule.by_slot
     settings, every, stray = find_opening(settings, every, runs, notes)
+    if roles.by_unit is not None:
+        settings = by_whole_days(settings, roles.by_unit, notes)
     period = find_period(settings, every, runs, by_slot, _is_filled(read), notes)
     period = period.without(stray)
     every = with_numbers(settings, read, every, period.before | period.during)
@@ -306,7 +312,8 @@ def read_table(settings: Settings, source: Source) -> Table:
     zone = None
     if "timestamp" in keys:
         zone = settings.timezone or keys["timestamp"].dt.tz
-        found = _from_timestamps(settings, rows, earlier, runs, notes)
+        with one_arm_a_day(roles.by_unit):
+            found = _from_timestamps(settings, rows, earlier, runs, notes)
     elif roles.statistics is not None:
         raise InputError(
             "{name} or another {@outcome} is a percentile of single events, and these "

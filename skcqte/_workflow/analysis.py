@@ -8,6 +8,7 @@ from skcqte._findings import serious, without_repeats
 from skcqte._messages import Spelling, setting
 from skcqte._models.base import SharedPanel
 from skcqte._panel.forecast import with_forecast
+from skcqte._results.fitting import check_model
 from skcqte._results.scores import score
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
@@ -47,7 +48,10 @@ def _not_for_primary(table: Table) -> dict[str, list[str]]:
     primary = table.roles.metrics[0]
     own = forecast_columns(table, primary.columns)
     others = [name for column, name in table.forecasts.items() if column not in own]
-    return dict.fromkeys([primary.name, str(primary.per or primary.name)], others)
+    names = [primary.name, primary.divisor_name, primary.at_mean().name]
+    return dict.fromkeys(
+        [*names, primary.stem] if primary.is_of_days else names, others
+    )
 
 
 def run_analysis(
@@ -62,6 +66,7 @@ def run_analysis(
         _check(settings, source, path)
         table = with_forecast(settings, read_table(settings, source))
         model, unused, remarks = choose_model(settings, table)
+        check_model(table.roles.metrics, settings.horizon is not None)
         table = with_others(settings, path, table)
         panel = SharedPanel(
             model, table.frame, table.variables, _not_for_primary(table)

@@ -60,6 +60,53 @@ def _count_intervals(value: Duration, name: str, length: int | None) -> int:
     return int(number)
 
 
+def _in_days(value: Duration, name: str, settings: Settings) -> int:
+    """Return the whole days that hold a length, or so many intervals of `freq`."""
+    if not _is_count(value):
+        return -(-read_duration(value, setting(name)) // DAY)
+    interval = read_duration(settings.freq or "24h", setting("freq"))
+    return -(-_count_intervals(value, name, interval) * interval // DAY)
+
+
+def _alternates(table: Table) -> bool:
+    """Say whether no place has the same arm on two days running."""
+    frame = table.frame
+    if (arm := table.variables.treatment) is None:
+        return False
+    places = table.variables.places(frame)
+    before = (frame if places is None else frame.groupby(places))[arm].shift()
+    return not (frame[arm] == before).any()
+
+
+def _daily_model(settings: Settings, given: Duration, table: Table) -> Choice:
+    """Return the model of one interval a day, which a percentile of units has.
+
+    What reaches less than a day can only touch the next one, so that needs no prior.
+    """
+    across_days = settings.across_days is not False
+    reach = _in_days(settings.reach or "24h", "reach", settings)
+    horizon: int | str = 1 if reach < 2 else "auto"
+    notes: list[str] = []
+    if str(given).casefold() != "auto":
+        horizon = _in_days(given, "horizon", settings)
+    elif horizon == 1 and across_days and _alternates(table):
+        horizon = 0
+        text = (
+            "The arms alternate from day to day, which cannot show what one day "
+            "carries into the next. The total assumes that it carries nothing. A "
+            "plan's schedule would show it."
+        )
+        notes.append(Finding(text, "unchecked horizon"))
+    model = LagModel(
+        horizon if across_days else 0,
+        reach if reach > 1 and across_days else None,
+        across_days,
+        settings.spillover,
+        settings.design,
+    )
+    return Choice(model, notes + _note_smoothing(settings, table), [])
+
+
 def _note_smoothing(settings: Settings, table: Table) -> list[str]:
     unused = [n for n in SMOOTHING if getattr(settings, n) != getattr(Settings, n)]
     if table.coordinates is not None:
@@ -103,7 +150,8 @@ def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
 def choose_model(settings: Settings, table: Table) -> Choice:
     """Return the lag model, or with no horizon the paper's."""
     if settings.horizon is not None:
-        return _lag_model(settings, settings.horizon, table)
+        choose = _lag_model if table.roles.by_unit is None else _daily_model
+        return choose(settings, settings.horizon, table)
     for name in ("across_days", "reach", "spillover", "by", "alongside"):
         if getattr(settings, name) != getattr(Settings, name):
             raise InputError(

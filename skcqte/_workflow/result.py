@@ -14,7 +14,7 @@ from skcqte._validation import errors_spelled
 from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.printable import Printable, records
 from skcqte.report._brief import Brief
-from skcqte.report._formatting import format_summary, settings_of
+from skcqte.report._formatting import format_summary, settings_of, with_percentiles
 from skcqte.report._page import page
 from skcqte.report._terminal import as_html, as_lines, by_quantile
 
@@ -79,6 +79,11 @@ class Result(Printable):
         """Return each market's own verdict, as :meth:`Scorecard.markets` does."""
         return self.scorecard.markets()
 
+    def distribution(self, outcome: str | None = None) -> pd.DataFrame:
+        """Return each percentile's curve, as :meth:`Scorecard.distribution` does."""
+        with errors_spelled(self._spelling):
+            return self.scorecard.distribution(outcome)
+
     def sensitivity(self) -> pd.DataFrame:
         """Return the total by assumption, as :meth:`Scorecard.sensitivity` does."""
         return self.scorecard.sensitivity()
@@ -123,7 +128,8 @@ class Result(Printable):
         if self.truth is not None:
             keys = zip(table["outcome"], table["effect"], strict=True)
             table.insert(3, "truth", [self.truth.loc[key] for key in keys])
-        metrics = table.groupby("outcome", sort=False, group_keys=False)[list(table)]
+        shown = with_percentiles(table, self.scorecard.metrics_)
+        metrics = shown.groupby("outcome", sort=False, group_keys=False)[list(table)]
         text = metrics.apply(format_summary)
         if len(self.scorecard.metrics_) == 1:
             return table.drop(columns="outcome"), text.drop(columns="outcome")

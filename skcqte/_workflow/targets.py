@@ -24,7 +24,7 @@ def _near_percentile(
     metric: Metric, thresholds: Floats, shares: Floats
 ) -> tuple[int, float]:
     """Return the threshold nearest a percentile, and the density times its value."""
-    nearest = int(np.abs(shares - (metric.percentile or 0) / 100).argmin())
+    nearest = int(np.abs(shares - metric.quantile).argmin())
     low, high = np.clip([nearest - 2, nearest + 2], 0, len(shares) - 1)
     if low == high:
         raise ValueError(
@@ -40,13 +40,14 @@ def as_target(metric: Metric, table: Table) -> Target:
     A ratio is its numerator beyond the usual rate. A percentile rises as the share of
     the events below it falls, by the delta method.
     """
-    numerators, denominator, thresholds = table.outcomes.read(metric)
+    rows = _is_tested(table)
+    thresholds = np.array(table.outcomes.thresholds(metric, rows))
+    numerators, denominator = table.outcomes.read(metric, thresholds.tolist())
     series = numerators[0]
     scale = forecast_of = None
     if denominator is not None:
-        rows = _is_tested(table)
         rates = np.array(numerators)[:, rows].sum(axis=1) / denominator[rows].sum()
-        if thresholds is None:
+        if not len(thresholds):
             series, scale = series - rates[0] * denominator, series
             forecast_of = [scale, denominator]
         else:
@@ -54,10 +55,18 @@ def as_target(metric: Metric, table: Table) -> Target:
             series, scale = rates[i] * denominator - numerators[i], span * denominator
             forecast_of = []
     margin = metric.guardrail_margin
+    day_quantile = metric.quantile if metric.is_of_days else None
     if margin is not None and metric.lower_is_better:
         series = -series
+        day_quantile = day_quantile and 1 - day_quantile
     return Target(
-        metric.name, pd.Series(series, table.frame.index), scale, margin, forecast_of
+        metric.name,
+        pd.Series(series, table.frame.index),
+        scale,
+        margin,
+        forecast_of,
+        metric.typical,
+        day_quantile,
     )
 
 

@@ -50,6 +50,8 @@ class PlanTrial(Simulator):
     effect: float
     tail: float
     sizes: Floats | None  # (n_cells,) of which `effect` is a share, if not the outcome
+    is_typical: bool
+    day_quantile: float | None
 
     @property
     def n_resamples(self) -> int:
@@ -64,12 +66,12 @@ class PlanTrial(Simulator):
     def measure(self, scenario: Scenario, number: int) -> tuple[Any, list[Finding]]:
         """Return a `Performance` for each experiment that one draw gives."""
         (experiment,), _, seed = self.experiments(scenario, number)
-        problem = self.model.prepare(experiment, robust=False)
+        problem = self.model.prepare(experiment, robust=self.is_typical)
         if (columns := choose_columns(problem)) is None:
             raise unidentified(experiment, problem.setup)
         responses = max(self.effect, 1e-9) * _responses(problem.setup)
-        found = performance_of(problem, columns, responses, seed, self.tail, self.sizes)
-        return found, []
+        how = seed, self.tail, self.sizes, self.day_quantile
+        return performance_of(problem, columns, responses, *how), []
 
     def __call__(
         self, scenario: Scenario, numbers: range

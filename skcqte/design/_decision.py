@@ -10,19 +10,20 @@ from scipy.special import ndtr, ndtri
 from skcqte._typing import Floats
 from skcqte.design._compare import detectable_size, least_margins, power_at
 from skcqte.design._performance import TAIL
-from skcqte.design._planner import Planner, Target
+from skcqte.design._planner import Planner
 from skcqte.simulation._experiments import Scenario
 
 _COLUMNS = ["n_days", "metric", "role", "target", "detectable", "power"]
 
 
 def size_guardrail(
-    planner: Planner, target: Target, scenarios: list[Scenario], n_guardrails: int
+    planner: Planner, scenarios: list[Scenario], n_guardrails: int
 ) -> pd.DataFrame:
     """Say how often an untouched guardrail would be shown to lie within its margin.
 
     Its interval holds for all guardrails at once, here by Bonferroni's bound.
     """
+    target = planner.target
     assert target.margin is not None
     trials = planner.trials(scenarios, TAIL / n_guardrails)
     least = least_margins(trials) / planner.size

@@ -1,4 +1,4 @@
-"""What a test of the mean would find under several responses, from one A/A test.
+"""What a test would find under several responses, from one A/A test.
 
 Given the model of the noise, a response only adds to the lags' estimates. So a single
 regression serves every response and every size, and the analysis's own posterior or
@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.fft import dct
 from scipy.special import ndtri
 
+from skcqte._models.lag.closed_form import errors_with_gap, gap_moments
+from skcqte._models.lag.days import LevelFit
 from skcqte._models.lag.effects import FixedHorizon
 from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.fit import statistic_names
@@ -23,6 +25,7 @@ from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.pivots import FixedReplicates
 from skcqte._models.lag.problem import Problem, relative
 from skcqte._models.lag.ridges import inverse_root
+from skcqte._models.lag.timeline import flat
 from skcqte._models.statistics import SOURCES, TOTAL
 from skcqte._resampling.inference import error_limits
 from skcqte._typing import Floats
@@ -50,6 +53,34 @@ class Performance(NamedTuple):
         """Give each response the same value of what has one, and NaN for the rest."""
         others = (found.get(name, np.nan) for name in cls._fields[1:])
         return cls(error, *(np.full(len(error), one, dtype=float) for one in others))
+
+    def times(self, factor: float) -> "Performance":
+        """Return the same in other units."""
+        amounts = set(self._fields) - {"missed", "reported"}
+        return self._replace(**{name: factor * getattr(self, name) for name in amounts})
+
+
+class DayGap(NamedTuple):
+    """What a percentile of days adds to the mean's total, which is noise alone here."""
+
+    estimate: float
+    terms: Floats  # (1, n_statistics, n_days, n_shifts) of its error
+    variance: Floats
+    covariance: Floats  # with the mean's error
+
+    @classmethod
+    def of(cls, ranked: LevelFit, quantile: float) -> "DayGap":
+        """Read it off the regression on the days' levels."""
+        coef, terms = ranked.posterior
+        weights = ranked.contrasts(quantile)
+        terms = np.tensordot(weights, terms, 1)
+        ((variance, covariance),) = gap_moments(ranked.estimator.mean, terms)
+        return cls(weights[0, TOTAL] @ coef, terms, variance[TOTAL], covariance[TOTAL])
+
+    def added_to(self, total: Mixture, sign: int) -> Mixture:
+        """Return the percentile's posterior. A mirrored schedule has the `sign` -1."""
+        found = total.plus_noise(np.array(self.variance), np.array(self.covariance))
+        return found._replace(means=found.means + sign * self.estimate)
 
 
 def signals_of(
@@ -102,19 +133,26 @@ def _usual_errors(mean: OpenHorizon) -> dict[str, float]:
 
 
 def _open(
-    mean: OpenHorizon, signals: Floats, truth: Floats, tail: float
+    mean: OpenHorizon, gap: DayGap | None, signals: Floats, truth: Floats, tail: float
 ) -> Iterator[Performance]:
     """Judge the lags' estimates, and their mirror image, with each response added."""
     ridges = mean.posteriors[0].ridges
     contrast = mean.contrasts[0, [TOTAL]]
     errors = _usual_errors(mean)
+    if gap is not None:
+        errors["std_error"] = float(np.sqrt(errors["std_error"] ** 2 + gap.variance))
+
+    def posterior(sign: int, added: Floats) -> Mixture:
+        total = ridges.mixture(sign * mean.estimates.estimate + added, contrast)
+        return total if gap is None else gap.added_to(total, sign)
+
     totals = _TOTALS * errors["std_error"]
     losses = np.r_[-totals[:0:-1], totals]
     gains = np.flatnonzero(truth > 0)
     sized = np.kron(signals[gains] / truth[gains, None], totals[:, None])
-    for estimate in (mean.estimates.estimate, -mean.estimates.estimate):
-        planted = ridges.mixture(estimate + signals, contrast)
-        chances = 1 - ridges.mixture(estimate + sized, contrast).cdf(0.0)
+    for sign in (1, -1):
+        planted = posterior(sign, signals)
+        chances = 1 - posterior(sign, sized).cdf(0.0)
         least = np.full(len(truth), np.nan)
         least[gains] = [_least(totals, one) for one in chances.reshape(len(gains), -1)]
         as_found = Mixture(*(part[0] for part in planted))
@@ -128,16 +166,24 @@ def _open(
 
 
 def _fixed(
-    estimator: Estimator, signals: Floats, truth: Floats, seed: int, tail: float
+    estimator: Estimator,
+    gap: DayGap | None,
+    signals: Floats,
+    truth: Floats,
+    seed: int,
+    tail: float,
 ) -> Performance:
     mean = estimator.mean
     assert isinstance(mean, FixedHorizon)
-    errors = FixedReplicates(estimator, ["mean"], seed, None)(0, FIXED_RESAMPLES)[
-        :, 0, 0
-    ]
+    estimate = mean.statistics()[0, TOTAL]
+    if gap is None:
+        replicates = FixedReplicates(estimator, ["mean"], seed, None)
+        errors = replicates(0, FIXED_RESAMPLES)[:, 0, 0]
+    else:
+        estimate += gap.estimate
+        errors = errors_with_gap(estimator, gap.terms, FIXED_RESAMPLES)[:, 0]
     names = [name for name in ("total", *SOURCES) if name in mean.names]
     spreads = errors[:, list(map(mean.names.index, names))].std(axis=0, ddof=1)
-    estimate = mean.statistics()[0, TOTAL]
     found = signals @ mean.gains()[0, TOTAL]
     error = estimate + found - truth
     low, high = error_limits(errors[:, TOTAL], 1 - 2 * TAIL)
@@ -158,6 +204,7 @@ def performance_of(
     seed: int,
     tail: float,
     sizes: Floats | None,
+    day_quantile: float | None,
 ) -> list[Performance]:
     """Test an A/A experiment with each of `responses` (n_responses, n_lags) added.
 
@@ -166,10 +213,26 @@ def performance_of(
 
     With an open horizon, a second experiment follows: the schedule's mirror image is
     as likely a draw, and only turns the sign of the estimates.
+
+    A typical hour and a `day_quantile` have a baseline of their own. Their results are
+    scaled so that they are the same share of a day's mean as they are of that.
     """
     names = statistic_names(problem.setup, columns, len(problem.timeline.sources))
     estimator = Estimator.fit(problem, columns, names)
-    signals, truth = signals_of(estimator.mean.whitened, responses, sizes)
-    if not isinstance(mean := estimator.mean, OpenHorizon):
-        return [_fixed(estimator, signals, truth, seed, tail)]
-    return list(_open(mean, signals, truth, tail))
+    outcome = flat(problem.panel.outcome)
+    usual = baseline = float(relative(outcome, problem.size) @ problem.day_weights)
+    gap = None
+    if day_quantile is not None:
+        ranked = LevelFit.fit(estimator, outcome, [day_quantile])
+        gap = DayGap.of(ranked, day_quantile)
+        baseline = usual + ranked.departure(day_quantile)
+    elif problem.is_robust and sizes is None:
+        baseline = estimator.baseline("typical", outcome)
+    factor = abs(usual / baseline) if baseline else 1.0
+
+    signals, truth = signals_of(estimator.mean.whitened, responses / factor, sizes)
+    if isinstance(mean := estimator.mean, OpenHorizon):
+        found = list(_open(mean, gap, signals, truth, tail))
+    else:
+        found = [_fixed(estimator, gap, signals, truth, seed, tail)]
+    return [one.times(factor) for one in found]

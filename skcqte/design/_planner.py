@@ -36,6 +36,8 @@ class Target(NamedTuple):
     margin: float | None = None  # that a guardrail must be shown to lie within
     # The columns that the analysis will have forecasts of, if not the series itself.
     forecast_of: Sequence[Floats] | None = None
+    is_typical: bool = False  # whether the total is the typical hour's
+    day_quantile: float | None = None  # or that of the days at a quantile
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,7 @@ class Planner:
 
     history: History
     model: LagModel
+    target: Target
     scale: Floats | None  # `Target.scale`, laid out as the history's outcome
     seed: int
     effect: float
@@ -70,7 +73,10 @@ class Planner:
         sizes = self._usual(np.abs(outcome if self.scale is None else self.scale))
         share = self.effect * self.size / (sizes.sum() or 1.0)  # of each cell
         own = None if self.scale is None else sizes
-        return PlanTrial(self.history, self.seed, self.model, share, tail, own)
+        question = self.target.is_typical, self.target.day_quantile
+        return PlanTrial(
+            self.history, self.seed, self.model, share, tail, own, *question
+        )
 
     def trials(self, scenarios: list[Scenario], tail: float = TAIL) -> Performance:
         """Return results of shape (n_runs, n_scenarios, n_responses)."""

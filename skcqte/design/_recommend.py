@@ -206,7 +206,7 @@ def recommend(
     check_option(model.spillover, setting("spillover"), SPILLOVERS)
     history, scale, notes = fit_history(model, X, targets[0], max(lengths))
     how = resolve_seed(random_state), effect, power, n_runs, n_jobs, verbose
-    planner = _checked(Planner(history, model._model(), scale, *how), targets[0])
+    planner = _checked(Planner(history, model._model(), targets[0], scale, *how))
 
     layout = history.past.layout
     fixed = check_horizon(model.horizon)
@@ -236,9 +236,9 @@ def recommend(
     for target in targets[1:]:
         history, scale, _ = fit_history(model, X, target, max(lengths))
         history = replace(history, is_mirror=is_mirror)
-        other = _checked(replace(planner, history=history, scale=scale), target)
+        other = _checked(replace(planner, history=history, target=target, scale=scale))
         designs = [scenarios[i] for i in chosen.index]
-        guardrails.append(size_guardrail(other, target, designs, n_guardrails))
+        guardrails.append(size_guardrail(other, designs, n_guardrails))
     return Recommendation(
         schedule,
         scenario.design,
@@ -266,9 +266,9 @@ def read_lengths(n_days: Any) -> list[int]:
     ]
 
 
-def _checked(planner: Planner, target: Target) -> Planner:
+def _checked(planner: Planner) -> Planner:
     if not planner.size:
-        what = show(target.name) if target.name else "outcome"
+        what = show(planner.target.name) if planner.target.name else "outcome"
         raise ValueError(
             f"A day's {what} is 0 on average in the history. Choose another."
         )

@@ -12,7 +12,6 @@ from skcqte._models.vcdp import support
 from skcqte._panel.layout import Layout
 from skcqte._text import bullets
 from skcqte._typing import Ints
-from skcqte._validation import check_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +108,7 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
     n_days = len(experiment.days)
     if layout.treatment is None:
         raise ValueError("A design check needs the arm's column: set treatment.")
-    quantile = check_quantile(model.quantile)
+    quantile = model._quantile()
     problems = model.problems(experiment)
     notes: list[Finding] = []
     if not problems:

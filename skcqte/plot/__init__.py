@@ -7,6 +7,7 @@ from skcqte.plot._day import (
     ResidualDisplay,
 )
 from skcqte.plot._design import PowerDisplay, ScheduleDisplay
+from skcqte.plot._distribution import DistributionDisplay
 from skcqte.plot._outcome import OutcomeDisplay
 from skcqte.plot._quantiles import PValueDisplay, QuantileEffectDisplay
 from skcqte.plot._regions import RegionEffectDisplay
@@ -18,6 +19,7 @@ __all__ = [
     "AccumulatedEffectDisplay",
     "CarryoverDisplay",
     "CoefficientDisplay",
+    "DistributionDisplay",
     "LooksDisplay",
     "OutcomeDisplay",
     "PValueDisplay",

@@ -11,7 +11,7 @@ from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._optional import require
-from skcqte._text import as_text, show_all
+from skcqte._text import as_text, quantile_words, show_all
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
 BLUE = "#0072B2"
@@ -89,8 +89,7 @@ def legend_below(ax: Any, **options: Any) -> None:
 
 def quantile_name(model: EffectModel) -> str:
     """Say which quantile a model was fitted at."""
-    quantile = model.fit_.quantile
-    return "the mean" if quantile == "mean" else f"quantile {quantile:g}"
+    return quantile_words(model.fit_.quantile)
 
 
 def central_test(estimator: Any) -> QuantileEffectTest:

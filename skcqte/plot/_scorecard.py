@@ -31,7 +31,8 @@ def _bounds(
     ), "in per cent"
 
 
-def _check(card: Any) -> None:
+def check_scorecard(card: Any) -> None:
+    """Require the only estimator that has segments, looks and curves."""
     if not isinstance(card, Scorecard):
         raise ValueError(
             "This figure needs a fitted Scorecard, such as result.scorecard."
@@ -102,7 +103,7 @@ class SegmentDisplay(Display):
         display : object
             The drawn display.
         """
-        _check(estimator)
+        check_scorecard(estimator)
         outcome = outcome or estimator.metrics_[0].name
         rows = estimator.segments().xs(outcome, level="outcome")
         table, unit = _bounds(rows, estimator, outcome, arm)
@@ -187,7 +188,7 @@ class LooksDisplay(Display):
         display : object
             The drawn display.
         """
-        _check(estimator)
+        check_scorecard(estimator)
         outcome = estimator.metrics_[0].name
         table, unit = _bounds(estimator.looks(), estimator, outcome, arm)
         days = estimator.progress.planned_days

@@ -15,11 +15,12 @@ from skcqte._settings.declared import Settings
 from skcqte._settings.times import read_timezone
 from skcqte._sources.columns import as_frame, find_column, refuse_missing
 from skcqte._sources.dates import read_times
-from skcqte._table.aggregate import FUNCTIONS, Statistic, tally_rows
 from skcqte._table.binning import Binned, bin_rows
-from skcqte._table.metrics import percentile_name, read_percentile
+from skcqte._table.metrics import DAY, Metric, read_question
 from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, check_zones, read_schedule
+from skcqte._table.tallies import FUNCTIONS, Statistic, check_weights, tally_rows
+from skcqte._table.units import by_whole_days, one_arm_a_day
 from skcqte._table.variables import Variables
 from skcqte._table.wide_format import to_frame
 from skcqte._text import show, show_all
@@ -56,25 +57,40 @@ def _statistic(name: Any, rule: Any, table: pd.DataFrame) -> Statistic:
     """Read one entry of `aggregate`."""
     is_pair = isinstance(rule, tuple | list) and len(rule) == 2
     key, function = rule if is_pair else (name, rule)
-    percentile = read_percentile(function)
-    if percentile is None:
+    question = read_question(function) or {}
+    percentile, unit = question.get("percentile"), question.get("unit")
+    if percentile is None or unit == DAY:
         check_option(function, f"The statistic for {show(name)}", FUNCTIONS)
     if rule == "count" and name not in table.columns:
         return Statistic(name, None, "count")
     column = table.columns[find_column(table, key, "aggregate")]
     if percentile is None:
         return Statistic(name, column, function)
-    return Statistic(
-        percentile_name(column, percentile), column, "percentile", percentile
-    )
+    if unit is not None:
+        unit = table.columns[find_column(table, unit, "aggregate")]
+    name = Metric(column, percentile=percentile, unit=unit).name
+    return Statistic(name, column, "percentile", percentile, unit)
 
 
 def _read_rows(
-    table: pd.DataFrame, keys: dict[str, pd.Series], aggregate: Any, notes: list[str]
+    table: pd.DataFrame,
+    keys: dict[str, pd.Series],
+    aggregate: Any,
+    weight: Any,
+    notes: list[str],
 ) -> Rows:
     values = table.drop(columns=[column.name for column in keys.values()])
     if aggregate is None:
+        if weight is not None:
+            raise ValueError(
+                "weight applies only where rows are combined. Set aggregate."
+            )
         return Rows(keys, values)
+    table = table.reset_index(drop=True)
+    weights = None
+    if weight is not None:
+        weights = check_weights(table.iloc[:, find_column(table, weight, "weight")])
+        values = values.drop(columns=weights.name)
     if isinstance(aggregate, str):
         aggregate = _for_all_numbers(aggregate, values, notes)
     if not isinstance(aggregate, Mapping):
@@ -83,7 +99,7 @@ def _read_rows(
             f"{show(aggregate)}."
         )
     statistics = [_statistic(name, rule, table) for name, rule in aggregate.items()]
-    return Rows(keys, values, *tally_rows(table, statistics))
+    return Rows(keys, values, statistics, tally_rows(table, statistics, weights))
 
 
 def _read_runs(settings: Settings, zone: Any, notes: list[str]) -> Runs:
@@ -127,6 +143,7 @@ def make_panel(
     date_order: str | None = None,
     schedule: Any = None,
     by: Any = None,
+    weight: Any = None,
 ) -> pd.DataFrame:
     """Turn timestamped events or windows into one row per day, interval and region.
 
@@ -158,9 +175,10 @@ def make_panel(
         to use a column twice. "count" under a new name counts the rows. Other
         columns are dropped. A mean leaves out empty values, and is NaN if all are.
         "p90" gives the counts below some thresholds from which a
-        :class:`~skcqte.Scorecard` takes the metric "column:p90". One statistic alone
-        applies to every numeric column. With None each interval must have one row, and
-        all its columns are kept.
+        :class:`~skcqte.Scorecard` takes the metric "column:p90", and "driver:p10"
+        does so for each driver's total in a day, which is then one interval. One
+        statistic alone applies to every numeric column. With None each interval must
+        have one row, and all its columns are kept.
     burn_in : str or timedelta, default=None
         Drop the rows this soon after a switch of arm. Sums and counts are not
         scaled up for the time lost.
@@ -181,6 +199,9 @@ def make_panel(
     by : str or int, default=None
         A column that puts the events into segments. Each aggregate then also comes for
         each segment, as "fare | airport=JFK", for a :class:`~skcqte.Scorecard`.
+    weight : str or int, default=None
+        A column of counts: each row stands for so many events, as a histogram's bucket
+        does.
 
     Returns
     -------
@@ -226,14 +247,24 @@ def make_panel(
     what = f"Column {show(stamps.name)}"
     refuse_missing(stamps.isna().to_numpy(), what, "a missing value")
     keys["timestamp"] = stamps = read_times(stamps, notes, timezone, date_order)
-    rows = _read_rows(frame, keys, aggregate, notes)
+    rows = _read_rows(frame, keys, aggregate, weight, notes)
+    by_unit = None
+    for one in rows.statistics or ():
+        if one.unit is not None:
+            by_unit = Metric(one.column, percentile=one.percentile, unit=one.unit)
+            settings = by_whole_days(settings, by_unit, notes)
     runs = None if schedule is None else _read_runs(settings, stamps.dt.tz, notes)
-    binned = bin_rows(rows, settings, runs, notes)
+    with one_arm_a_day(by_unit):
+        binned = bin_rows(rows, settings, runs, notes)
     if runs is not None and "treatment" in keys:
         notes += _compare_arms(rows, binned)
     values = binned.outcomes.columns
     if rows.statistics is not None:
-        values = to_frame(binned.outcomes, rows.statistics, settings.by)
+        places = (
+            binned.keys[keys["region"].name] if "region" in keys else [0] * len(values)
+        )
+        regions = pd.factorize(np.asarray(places))[0]
+        values = to_frame(binned.outcomes, rows.statistics, settings.by, regions)
     panel = pd.concat([binned.keys, values], axis=1)
     notes = list(dict.fromkeys(notes))
     panel.attrs = {"warnings": list(map(str, notes))}

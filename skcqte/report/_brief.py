@@ -21,7 +21,7 @@ from skcqte._results.decision import INCONCLUSIVE, Decision
 from skcqte._results.segments import THIN
 from skcqte._table.metrics import Metric
 from skcqte._text import amount, as_text, counted, first_few, shorten
-from skcqte.report._formatting import amount_format, format_p, quantile_words
+from skcqte.report._formatting import amount_format, format_p
 
 _SENSIBLE = (
     -1.0,
@@ -288,9 +288,11 @@ class Brief:
         if self.board is None:
             return "No estimate is given before the third day, or before one can be."
         level = f"{100 * self.board.procedure.confidence_level:g}%"
+        words = set(self._words.values())
+        where = f"is {words.pop()}," if len(words) == 1 else "is what it would be"
         text = (
-            f"Each change is at {quantile_words(self.board.fitted.fit.quantile)}, if "
-            f"that policy ran all day, with its {level} {self.board.interval_name}."
+            f"Each change {where} if that policy ran all day, with its {level} "
+            f"{self.board.interval_name}."
         )
         if self.decision.assumes:
             text += f" It holds {self.decision.assumes}."
@@ -302,6 +304,21 @@ class Brief:
         elif self.board.widening > 1:
             text += " It is wider, to allow for the look before the extension."
         return text
+
+    @cached_property
+    def _words(self) -> dict[str, str]:
+        """Where in its distribution each metric's change is."""
+        readings = self.board.readings if self.board else []
+        return {one.metric.name: one.words for one in readings}
+
+    def _where(self, name: str, arm: Any) -> list[str]:
+        """Say that for one metric if others differ, and give any mean beside it."""
+        notes = [self._words[name]] if len(set(self._words.values())) > 1 else []
+        mean = self.board.mean_beside(name, arm) if self.board else None
+        if mean is not None:
+            found = line(name, mean, self.metrics[name])
+            notes.append(f"the mean: {found.figures or found.verdict}")
+        return notes
 
     def lines(self, arm: Any) -> list[Line]:
         """Return a line for each metric."""
@@ -317,7 +334,8 @@ class Brief:
         for name, metric in self.metrics.items():
             row = rows.loc[name]
             found = line(name, row, metric, planted.get(name, ()))
-            notes = _role(row, metric), _in_units(row, metric), found.aside
+            notes = [_role(row, metric), *self._where(name, arm)]
+            notes += [_in_units(row, metric), found.aside]
             lines.append(found._replace(aside="; ".join(filter(None, notes))))
         return lines
 

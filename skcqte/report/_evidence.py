@@ -10,14 +10,15 @@ from skcqte._estimators.vcdp import BaseVCDP
 from skcqte._models.statistics import EFFECTS
 from skcqte._resampling.inference import significance_level
 from skcqte._results.board import Board
+from skcqte._results.distribution import days_beside
 from skcqte._results.reading import Reading
-from skcqte._text import shorten
+from skcqte._text import quantile_words, shorten
 from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
 from skcqte.plot._spillover import RegionShares
 from skcqte.report._brief import UNITS, Brief
 from skcqte.report._first_screen import rows
-from skcqte.report._formatting import format_summary, quantile_words
+from skcqte.report._formatting import format_summary, with_percentiles
 from skcqte.report._html import block, figures, fold, table, tag
 
 _HEADINGS = {
@@ -38,8 +39,13 @@ _MAX_TERMS = 6
 _MAX_SEGMENTS = 8
 _MAX_DRAWN = 6
 _QUANTILES = (
-    "Low quantiles are times with a low outcome for their conditions, and high "
-    "quantiles those with a high one."
+    "A low quantile is an interval that turns out low, given its time of day, its "
+    "weekday and what came just before. It is not a bad day, on which one poor hour "
+    "follows another."
+)
+_DAYS = (
+    "Days are ranked by their total, against what is usual for their weekday. The band "
+    "holds for the whole curve."
 )
 
 
@@ -49,7 +55,7 @@ def _heading(brief: Brief, reading: Reading, arm: Any) -> str:
 
 
 def _words(brief: Brief, reading: Reading, arm: Any) -> dict[str, str]:
-    level = quantile_words(reading.central.fit.quantile)
+    level = reading.words.partition(" ")[2]
     unit = UNITS[reading.metric.kind]
     return {"outcome": _heading(brief, reading, arm), "level": level, "unit": unit}
 
@@ -93,6 +99,29 @@ def _section(
     )
 
 
+def _curves(brief: Brief, board: Board, arm: Any) -> list[str]:
+    """Return the primary metric's effect on bad and good days, or on its events."""
+    reading = board.readings[0]
+    metric = reading.metric
+    if brief.table.loc[(metric.name, arm), "verdict"] == "distrusted":
+        return []
+    if metric.kind == "percentile":
+        card = brief.card
+        is_known = card is not None and card._events is not None  # not so if it is old
+        table = card.distribution(metric.name) if card and is_known else None
+        title, caption = (
+            "From the lowest to the highest",
+            "The band holds for the whole curve.",
+        )
+    else:
+        table = days_beside(board)
+        title, caption = "On bad days and on good ones", _DAYS
+    if table is None:
+        return []
+    display = plot.DistributionDisplay._of_curve(table, metric, arm, board)
+    return [_section(title, caption, [display.plot])]
+
+
 def story(brief: Brief, board: Board) -> Iterator[str]:
     """Yield the primary metric's figures, in the order in which people ask for them."""
     reading = board.readings[0]
@@ -117,9 +146,10 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
             "How long the effect lasts", caption, _carryover(brief, board, reading, arm)
         )
     )
+    panels += _curves(brief, board, arm)
     panels.append(
         _section(
-            "In bad times and in good ones",
+            "Intervals that go badly or well for their conditions",
             _QUANTILES,
             _quantiles(brief, board, reading, arm, ["total"]),
         )
@@ -145,7 +175,7 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
                 yield tag("p", title) + rows(lines)
     if brief.sources is not None:
         yield tag("h2", "Regions") + rows(brief.parts(brief.sources, name, arm), True)
-        if reading.metric.kind == "sum" and test.trusted_:
+        if reading.metric.kind == "sum" and test.trusted_ and not reading.metric.unit:
             display = RegionShares(of_arm(test.model_.region_effects_, arm), **words)
             caption = (
                 "Own is what a region gains from its own arm, and spillover what it "
@@ -231,7 +261,7 @@ def _result(brief: Brief, board: Board, reading: Reading, arm: Any) -> Iterator[
     decided = brief.table.loc[(name, arm)]
     chosen = (found["quantile"] == decided["quantile"]) & (found["effect"] == "total")
     found.loc[chosen, ["ci_low", "ci_high"]] = decided[["low", "high"]].to_numpy(float)
-    text = format_summary(found)
+    text = format_summary(with_percentiles(found, [reading.metric]))
     for effect in EFFECTS:
         yield tag("h3", f"{_heading(brief, reading, arm)}: {effect} effect {unit}")
         cells = text[text["effect"] == effect][list(_HEADINGS)].to_numpy()

@@ -4,7 +4,7 @@ import datetime
 import inspect
 import math
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
@@ -19,6 +19,7 @@ from skcqte._estimators.scorecard import board_of, by_metric, tests_of
 from skcqte._models.labels import term_names
 from skcqte._panel.regions import coordinate_mapping, neighbor_mapping
 from skcqte._table.calendar import day_numbers
+from skcqte._table.metrics import Metric
 from skcqte._text import as_text
 from skcqte._typing import Labels
 
@@ -45,15 +46,17 @@ def amount_format(table: pd.DataFrame) -> Callable[[float], str]:
 
 
 def quantile_text(quantile: Any) -> str:
-    """Write a quantile, or the word "mean"."""
-    return quantile if quantile == "mean" else f"{quantile:g}"
+    """Write a quantile, or the word that stands for one."""
+    return quantile if isinstance(quantile, str) else f"{quantile:g}"
 
 
-def quantile_words(quantile: Any) -> str:
-    """Name a quantile in a sentence."""
-    return {"mean": "the mean", 0.5: "the median"}.get(
-        quantile
-    ) or f"quantile {quantile:g}"
+def with_percentiles(table: pd.DataFrame, metrics: Iterable[Metric]) -> pd.DataFrame:
+    """Put "p90" and the like in the column `quantile` of percentiles' rows."""
+    if "quantile" not in table:
+        return table
+    own = {one.name: f"p{one.percentile:g}" for one in metrics if one.percentile}
+    named = table["outcome"].map(own).astype(object)
+    return table.assign(quantile=named.where(named.notna(), table["quantile"]))
 
 
 def format_p(p_value: float) -> str:
@@ -104,6 +107,11 @@ def _days_between(days: Labels) -> list[str]:
     return [str(n if n < 600_000 else datetime.date.fromordinal(n)) for n in lacking]
 
 
+def _settings_of_metric(metric: Metric) -> dict[str, Any]:
+    given = asdict(metric) | {"typical": metric.typical or None}
+    return {k: v for k, v in given.items() if v is not None or k == "per"}
+
+
 def settings_of(analysis: Any) -> dict[str, Any]:
     """Return the settings of a result, as plain values.
 
@@ -138,10 +146,7 @@ def settings_of(analysis: Any) -> dict[str, Any]:
         settings["estimator"] = _spell_out(test.estimator)
     return {
         **settings,
-        "metrics": [
-            {k: v for k, v in asdict(one.metric).items() if v is not None or k == "per"}
-            for one in readings
-        ],
+        "metrics": [_settings_of_metric(one.metric) for one in readings],
         "days": " to ".join(map(as_text, pd.Index(first.days_)[[0, -1]])),
         "days_left_out": _days_between(first.days_),
         "days_weighed_down": sorted(

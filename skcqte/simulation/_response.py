@@ -92,7 +92,7 @@ class Response:
 
     def at(self, level: Quantile) -> float:
         """Return the effect at a quantile, relative to the mean's."""
-        return 1.0 if level == "mean" else 1 + self.spread * (2 * level - 1)
+        return 1.0 if isinstance(level, str) else 1 + self.spread * (2 * level - 1)
 
     def active(self, intervals: Intervals) -> Floats:
         """Mark the intervals whose outcome responds."""

@@ -145,6 +145,7 @@ def nasty_sweep():
             f"{kind}Display"
             for kind in ("Power", "Carryover", "Spillover", "Looks", "Segment")
         }
+        - {"DistributionDisplay"}
     ),
 )
 def test_names_come_out_as_typed_in_figures(nasty_sweep, name):

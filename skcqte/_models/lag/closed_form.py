@@ -17,7 +17,7 @@ from skcqte._models.lag.estimate import Estimator
 from skcqte._models.lag.mixture import Mixture
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.statistics import MAIN, TOTAL
-from skcqte._typing import Floats, Quantile
+from skcqte._typing import Floats, Quantile, is_level
 
 CLOSED_FORM_REPLICATES = 999  # at least: the usual levels are then among k / (B + 1)
 
@@ -36,6 +36,18 @@ def errors_from(mixture: Mixture, terms: Floats, count: int) -> Floats:
     return np.take_along_axis(errors, ranks.T, axis=0)
 
 
+def gap_moments(
+    mean: FixedHorizon | OpenHorizon, gap: Floats
+) -> list[tuple[Floats, Floats]]:
+    """Return each arm's variances of a gap, and its covariances with the mean."""
+    regression = mean.whitened.regression
+    noise = np.tensordot(mean.gains(), regression.terms, 1)
+    n = noise.shape[1]
+    both = np.concatenate([gap, noise], axis=1)
+    joints = (regression.sandwich.newey_west(one)[:n] for one in both)
+    return [(joint.diagonal(), joint.diagonal(n)) for joint in joints]
+
+
 def mean_errors(
     mean: FixedHorizon | OpenHorizon, count: int, gap: Floats | None = None
 ) -> Floats:
@@ -48,15 +60,21 @@ def mean_errors(
     mixtures = mean.mixtures()
     if gap is not None:
         terms += gap
-        noise = np.tensordot(mean.gains(), regression.terms, 1)
-        n = noise.shape[1]
-        for arm, both in enumerate(np.concatenate([gap, noise], axis=1)):
-            joint = regression.sandwich.newey_west(both)[:n]
-            mixtures[arm] = mixtures[arm].plus_noise(
-                joint.diagonal(), joint.diagonal(n)
-            )
+        moments = gap_moments(mean, gap)
+        mixtures = [x.plus_noise(*y) for x, y in zip(mixtures, moments, strict=True)]
     pairs = zip(mixtures, terms, strict=True)
     return np.stack([errors_from(*pair, count) for pair in pairs], axis=1)
+
+
+def errors_with_gap(estimator: Estimator, gap: Floats | None, count: int) -> Floats:
+    """Return the same, with those of any open total beside a fixed horizon's."""
+    errors = mean_errors(estimator.mean, count, gap)
+    if estimator.beside is not None:
+        beside = mean_errors(
+            estimator.beside, count, gap if gap is None else gap[:, MAIN]
+        )
+        errors[..., estimator.mean.names.index("open total")] = beside[..., TOTAL]
+    return errors
 
 
 def closed_form_errors(
@@ -65,12 +83,6 @@ def closed_form_errors(
     """Return errors of the shape (count, n_quantiles, n_new_arms, n_statistics)."""
     found = []
     for quantile in quantiles:
-        gap = None if quantile == "mean" else estimator.gap_terms(quantile)
-        errors = mean_errors(estimator.mean, count, gap)
-        if estimator.beside is not None:
-            beside = mean_errors(
-                estimator.beside, count, gap if gap is None else gap[:, MAIN]
-            )
-            errors[..., estimator.mean.names.index("open total")] = beside[..., TOTAL]
-        found.append(errors)
+        gap = estimator.gap_terms(quantile) if is_level(quantile) else None
+        found.append(errors_with_gap(estimator, gap, count))
     return np.stack(found, axis=1)

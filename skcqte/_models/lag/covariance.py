@@ -6,6 +6,7 @@ far more terms (Pan, 2001). That allows for whatever whitening leaves within a d
 noisier hours, a day's level, and shocks that regions share.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,6 +59,22 @@ class Sandwich:
         noise = self._scaled(residuals, n_others) * np.sqrt(n / count)
         by_day = columns.reshape(len(columns), *noise.shape).swapaxes(0, 1)
         return (by_day @ noise[self._partners].swapaxes(1, 2)).swapaxes(0, 1)
+
+    def moved_terms(
+        self, columns_for: Callable[[int], Floats], residuals: Floats
+    ) -> Floats:
+        """Return `terms` for columns that also hold something of the days' noise.
+
+        That must stay with its day, so only the schedule moves. `columns_for` gives the
+        columns (n_columns, n_rows) of the schedule that runs so many days later.
+        """
+        n, count = self._partners.shape
+        noise = self._scaled(residuals, 0.0) * np.sqrt(n / count)
+        terms = []
+        for shift in self._partners[0]:
+            by_day = columns_for(shift).reshape(-1, *noise.shape)
+            terms.append(np.roll((by_day * noise).sum(axis=2), -shift, axis=1))
+        return np.stack(terms, axis=2)
 
     def newey_west(self, terms: Floats) -> Floats:
         """Return the sum over d, d' and k of (1 - |d - d'| / b)₊ u[d, k] u[d', k]'.

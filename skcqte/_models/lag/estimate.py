@@ -9,11 +9,12 @@ import numpy as np
 from skcqte._models.lag.effects import FixedHorizon, contrasts
 from skcqte._models.lag.hours import fit_mean
 from skcqte._models.lag.identification import Columns, open_columns
+from skcqte._models.lag.later_lags import LaterLags
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.problem import Problem, covered, membership
 from skcqte._models.lag.quantiles import Gap, QuantileProblem
 from skcqte._models.statistics import Statistics
-from skcqte._typing import Floats, Ints, Quantile
+from skcqte._typing import Floats, Ints, Quantile, is_level
 
 
 class Estimate(NamedTuple):
@@ -31,6 +32,9 @@ class Estimator:
     gap_spans: Ints  # the lags in which a quantile can differ from the mean
     beside: OpenHorizon | None = None  # if the horizon is fixed, and has one beside it
     _gaps: dict[float, Gap] = field(default_factory=dict, init=False)
+    _errors: dict[float, tuple[Floats, LaterLags | None]] = field(
+        default_factory=dict, init=False
+    )
 
     @classmethod
     def fit(cls, problem: Problem, columns: Columns, names: Statistics) -> "Estimator":
@@ -43,7 +47,7 @@ class Estimator:
                 beside = OpenHorizon.fit(problem, wider, Statistics())
             return cls(FixedHorizon(whitened, names), spans[: columns.n_inside], beside)
         mean = OpenHorizon.fit(problem, columns, names)
-        # Few groups within the reach: a quantile regression has no prior to steady it.
+        # Few groups within the reach, since each costs a quantile regression dearly.
         last = min(problem.setup.open_reach + 1, columns.n_lags)
         edges = np.unique(np.minimum([0, 1, 2, 2 + last // 4, last], last))
         spans = mean.whitened.problem.timeline.spans(edges)
@@ -62,7 +66,7 @@ class Estimator:
     @cached_property
     def quantile_problem(self) -> QuantileProblem:
         """The regressions of the mean's residuals."""
-        return QuantileProblem.prepare(self.mean.whitened)
+        return QuantileProblem.prepare(self.mean.whitened, self.gap_spans)
 
     @cached_property
     def gap_contrasts(self) -> Floats:
@@ -83,6 +87,29 @@ class Estimator:
             self._gaps[quantile] = found
         return self._gaps[quantile]
 
+    def _gap_errors(self, quantile: float) -> tuple[Floats, LaterLags | None]:
+        """Return the terms of those coefficients' errors, and any prior on them."""
+        if quantile not in self._errors:
+            sandwich = self.mean.whitened.regression.sandwich
+            gap = self.gap(quantile)
+            terms = self.quantile_problem.terms(self._gap_columns, gap, sandwich)
+            self._errors[quantile] = terms, self.gap_prior(self.gap_spans, terms)
+        return self._errors[quantile]
+
+    def gap_prior(self, spans: Ints, terms: Floats) -> LaterLags | None:
+        """Return the prior on a gap's lags, which only an open horizon has."""
+        if not (isinstance(self.mean, OpenHorizon) and spans[:, 1].any()):
+            return None
+        sandwich = self.mean.whitened.regression.sandwich
+        return LaterLags.prepare(spans, sandwich.newey_west(terms))
+
+    def pooled_gaps(self, quantile: float, estimates: Floats) -> Floats:
+        """Return the posterior mean for each of a gap's `estimates` (count, p)."""
+        if not isinstance(self.mean, OpenHorizon):
+            return estimates
+        _, prior = self._gap_errors(quantile)
+        return estimates if prior is None else prior.mean(estimates)
+
     @cached_property
     def state_weights(self) -> Floats:
         """What turns the lags' products with a state into its effects in the gap."""
@@ -100,7 +127,9 @@ class Estimator:
         whitened = self.mean.whitened
         regression = whitened.regression
         gap = self.gap(quantile)
-        own = self.quantile_problem.terms(self._gap_columns, gap, regression.sandwich)
+        own, prior = self._gap_errors(quantile)
+        if prior is not None:
+            own = prior.spread(gap.coef, own)
         found = np.tensordot(self.gap_contrasts, own, 1)
         if len(gap.state_slopes):
             states = whitened.partialled(
@@ -116,15 +145,31 @@ class Estimator:
         members = membership(spans, self.mean.lags, timeline)
         return np.einsum("apks,p->aks", members, coef)[..., None] * reached * unit
 
+    def baseline(self, quantile: Quantile, untreated: Floats) -> float:
+        """Return a robust fit's baseline, from the outcome (n_rows,) less its response.
+
+        It is each cell's mean under the weights that the fit gave its rows, plus how
+        far a quantile's fit lies above that on average. An effect in proportion to the
+        outcome is so the same share of its baseline at every quantile.
+        """
+        problem = self.problem
+        used = problem.fixed_effects.used
+        weights = (used.ravel() * self.mean.whitened.row_weights).reshape(used.shape)
+        values = (untreated - problem.excess[0] * problem.size).reshape(used.shape)
+        usual = (weights * values).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+        if is_level(quantile):
+            usual += self.gap(quantile).height
+        return float(usual @ problem.open_shares)
+
     def estimate(self, quantile: Quantile) -> Estimate:
         """Estimate the effects at a quantile."""
         whitened = self.mean.whitened
         statistics = self.mean.statistics()
         spans = whitened.spans[: whitened.n_fitted]
         response = self._response(spans, self.mean.coef, self.problem.cell_size)
-        if quantile == "mean":
+        if not is_level(quantile):
             return Estimate(statistics, response)
-        coef = self.gap(quantile).coef
+        coef = self.pooled_gaps(quantile, self.gap(quantile).coef[None])[0]
         spread = self.quantile_problem.spread
         return Estimate(
             statistics + self.gap_contrasts @ coef,

@@ -20,7 +20,7 @@ from skcqte._models.lag.lag_estimates import LagEstimates
 from skcqte._models.lag.pivots import FixedReplicates, OpenPermutations
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.lag.randomisation import choose_shuffle
-from skcqte._models.lag.timeline import unflat
+from skcqte._models.lag.timeline import flat, unflat
 from skcqte._models.statistics import (
     DIRECT,
     EFFECTS,
@@ -51,6 +51,8 @@ class LagFit:
     cell_shares: Floats | None = None  # (n_cells,) of the days; None in release 0.2.0
     has_open_total: bool = False  # beside a fixed horizon's
     lag_estimates: LagEstimates | None = None  # of the mean, if there is an open total
+    # At any quantile but the mean. Releases before 0.5.0 had none.
+    robust_baseline: float | None = None
     # The mean's fit, which the replicates would otherwise have to repeat.
     work: Estimator | None = field(default=None, metadata=NOT_STORED)
 
@@ -144,6 +146,8 @@ class LagFit:
 
         A mean less the response is the same in all arms, so all rows speak for it.
         """
+        if self.robust_baseline is not None:
+            return self.robust_baseline
         panel = self.panel
         outcome = self.untreated()
         if self.quantile == "mean" and self.cell_shares is not None:
@@ -304,5 +308,8 @@ def fit_lags(
             lag_estimates=estimator.open.estimates if estimator.open else None,
             work=estimator,
         )
+        if problem.is_robust:
+            baseline = estimator.baseline(quantile, flat(fit.untreated()))
+            fit = replace(fit, robust_baseline=baseline)
         fits.append(fit)
     return fits

@@ -1,4 +1,4 @@
-"""The mean's regression on the lags, by feasible generalised least squares."""
+"""The regression on the lags, by feasible generalised least squares."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skcqte._models.lag.covariance import Sandwich
+from skcqte._models.lag.huber import clipped_residuals, is_inside, local_spread
 from skcqte._models.lag.least_squares import LeastSquares, orthonormal, regress
 from skcqte._models.lag.noise import Filter, Noise
 from skcqte._models.lag.problem import Problem
@@ -26,6 +27,9 @@ class Whitened:
     targets: Floats  # the problem's, less any part of the outcome that is known
     noise: Noise
     filter: Filter
+    # What Huber's loss takes off each row's whitened outcome. It is 0 for the mean.
+    set_aside: Floats | float = 0.0
+    row_weights: Floats | float = 1.0  # what the calm and that loss leave of each row
 
     @classmethod
     def start(cls, problem: Problem, spans: Ints, n_fitted: int) -> "Whitened":
@@ -37,14 +41,31 @@ class Whitened:
         )
         return plain.refit()
 
-    def refit(self) -> "Whitened":
+    def refit(self, is_last: bool = False) -> "Whitened":
         """Whiten by the model of the noise that the present residuals give."""
-        return replace(self, filter=self.noise.fit(self.residuals[0]))
+        residuals = self.residuals[0]
+        found = replace(self, filter=self.noise.fit(residuals), set_aside=0.0)
+        if is_last and self.noise.shape[2] > 1:
+            found = found._balanced()
+        return found._robust(residuals) if self.problem.is_robust else found
 
-    def finish(self) -> "Whitened":
-        """Fit the noise once more. A third round would move little."""
-        found = self.refit()
-        return found._balanced() if self.noise.shape[2] > 1 else found
+    def _robust(self, residuals: Floats) -> "Whitened":
+        """Weigh the rows by their calm, and fit Huber's loss."""
+        white = self.filter.apply(residuals[None])[0]
+        roots, spread = local_spread(self.noise, white)
+        fit = replace(self, filter=self.filter._replace(calm=roots))
+        basis = orthonormal(fit._white_terms[: len(fit._fitted)])
+        units = roots / np.maximum(np.linalg.norm(roots, axis=0), 1e-300)
+
+        def unexplained(column: Floats) -> Floats:
+            by_cell = column.reshape(roots.shape)
+            centred = (by_cell - units * (units * by_cell).sum(axis=0)).ravel()
+            return centred - (basis @ centred) @ basis
+
+        start = unexplained(fit.filter.apply(self.targets[:1])[0])
+        whole, pseudo = clipped_residuals(start, spread, unexplained)
+        weights = roots.ravel() ** 2 * is_inside(whole, spread)
+        return replace(fit, set_aside=whole - pseudo, row_weights=weights)
 
     def less(self, known: Floats) -> "Whitened":
         """Return the regression of the outcome less a column (n_rows,)."""
@@ -83,7 +104,12 @@ class Whitened:
     def coef(self) -> Floats:
         """(X'W'WX)⁻¹ X'W'Wy, for the covariates and fitted lags: (n, n_targets)."""
         design = self._white_terms[: len(self._fitted)]
-        return regress(design, self.filter.apply(self.targets))
+        return regress(design, self._white_targets(self.targets))
+
+    def _white_targets(self, targets: Floats) -> Floats:
+        white = self.filter.apply(targets)
+        white[0] -= self.set_aside
+        return white
 
     @cached_property
     def residuals(self) -> Floats:
@@ -104,6 +130,10 @@ class Whitened:
         """Whiten columns, and take out what the covariates explain."""
         return self._less_covariates(self.filter.apply(columns))
 
+    def partialled_targets(self, targets: Floats) -> Floats:
+        """Do the same to columns of which the first holds the outcome's noise."""
+        return self._less_covariates(self._white_targets(targets))
+
     def transform(self, columns: Floats) -> Floats:
         """Do to new columns all that was done to the lags."""
         return self.partialled(self.problem.fixed_effects.remove(columns))
@@ -117,7 +147,7 @@ class Whitened:
     def regression(self) -> LeastSquares:
         """What is left: ordinary least squares of the outcome on the fitted lags."""
         fixed_effects = self.problem.fixed_effects
-        outcome = self.partialled(self.targets[:1])[0]
+        outcome = self.partialled_targets(self.targets[:1])[0]
         sandwich = Sandwich(
             fixed_effects.used,
             fixed_effects.spare,

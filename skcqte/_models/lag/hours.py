@@ -37,7 +37,7 @@ def fit_mean(
     """
     whole = Whitened.start(problem, spans, n_fitted)
     if not len(curves := _curves(problem)):
-        return whole.finish(), None
+        return whole.refit(is_last=True), None
     # Past the reach, what was fitted is most likely the unevenness itself.
     within = spans[:n_fitted, 1] <= problem.last_lag
     before = whole.regression
@@ -48,5 +48,5 @@ def fit_mean(
             break
         better = rest.refit()
         before = better.regression
-        whole = replace(whole, filter=better.filter)
-    return rest.finish(), hours
+        whole = replace(whole, filter=better.filter, set_aside=better.set_aside)
+    return rest.refit(is_last=True), hours

@@ -99,8 +99,26 @@ def _pool(column: Floats, pooling: Any) -> None:
 
 
 @jit_rare
+def _weigh(column: Floats, roots: Floats, mean: Floats, count: Floats) -> None:
+    """Take out each cell's weighted mean, and multiply by the `roots` of weights."""
+    n_days, n_cells = roots.shape
+    _clear(mean)
+    _clear(count)
+    for day in range(n_days):
+        for i in range(n_cells):
+            mean[i] += roots[day, i] ** 2 * column[day * n_cells + i]
+            count[i] += roots[day, i] ** 2
+    for i in range(n_cells):
+        mean[i] /= count[i] + 1e-300
+    for day in range(n_days):
+        for i in range(n_cells):
+            row = day * n_cells + i
+            column[row] = roots[day, i] * (column[row] - mean[i])
+
+
+@jit_rare
 def _whiten(column: Floats, noise: Any, sums: Floats, out: Floats) -> None:
-    taps, shift, weekday, weekly, pooling = noise
+    taps, shift, weekday, weekly, calm, pooling = noise
     n = taps.shape[1]
     n_cells = sums.shape[1]
     # Rows with two rows before them take one pass, and the few others a pass a tap.
@@ -127,6 +145,8 @@ def _whiten(column: Floats, noise: Any, sums: Floats, out: Floats) -> None:
         for day in range(len(weekday)):
             part = out[day * n_cells : (day + 1) * n_cells]
             _add_product(part, weekly[day], sums[weekday[day]], -1.0)
+    if len(calm):
+        _weigh(out, calm, sums[0], sums[1])
 
 
 @jit

@@ -25,6 +25,7 @@ from skcqte._models.lag.prediction import Predictor
 from skcqte._models.lag.prior import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.lag.reach import note_slow_states
+from skcqte._models.lag.spikes import note_spikes
 from skcqte._panel.arrays import Panel
 from skcqte._panel.build import Experiment, read_experiment
 from skcqte._panel.exposures import CityShare
@@ -239,6 +240,8 @@ class LagModel(Model):
             if is_whole:
                 fit = replace(fit, predictor=Predictor.learn(problem, fit.quantile))
             own = review.note_few_rows(problem, fit.quantile)
+            if is_whole and fit.quantile == "typical" and fit.work is not None:
+                own += note_spikes(experiment, fit.work.mean.whitened)
             found.append(Fitted(self, experiment, fit, notes + own))
         return found
 
@@ -251,16 +254,9 @@ class LagModel(Model):
         self, experiment: Experiment, quantiles: Sequence[Quantile]
     ) -> list[Fitted]:
         """Fit all that a user may ask for, at each quantile."""
-        problems = {
-            robust: self.prepare(experiment, robust)
-            for robust in sorted({quantile != "mean" for quantile in quantiles})
-        }
-        if len(problems) == 2 and problems[True].has_targets_of(problems[False]):
-            # Winsorising changed nothing, so one fit serves the mean and the quantiles.
-            problem = problems[False]
-            return self._fit_problem(experiment, problem, quantiles, is_whole=True)
         by_quantile = {}
-        for robust, problem in problems.items():
+        for robust in sorted({quantile != "mean" for quantile in quantiles}):
+            problem = self.prepare(experiment, robust)
             alike = [one for one in quantiles if (one != "mean") == robust]
             for one in self._fit_problem(experiment, problem, alike, is_whole=True):
                 by_quantile[one.fit.quantile] = one

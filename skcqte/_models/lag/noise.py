@@ -49,6 +49,7 @@ class Filter(NamedTuple):
     shift: int  # from a row to the one a step before it
     weekday: Ints  # (n_days,)
     weekly: Floats  # (n_days or 0, n_cells) the share of a weekday's sum to take out
+    calm: Floats  # (n_days or 0, n_cells) the roots of a robust fit's weights
     pooling: Pooling
 
     @property
@@ -107,7 +108,8 @@ class Noise:
         n, m, r = self.shape
         root = np.sqrt(self.weights if weights is None else weights)
         days = np.zeros(n, np.intp) if self.weekday is None else plain(self.weekday)
-        return Filter(root[None], self.shift, days, np.empty((0, m * r)), self._pooling)
+        none = np.empty((0, m * r))
+        return Filter(root[None], self.shift, days, none, none, self._pooling)
 
     def by_weekday(self, values: Floats) -> Floats:
         """Sum a column over each weekday's days: (7, n_cells)."""

@@ -8,7 +8,7 @@ from skcqte._models.lag.effects import FixedHorizon
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.replicates import Rerandomisation
 from skcqte._models.statistics import DIRECT, TOTAL
-from skcqte._typing import Bools, Floats
+from skcqte._typing import Bools, Floats, is_level
 
 # A schedule that overlaps the real one by more than this, or has under a millionth of
 # its information, says nothing of the noise, and is drawn again.
@@ -48,7 +48,7 @@ class FixedReplicates(Rerandomisation):
         weights = self.mean.weights(gram)
         found = weights @ targets[:, None]  # for the outcome, then for each state
         effects = np.repeat(found[:, None, ..., 0], len(self.quantiles), axis=1)
-        if self.quantiles[0] != "mean":
+        if is_level(self.quantiles[0]):
             gaps = self._gaps(series, found[..., 1:])
             if (column := self.mean.names.find("open total")) is not None:
                 gaps[..., column] = gaps[..., TOTAL]
@@ -106,7 +106,7 @@ class OpenPermutations(Rerandomisation):
         estimates = scores[..., 0] @ regression.inverse / ratio
         coef = ratio * sum(one.ridges.mean(estimates) for one in self.mean.posteriors)
         effects = np.einsum("asp,bp->bas", self.mean.contrasts, coef)[:, None]
-        if self.quantiles[0] != "mean":
+        if is_level(self.quantiles[0]):
             states = self.estimator.state_weights @ scores[:, None, :, 1:]
             effects = effects + self._gaps(series, states)
         return effects, useless

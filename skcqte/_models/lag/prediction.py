@@ -76,8 +76,9 @@ class Predictor:
         rest = relative(centred[0] - first[1:] @ centred[1:], problem.size)
         spread = cell_spread(problem, rest)
         centred += data - winsorised
+        level = 0.5 if quantile == "typical" else quantile
         design = np.vstack([np.tile(spread, len(present)), centred[1:]])
-        coef = fit_pooled(design[None, :, rows], centred[0, rows], quantile)[0]
+        coef = fit_pooled(design[None, :, rows], centred[0, rows], level)[0]
         by_cell = centres[0] - np.einsum("p,pkc->kc", coef[2:], centres[1:])
         by_cell[0] += (coef[0] + coef[1] * spread) * (size > 0)
         return replace(blank, coef=coef[2:], fixed_effects=by_cell)

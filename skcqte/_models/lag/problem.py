@@ -115,10 +115,11 @@ class Problem:
     targets: Floats  # (1 + n_states, n_rows) the outcome, then the states
     excess: Floats  # the same shape: what winsorising took off, to be given back
     covariates: Floats  # (n_columns, n_rows)
+    is_robust: bool  # whether the regression is of the typical hour, or of the mean
 
     @classmethod
     def prepare(cls, panel: Panel, setup: Setup, robust: bool) -> "Problem":
-        """Prepare a fit. For a quantile it is `robust`, and winsorises the targets."""
+        """Prepare a fit. A `robust` one starts from winsorised targets."""
         m, r, n = panel.present.shape
         timeline = setup.timeline(panel)
         present = flat(panel.rows).reshape(n, -1)
@@ -182,6 +183,7 @@ class Problem:
             fixed_effects.remove(relative(values, size)),
             relative(raw - values, size) * used.ravel(),
             pooled[independent(pooled @ pooled.T / len(size))],
+            robust,
         )
 
     def in_steps(self) -> "Problem":
@@ -226,14 +228,6 @@ class Problem:
     def day_weights(self) -> Floats:
         """The same for all the rows as one segment."""
         return self.weights_in(0)
-
-    def has_targets_of(self, other: "Problem") -> bool:
-        """Say whether another problem of this panel has the same values to fit."""
-        return (
-            np.array_equal(self.size, other.size)
-            and np.array_equal(self.targets, other.targets)
-            and np.array_equal(self.excess, other.excess)
-        )
 
     def lag_columns(self, spans: Ints) -> Floats:
         """Return the observed schedule's columns, with the fixed effects removed."""

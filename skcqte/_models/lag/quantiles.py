@@ -13,24 +13,20 @@ from scipy.stats import norm
 
 from skcqte._models.lag.covariance import Sandwich
 from skcqte._models.lag.gls import Whitened
+from skcqte._models.lag.huber import clipped_residuals, shrunk_spread
 from skcqte._models.lag.least_squares import invert, orthonormal, regress
 from skcqte._models.lag.problem import Problem, relative
 from skcqte._solver.pooled import Screened, fit_pooled
 from skcqte._solver.products import grams, products
-from skcqte._typing import Bools, Floats
+from skcqte._typing import Bools, Floats, Ints
 
-_PRIOR_DAYS = 4  # of the pooled spread in each cell's: it steadies a fortnight's cells
 _ROWS_PER_SLOPE = 30  # so that a region's own slopes take 3% of its noise at most
 
 
 def cell_spread(problem: Problem, residuals: Floats) -> Floats:
     """Return each cell's mean absolute residual, from relative ones (n_rows,)."""
-    used = problem.fixed_effects.used
     size = problem.cell_size
-    sums = np.abs(residuals).reshape(used.shape).sum(axis=0)
-    usual = sums @ size / (used.sum(axis=0) @ size)
-    spread = (sums + _PRIOR_DAYS * usual) / (used.sum(axis=0) + _PRIOR_DAYS)
-    return size * np.maximum(spread, 1e-12)
+    return size * shrunk_spread(residuals, problem.fixed_effects.used, size)
 
 
 def _unexplained(fit: Whitened, design: Floats, target: Floats) -> Floats:
@@ -101,6 +97,7 @@ class Gap(NamedTuple):
     # Each row's ψ / f - e, in spreads. ψ is τ, less 1 if the row lies below the
     # quantile regression, f is the density there, and e is least squares' residual.
     influence: Floats
+    height: Floats  # (n_cells,) the mean of the first's fit less the second's
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +115,9 @@ class QuantileProblem:
     excess: Floats  # (1 + n_states, n) what the quantile regression gets back
 
     @classmethod
-    def prepare(cls, fit: Whitened, target: Floats | None = None) -> "QuantileProblem":
+    def prepare(
+        cls, fit: Whitened, spans: Ints, target: Floats | None = None
+    ) -> "QuantileProblem":
         """Prepare the regressions of the mean's residuals, or of another `target`."""
         problem = fit.problem
         rows = fit.noise.weights > 0
@@ -133,7 +132,24 @@ class QuantileProblem:
             x[..., rows] * problem.size[rows] for x in (given, target, problem.excess)
         )
         unit = np.tile(spread, fit.noise.shape[0])[rows]
-        return cls(spread, rows, unit * balance, *(x * balance for x in parts))
+        found = cls(spread, rows, unit * balance, *(x * balance for x in parts))
+        lags = problem.timeline.columns(spans)
+        return found._with_pseudo_observations(found.columns(lags)[0])
+
+    def _with_pseudo_observations(self, columns: Floats) -> "QuantileProblem":
+        """Change the target so that least squares on it gives Huber's estimate."""
+        root = np.sqrt(self.unit)
+        basis = orthonormal(np.vstack([self.unit, self.given, columns]) / root)
+
+        def unexplained(column: Floats) -> Floats:
+            return column - (basis @ column) @ basis
+
+        start = unexplained(self.target / root)
+        whole, pseudo = clipped_residuals(start, root, unexplained)
+        set_aside = (whole - pseudo) * root
+        excess = self.excess.copy()
+        excess[0] += set_aside
+        return replace(self, target=self.target - set_aside, excess=excess)
 
     @cached_property
     def _raw(self) -> tuple[Floats, Floats]:
@@ -182,7 +198,12 @@ class QuantileProblem:
         influence = sides * _sparsity(rest, self.unit, quantile)
         influence -= (self.target - mean @ design) / self.unit
         gap = coef[2:] - mean[:-1]
-        return Gap(gap[:p], gap[p : p + len(self.excess) - 1], influence)
+        above = np.zeros(len(self.rows))
+        above[self.rows] = (target - mean @ design) / self.unit - rest
+        counts = self.rows.reshape(-1, len(self.spread)).sum(axis=0)
+        height = above.reshape(-1, len(counts)).sum(axis=0) / np.maximum(counts, 1)
+        slopes = gap[p : p + len(self.excess) - 1]
+        return Gap(gap[:p], slopes, influence, height * self.spread)
 
     def terms(self, columns: Floats, gap: Gap, sandwich: Sandwich) -> Floats:
         """Return what each pair of days adds to the error of `Gap.coef`.

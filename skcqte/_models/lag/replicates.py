@@ -18,7 +18,7 @@ from skcqte._models.lag.quantiles import QuantileProblem
 from skcqte._models.lag.randomisation import Shuffle, choose_shuffle, redraw
 from skcqte._solver.jit import plain
 from skcqte._solver.products import aligned
-from skcqte._typing import Bools, Floats, Ints, Quantile
+from skcqte._typing import Bools, Floats, Ints, Quantile, is_level
 from skcqte.exceptions import NotIdentifiedError
 
 _CHUNK_VALUES = 2**20  # of columns at a time: few calls from Python, for threads to pay
@@ -64,20 +64,23 @@ class Rerandomisation(metaclass=ABCMeta):
         k = len(problem.covariates)
         if self.permutes:
             targets = problem.targets - whitened.coef[:k].T @ problem.covariates
-        parts = whitened.covariates, whitened.partialled(targets), self._prepare()
+        parts = (
+            whitened.covariates,
+            whitened.partialled_targets(targets),
+            self._prepare(),
+        )
         self.cuts = np.cumsum([len(part) for part in parts])
         self.others = aligned(self.cuts[-1], len(problem.size))
         self.others[:, : len(problem.size)] = np.vstack(parts)
 
-        levels = [one for one in quantiles if one != "mean"]
-        self.state_slopes = [estimator.gap(one).state_slopes for one in levels]
-        if levels:
+        self.levels = [one for one in quantiles if is_level(one)]
+        if self.levels:
             self.quantile_problem = (
-                QuantileProblem.prepare(whitened, targets[0])
+                QuantileProblem.prepare(whitened, estimator.gap_spans, targets[0])
                 if self.permutes
                 else estimator.quantile_problem
             )
-            self.solvers = list(map(self.quantile_problem.screened, levels))
+            self.solvers = list(map(self.quantile_problem.screened, self.levels))
 
     @abstractmethod
     def _prepare(self) -> Floats:
@@ -91,7 +94,7 @@ class Rerandomisation(metaclass=ABCMeta):
     def step(self) -> int:
         """The number of schedules to refit at a time."""
         per_row = len(self.series)
-        if self.quantiles[0] != "mean":
+        if is_level(self.quantiles[0]):
             per_row = 2 * len(self.estimator.gap_spans)
         return max(1, _CHUNK_VALUES // (per_row * self.arms.size))
 
@@ -158,11 +161,9 @@ class Rerandomisation(metaclass=ABCMeta):
         lags = estimator.problem.timeline.columns(estimator.gap_spans, series)
         columns = self.quantile_problem.columns(lags)
         mean = self.quantile_problem.mean(columns)
-        found = [
-            np.einsum(
-                "asp,bp->bas", estimator.gap_contrasts, solver.solve(columns) - mean
-            )
-            + states @ slopes
-            for slopes, solver in zip(self.state_slopes, self.solvers, strict=True)
-        ]
+        found = []
+        for level, solver in zip(self.levels, self.solvers, strict=True):
+            coef = estimator.pooled_gaps(level, solver.solve(columns) - mean)
+            own = np.einsum("asp,bp->bas", estimator.gap_contrasts, coef)
+            found.append(own + states @ estimator.gap(level).state_slopes)
         return np.stack(found, axis=1)

@@ -326,7 +326,7 @@ def _note_few_times(experiment: Experiment, problem: Problem) -> list[Finding]:
 
 def note_few_rows(problem: Problem, quantile: Quantile) -> list[Finding]:
     """Say if an arm expects less than one row beyond the quantile."""
-    if quantile == "mean" or not problem.setup.n_new_arms:
+    if isinstance(quantile, str) or not problem.setup.n_new_arms:
         return []
     fewest = problem.timeline.counts.sum(axis=(1, 2)).min()
     if fewest * min(quantile, 1 - quantile) >= 1 - 1e-9:

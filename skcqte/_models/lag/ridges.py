@@ -16,6 +16,15 @@ import numpy as np
 from skcqte._models.lag.mixture import Mixture
 from skcqte._typing import Floats
 
+# The values that stand for an integral over a half-Cauchy τ, in units of its scale.
+TAUS = np.r_[2.0 ** np.arange(-3, 6), 64.0 * 4.0 ** np.arange(10)]
+
+
+def half_cauchy_odds() -> Floats:
+    """Return the odds of the values that lie nearest each of `TAUS`, on a log scale."""
+    between = np.sqrt(TAUS[1:] * TAUS[:-1])
+    return np.diff(np.arctan(between), prepend=0, append=np.pi / 2)
+
 
 def inverse_root(covariance: Floats) -> Floats:
     """Return the symmetric S with S'S = V⁺. Where V has no variance, S is 0."""

@@ -17,11 +17,8 @@ from skcqte._models.lag.gls import Whitened
 from skcqte._models.lag.least_squares import LEAST_NOISE, pseudo_inverse
 from skcqte._models.lag.mixture import Mixture
 from skcqte._models.lag.modifiers import Shape, Terms
-from skcqte._models.lag.ridges import Ridges, inverse_root
+from skcqte._models.lag.ridges import TAUS, Ridges, half_cauchy_odds, inverse_root
 from skcqte._typing import Bools, Floats, Ints
-
-# The values that stand for the integral over τ, in standard errors of a modifier.
-_TAUS = np.r_[2.0 ** np.arange(-3, 6), 64.0 * 4.0 ** np.arange(10)]
 
 
 class _Regression(NamedTuple):
@@ -85,10 +82,9 @@ def _prior(fit: Whitened, shapes: list[_Regression]) -> tuple[Floats, Floats]:
     """
     count = max(fit.regression.sandwich.spare.sum() / fit.noise.step, 1)
     sigma = max(np.sqrt(min(one.squares for one in shapes) / count), LEAST_NOISE)
-    between = np.sqrt(_TAUS[1:] * _TAUS[:-1])
-    odds = np.diff(np.arctan(between), prepend=0, append=np.pi / 2)
-    odds[1:] *= _TAUS[1:] * sigma <= np.linalg.norm(fit.regression.target)
-    return _TAUS * sigma / np.sqrt(shapes[0].size or 1.0), odds
+    odds = half_cauchy_odds()
+    odds[1:] *= TAUS[1:] * sigma <= np.linalg.norm(fit.regression.target)
+    return TAUS * sigma / np.sqrt(shapes[0].size or 1.0), odds
 
 
 @dataclass(frozen=True, eq=False)

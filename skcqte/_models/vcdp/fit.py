@@ -40,6 +40,7 @@ class VCDPFit:
     quantile: Quantile
     outcome: Regression
     state: Regression
+    is_baseline_conditional: bool = False  # as it is since release 0.5.0
     names = Statistics()
     open_total_name = None
     is_bayesian = False
@@ -64,10 +65,15 @@ class VCDPFit:
         return self.outcome.residuals[:, :, 0]
 
     def baseline(self) -> float:
-        """Return the level of control rows, since the carryover may be far off."""
-        return float(
-            control_levels(self.panel, self.panel.outcome, self.quantile).sum()
-        )
+        """Return the mean of the fitted quantile in control rows, summed over cells.
+
+        Other rows are left out, since the carryover may be far off.
+        """
+        outcome = self.panel.outcome
+        if self.quantile == "mean" or not self.is_baseline_conditional:
+            return float(control_levels(self.panel, outcome, self.quantile).sum())
+        fitted = outcome - self.residuals()
+        return float(control_levels(self.panel, fitted, "mean").sum())
 
     def baseline_errors(self, errors: Floats) -> Floats:
         """Return the control rows' part of each error in the arms' contrast."""
@@ -256,4 +262,5 @@ def fit_panel(panel: Panel, smoother: Smoother, quantile: Quantile) -> VCDPFit:
         quantile,
         finish(raws[0][0], coefs[0][0], outcome, panel.present, quantile),
         finish(raws[1][0], coefs[1][0], states, panel.linked, "mean"),
+        is_baseline_conditional=True,
     )

@@ -72,7 +72,7 @@ def note_one_arm(layout: Layout, panel: Panel) -> list[Finding]:
 
 def note_few_days(layout: Layout, counts: Ints, quantile: Quantile) -> list[Finding]:
     """Say where an arm expects less than one day beyond the quantile."""
-    tail = 0.5 if quantile == "mean" else min(quantile, 1 - quantile)
+    tail = 0.5 if isinstance(quantile, str) else min(quantile, 1 - quantile)
     needed = int(np.ceil(1 / tail - 1e-9))
     fewest = counts.min(axis=0)
     few = (fewest < needed) & (fewest > 0)

@@ -70,10 +70,12 @@ def test_each_interval_refits_its_intercept(table):
     assert (below == 0.25).all()
 
 
-def test_baseline_sums_the_control_quantiles(table):
+def test_baseline_sums_the_conditional_quantiles_of_control_rows(table):
     X, y = table
-    control = y[X["treatment"] == 0].groupby(X["interval"]).median()
-    assert temporal().fit(X, y).baseline_ == pytest.approx(control.sum())
+    model = temporal().fit(X, y)
+    control = X[X["treatment"] == 0]
+    usual = control.assign(y=model.predict(control)).groupby("interval")["y"].mean()
+    assert model.baseline_ == pytest.approx(usual.sum())
 
 
 def test_state_predictions_are_least_squares(table):

@@ -169,11 +169,11 @@ def test_json_result_can_be_repeated(folder, monkeypatch, capsys):
     if folder.name == "0.2.0":
         # Its lag model has been corrected since. Two estimators on one table differ
         # by a part of their error.
-        gap = (after["estimate"] - before["estimate"]).abs()
-        assert (gap < before["std_error"]).all()
         # The draws differ too, and a standard error from so few is itself uncertain.
         assert main([*words, "--resamples", "999"]) == 0
         precise = pd.DataFrame(json.loads(capsys.readouterr().out)["summary"])
+        gap = (after["estimate"] - before["estimate"]).abs()
+        assert (gap < precise["std_error"]).all()
         df = stored["settings"]["resamples"] - 1
         ratio = df * (before["std_error"] / precise["std_error"]) ** 2
         assert ratio.between(*chi2.interval(0.99, df)).all()

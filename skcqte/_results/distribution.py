@@ -1,10 +1,10 @@
 """The whole quantile curve of each percentile, with a band that holds for all of it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from skcqte._models.lag.fit import LagFit
 from skcqte._results.bad_days import DayPercentile
@@ -15,17 +15,42 @@ from skcqte._results.reading import Reading
 from skcqte._table.metrics import DAY
 from skcqte._table.outcomes import Outcomes
 from skcqte._table.thresholds import CURVE, throughout
+from skcqte._typing import Bools
 from skcqte.exceptions import InputError, NotIdentifiedError
+
+
+@dataclass(frozen=True, eq=False)
+class _DayBoard(Board):
+    """A curve of the days, whose band allows for not knowing which days lie where.
+
+    Two slopes cannot follow a step, and a few weeks cannot place one: the rank of a day
+    has the standard error √(τ (1 - τ) / n). So the band at τ is the hull of the plain
+    one over the confidence interval of that rank.
+    """
+
+    n_days: int = field(kw_only=True)
+
+    def _family(self, statistic: str, chosen: Bools) -> pd.DataFrame:
+        table = super()._family(statistic, chosen)
+        z = norm.ppf((1 + self.procedure.confidence_level) / 2)
+        for _, rows in table.groupby("arm", sort=False):
+            tau = rows["quantile"].to_numpy(float)
+            margin = z * np.sqrt(tau * (1 - tau) / self.n_days)
+            near = np.clip(tau, (tau - margin)[:, None], (tau + margin)[:, None])
+            for end, widest in {"low": np.min, "high": np.max}.items():
+                for name in (end, f"relative_{end}"):
+                    hull = widest(np.interp(near, tau, rows[name]), axis=1)
+                    table.loc[rows.index, name] = hull
+        return table
 
 
 def _of_counts(whole: Percentile, outcomes: Outcomes) -> list[Percentile]:
     """Fit the shares below the percentile's own thresholds, and below further ones."""
     metric = whole.metric
     test = whole.central
-    own = np.array(whole.thresholds)
     tested = test.fit.panel.rows[test.fitted.experiment.places]
     grid = throughout(outcomes.events(metric).only(tested))
-    thresholds = np.union1d(own, grid[(grid < own[0]) | (grid > own[-1])]).tolist()
+    thresholds = np.union1d(whole.thresholds, grid).tolist()
     fitter = MetricFitter(ModelTester(test, test.fitted.model), outcomes)
     shares = dict(zip(thresholds, fitter.shares(metric, thresholds), strict=True))
     readings = []
@@ -55,16 +80,16 @@ def days_beside(board: Board) -> pd.DataFrame | None:
 
 def curve_of(whole: Board, reading: Reading, outcomes: Outcomes | None) -> pd.DataFrame:
     """Return `Board.decisions` along one metric's curve."""
-    parts: Sequence[Reading]
+    board: Board
     if isinstance(reading, DayPercentile):
-        parts = reading.curve()
+        board = _DayBoard(reading.curve(), whole.progress, n_days=reading.days.n_days)
     elif outcomes is None:
         raise ValueError("An earlier release made this result. Analyse it again.")
     else:
         assert isinstance(reading, Percentile)
-        parts = _of_counts(reading, outcomes)
-    quantiles = {one.metric.name: one.metric.quantile for one in parts}
-    table = Board(parts, whole.progress).decisions().reset_index()
+        board = Board(_of_counts(reading, outcomes), whole.progress)
+    quantiles = {one.metric.name: one.metric.quantile for one in board.readings}
+    table = board.decisions().reset_index()
     name = reading.metric.name
     role = "guardrail" if reading in whole.readings[1:] else "primary"
     table = table.assign(

@@ -22,6 +22,7 @@ from skcqte._text import ordinal, shorten, show
 from skcqte._typing import Floats
 
 _FEW_EVENTS = 100  # past the percentile: their count alone then has an error of a tenth
+_FEW_UNITS = 0.005  # of those that are active: a change that would print as 0%
 _LUMP = 0.6  # of p (1 - p): three times the share between neighbouring thresholds
 
 
@@ -109,9 +110,9 @@ class Percentile(Reading):
         result = self.denominator.result().inference
         tests = [(*least_p_value(result, one), one) for one in (TOTAL, DIRECT)]
         p_value, arm, effect = min(tests)
-        if p_value >= CHECK_LEVEL:
+        change = result.estimate[arm, effect] / (self.denominator.fit.baseline() or 1.0)
+        if p_value >= CHECK_LEVEL or abs(change) < _FEW_UNITS:
             return []
-        change = result.estimate[arm, effect] / self.denominator.fit.baseline()
         text = (
             f"The policy changes how many units of {show(self.metric.unit)} are active "
             f"in a day, by about {change:+.0%}. The percentile is of those who are, so "

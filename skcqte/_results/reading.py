@@ -13,7 +13,6 @@ from skcqte._panel.arrays import Panel
 from skcqte._resampling.procedure import Evidence
 from skcqte._results.effects import EffectTest, Sweep, deciding
 from skcqte._table.metrics import Metric
-from skcqte._text import quantile_words
 from skcqte._typing import Floats, Quantile
 
 
@@ -67,7 +66,10 @@ class Reading:
     def words(self) -> str:
         """Where in the distribution the change that decides is."""
         quantile = self.central.fit.quantile
-        return f"{'in' if quantile == 'typical' else 'at'} {quantile_words(quantile)}"
+        if isinstance(quantile, str):
+            return {"mean": "at the mean", "typical": "in a typical hour"}[quantile]
+        name = "the median" if quantile == 0.5 else f"quantile {quantile:g}"
+        return f"at {name} of an interval given its conditions"
 
     @property
     def central(self) -> EffectTest:

@@ -70,11 +70,12 @@ def sensitivity_table(board: Board, primary: Outcomes) -> pd.DataFrame:
     if not isinstance(own, LagModel):
         tables["state model"] = ran
     model = own if isinstance(own, LagModel) else LagModel("auto")
+    reach = model.reach or max(layout.shape[0] // 3, 2)
     if whole.fit.is_bayesian:
         tables[OPEN] = ran
-    else:
-        attempt(OPEN, replace(model, horizon="auto"))
-    reach = model.reach or max(layout.shape[0] // 3, 2)
+    else:  # with one row a day, the model has no default reach
+        given = reach if layout.shape[0] == 1 else model.reach
+        attempt(OPEN, replace(model, horizon="auto", reach=given))
     horizons = {int(np.ceil(share * reach)) for share in _SHARES}
     horizons |= {model.horizon} if isinstance(model.horizon, int) else set()
     for horizon in sorted(horizons, reverse=True):

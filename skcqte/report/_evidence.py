@@ -12,7 +12,7 @@ from skcqte._resampling.inference import significance_level
 from skcqte._results.board import Board
 from skcqte._results.distribution import days_beside
 from skcqte._results.reading import Reading
-from skcqte._text import quantile_words, shorten
+from skcqte._text import ordinal, quantile_words, shorten
 from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
 from skcqte.plot._spillover import RegionShares
@@ -55,7 +55,9 @@ def _heading(brief: Brief, reading: Reading, arm: Any) -> str:
 
 
 def _words(brief: Brief, reading: Reading, arm: Any) -> dict[str, str]:
-    level = reading.words.partition(" ")[2]
+    level = quantile_words(reading.central.fit.quantile)
+    if reading.metric.percentile is not None:
+        level = f"the {ordinal(reading.metric.percentile)} percentile"
     unit = UNITS[reading.metric.kind]
     return {"outcome": _heading(brief, reading, arm), "level": level, "unit": unit}
 
@@ -292,6 +294,8 @@ def checks(brief: Brief, board: Board, design: Any, fit: Any) -> Iterator[str]:
         for name, *numbers, flagged in lines
     )
     yield table([f"For {reading.metric.name}", "Value", "p-value", ""], cells, "checks")
+    if reading.metric.percentile is not None:  # whose fit is of a mean, or of a share
+        return
     displays: list[Any] = [plot.ResidualDisplay]
     if test.model_.get_params().get("coordinates") is not None:
         displays.append(plot.RegionEffectDisplay)

@@ -122,11 +122,16 @@ class Advice(PlanFigures):
     def _terms(self) -> str:
         if "if_twice_as_long" in self._own:
             kind = "confidence"
+            is_auto = str(self.settings.horizon).casefold() == "auto"
             condition = message(
                 "That holds if the effect ends within the horizon. If it lasted twice "
                 "as long, this schedule would report {share:z.0%} of the true total. "
-                "With {@horizon=auto} that guess is not needed.",
+                "With {remedy} that guess is not needed.",
                 share=self._own["if_twice_as_long"],
+                # "auto" gives a fixed horizon only where each day is one interval.
+                remedy=setting("reach", "2d")
+                if is_auto
+                else setting("horizon", "auto"),
             )
         else:
             kind = "credible"

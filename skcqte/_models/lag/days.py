@@ -163,7 +163,7 @@ class LevelFit:
     @cached_property
     def prior(self) -> LaterLags | None:
         """That on the later lags, if the horizon is open."""
-        spans = np.tile(self.estimator.gap_spans, (2, 1))
+        spans = np.tile(self.estimator.gap_spans, (len(self._by_row), 1))
         return self.estimator.gap_prior(spans, self.terms)
 
     @cached_property

@@ -20,8 +20,8 @@ _FAR = 4.5  # times the median distance from the neighbours: 3 standard deviatio
 def _spikes(fit: Whitened) -> Floats:
     """Return how far each row lies beyond both of its neighbours, where that is far.
 
-    The shape is (n_times, n_regions), in the outcome's units. A cell's usual distance
-    is the mean of its own median and that of its region.
+    The shape is (n_times, n_regions). Each is a share of its cell, times the size of
+    its region. A cell's usual distance is the mean of its median and its region's.
     """
     problem = fit.problem
     n, m, r = fit.noise.shape
@@ -34,7 +34,7 @@ def _spikes(fit: Whitened) -> Floats:
     usual = np.tile((own + np.ma.median(distances, axis=0)).filled(0) / 2, (n, 1))
     beyond = (values - values.clip(around.min(axis=0), around.max(axis=0))).filled(0)
     is_far = np.abs(beyond) > np.maximum(_FAR * usual, 1e-9)
-    return beyond * is_far * problem.size.reshape(-1, r)
+    return beyond * is_far * problem.cell_size.reshape(m, r).sum(axis=0)
 
 
 def note_spikes(experiment: Experiment, fit: Whitened) -> list[Finding]:

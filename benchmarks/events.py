@@ -17,6 +17,7 @@ DAYS = 28
 CASES = {
     "a sum": {"outcome": "fare", "aggregate": "sum"},
     "a percentile": {"outcome": "fare:p90"},
+    "its whole curve": {"outcome": "fare:p90"},
     "20 segments": {"outcome": "fare", "aggregate": "sum", "by": "area"},
 }
 
@@ -49,7 +50,8 @@ def analyze(folder, case):
     times = pd.date_range("2025-05-05", periods=len(arms), freq="h")
     plan = arms[["treatment"]].assign(timestamp=times)
     options = {"timestamp": "time", "horizon": "auto", "quantiles": "mean", "seed": 0}
-    return skcqte.analyze(folder, schedule=plan, **options, **CASES[case])
+    result = skcqte.analyze(folder, schedule=plan, **options, **CASES[case])
+    return result.distribution() if "curve" in case else result
 
 
 def group_by(folder, kind):

@@ -57,7 +57,8 @@ class TemporalVCDP(BaseVCDP):
     interval_effects_ : DataFrame of shape (n_intervals, 3)
         The same effects, by the interval whose outcome they change.
     baseline_ : float
-        The sum over intervals of the outcome's quantile in control rows.
+        The sum over intervals of the fitted conditional quantile's mean in control
+        rows.
     coef_, raw_coef_ : DataFrame of shape (n_intervals, n_terms)
         The outcome model after and before smoothing. The terms are the intercept,
         treatment, states and covariates. NaN marks a term that was left out.

@@ -23,7 +23,7 @@ from skcqte.exceptions import InputError, NotIdentifiedError
 class _DayBoard(Board):
     """A curve of the days, whose band allows for not knowing which days lie where.
 
-    Two slopes cannot follow a step, and a few weeks cannot place one: the rank of a day
+    A few slopes cannot follow a step, nor a few weeks place one: the rank of a day
     has the standard error √(τ (1 - τ) / n). So the band at τ is the hull of the plain
     one over the confidence interval of that rank.
     """

@@ -6,6 +6,7 @@
 market's hours, `period` says which rows lie within the experiment, and `arms` alone
 decides which arm a row had, with `proof` for empty ones. `binning` puts timestamped
 rows on the `clock` as a `log`, which `trim` cuts and `zeros` fills. `aggregate` alone
-combines them, around any `thresholds`, into `outcomes`. `origin` keeps what the checks
-need of the rows, and `history` reads the earlier days in the same way.
+combines their `tallies`, and any sums by `units`, into `outcomes`, whose percentiles
+are fitted at some `thresholds`. `origin` keeps what the checks need of the rows, and
+`history` reads the earlier days in the same way.
 """

@@ -27,7 +27,9 @@ from skcqte._typing import Floats
 from skcqte.exceptions import NotIdentifiedError
 
 _RERANKINGS = 2
-_OUTERMOST = 0.075  # of the days at each end, lest one storm set a slope by itself
+_OUTERMOST = 2  # days at each end get the next one's level, lest a storm set a slope
+_DAYS_FOR_MORE = 56  # pieces of the curve: two more for each, so that its bias vanishes
+_MOST_PIECES = 10
 
 
 @record("day quantile")
@@ -55,17 +57,26 @@ def check_rankable(problem: Problem) -> None:
         )
 
 
+def _knots(n_days: int, quantiles: Sequence[float]) -> Floats:
+    """Return evenly spaced quantiles. Under 56 days, the median is the one inside."""
+    n_pieces = min(2 + 2 * (n_days // _DAYS_FOR_MORE), _MOST_PIECES)
+    # The spline must reach the quantiles, and the deciles that a curve adds to them.
+    outermost = min(0.1, min(quantiles), 1 - max(quantiles))
+    tail = min(_OUTERMOST / max(n_days - 1, 1), outermost)
+    return np.clip(np.linspace(0, 1, n_pieces + 1), tail, 1 - tail)
+
+
 @dataclass(frozen=True, eq=False)
 class LevelFit:
     """The regression on the lags, and on m_j(x_d) times a few groups of them.
 
-    For a day's level x, the modifiers are max(x - median, 0) and min(x - median, 0),
-    less their means. The levels are first clipped to their quantiles at `tail`.
+    The m_j are a linear spline in a day's level x, less their means. It is flat past
+    its first and last knot.
     """
 
     estimator: Estimator
     levels: Floats  # (n_days,) NaN for a day with no row in use
-    tail: float
+    knots: Floats  # as quantiles of the levels
 
     @classmethod
     def fit(
@@ -80,11 +91,11 @@ class LevelFit:
         check_rankable(problem)
         by_hour = (problem.targets - estimator.mean.whitened.targets)[0]
         outcome = relative(untreated, problem.size) - by_hour
-        tail = min(_OUTERMOST, min(quantiles), 1 - max(quantiles))
-        found = cls(estimator, day_levels(problem, outcome), tail)
+        knots = _knots(int(problem.fixed_effects.used.any(axis=1).sum()), quantiles)
+        found = cls(estimator, day_levels(problem, outcome), knots)
         for _ in range(_RERANKINGS):
             varying = found.estimate @ found._columns(0)
-            found = cls(estimator, day_levels(problem, outcome - varying), tail)
+            found = cls(estimator, day_levels(problem, outcome - varying), knots)
         return found
 
     def level_at(self, quantile: float) -> float:
@@ -97,14 +108,15 @@ class LevelFit:
         return self.level_at(quantile) * float(problem.open_shares @ problem.cell_size)
 
     def modifiers(self, levels: Floats) -> Floats:
-        """Return m_j at some levels: (2, n_levels)."""
-        low, median, high = map(self.level_at, [self.tail, 0.5, 1 - self.tail])
+        """Return m_j at some levels: (n_pieces, n_levels)."""
+        knots = np.nanquantile(self.levels, self.knots)[:, None]
 
-        def hinges(x: Floats) -> Floats:
-            above = (np.clip(x, low, high) - median) / (high - low or 1.0)
-            return np.array([np.maximum(above, 0), np.minimum(above, 0)])
+        def pieces(x: Floats) -> Floats:
+            return (np.clip(x, knots[:-1], knots[1:]) - knots[:-1]) / (
+                np.ptp(knots) or 1
+            )
 
-        return hinges(levels) - np.nanmean(hinges(self.levels), axis=1, keepdims=True)
+        return pieces(levels) - np.nanmean(pieces(self.levels), axis=1, keepdims=True)
 
     @cached_property
     def _by_row(self) -> Floats:
@@ -138,7 +150,7 @@ class LevelFit:
 
     @cached_property
     def estimate(self) -> Floats:
-        """The modifiers' coefficients γ: (2 * n_spans,)."""
+        """The modifiers' coefficients γ: (n_pieces * n_spans,)."""
         outcome = self.estimator.mean.whitened.regression.target
         return self.regression.inverse @ (self.regression.design @ outcome)
 

@@ -1,4 +1,7 @@
-"""The estimates at each quantile: the mean's, plus what a quantile differs by."""
+"""The estimates at each quantile: a centre's, plus what a quantile differs by.
+
+The centre is called the mean here. In a robust problem it is the typical hour.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,8 @@
-"""How far a quantile's response differs from the mean's.
+"""How far a conditional quantile's response differs from the typical hour's.
 
-That is the difference between a quantile regression and least squares on the same
-columns. Neither is whitened, which would impose lag 0's spread on the later lags.
+That is the difference between a quantile regression and Huber's on the same columns,
+which is least squares on its pseudo-observations. Neither is whitened, which would
+impose lag 0's spread on the later lags.
 """
 
 from dataclasses import dataclass, replace
@@ -111,14 +112,14 @@ class QuantileProblem:
     rows: Bools  # (n_rows,)
     unit: Floats  # each row's spread, times its weight as all that follows is
     given: Floats  # (n_conditions, n) winsorised, for least squares
-    target: Floats  # likewise
+    target: Floats  # Huber's pseudo-observations
     excess: Floats  # (1 + n_states, n) what the quantile regression gets back
 
     @classmethod
     def prepare(
         cls, fit: Whitened, spans: Ints, target: Floats | None = None
     ) -> "QuantileProblem":
-        """Prepare the regressions of the mean's residuals, or of another `target`."""
+        """Prepare the regressions of a fit's residuals, or of another `target`."""
         problem = fit.problem
         rows = fit.noise.weights > 0
         own = _own_residuals(fit)

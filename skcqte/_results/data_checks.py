@@ -49,8 +49,9 @@ def check_placeholders(experiment: Experiment) -> list[Finding]:
 
 def check_ties(panel: Panel, quantile: Quantile) -> list[Finding]:
     """Say if the quantile lies in or beside a lump of equal outcomes, such as zeros."""
-    if isinstance(quantile, str):
+    if quantile == "mean":
         return []
+    level = 0.5 if quantile == "typical" else quantile  # which a lump holds fast too
     present = panel.present[:, ~panel.held]
     ordered = np.sort(np.where(present, panel.outcome[:, ~panel.held], np.nan), axis=2)
     n = np.maximum(present.sum(axis=2, keepdims=True), 1)
@@ -62,24 +63,30 @@ def check_ties(panel: Panel, quantile: Quantile) -> list[Finding]:
             for test in (ordered < value, ordered == value)
         )
         # An arm's sample quantile strays by about two of these standard errors.
-        slack = 2 * np.sqrt(quantile * (1 - quantile) * 2 / n)
-        near = (start - slack < quantile) & (quantile < start + size + slack)
+        slack = 2 * np.sqrt(level * (1 - level) * 2 / n)
+        near = (start - slack < level) & (level < start + size + slack)
         share = np.maximum(share, size * (near & (size >= _LUMP) & (size * n > 3)))
     if (share > 0).mean() < 1 / 3 or (share[share > 0] == 1).all():
         return []
+    where = f"at quantile={quantile}"
+    advice: str = message(
+        "A quantile jumps there, so the estimate can be 0 for a real effect and the "
+        "bootstrap can find three times too many false ones. Use {@quantiles=mean}, "
+        "longer intervals, or for the p-value {@method=permutation}."
+    )
+    if quantile == "typical":
+        where = "in a typical hour"
+        advice = (
+            "Any other hour then passes for a spike. Use the mean, or longer intervals."
+        )
     return [
         distrust(
             "ties",
             f"in {(share > 0).mean():.0%} of the cells that lies in or beside a lump "
             f"of equal outcomes, such as zeros, with {share[share > 0].mean():.0%} of "
             "the days",
-            message(
-                "A quantile jumps there, so the estimate can be 0 for a real effect "
-                "and the bootstrap can find three times too many false ones. Use "
-                "{@quantiles=mean}, longer intervals, or for the p-value "
-                "{@method=permutation}."
-            ),
-            f"at quantile={quantile}",
+            advice,
+            where,
             quantile,
         )
     ]

@@ -66,9 +66,12 @@ def days_beside(board: Board) -> pd.DataFrame | None:
     metric = reading.metric
     if not metric.is_of_days:
         mean = (reading.mean or reading).central
-        is_mean = isinstance(mean.fit, LagFit) and mean.fit.quantile == "mean"
-        if metric.kind == "ratio" or not is_mean:
+        if metric.kind == "ratio" or not isinstance(mean.fit, LagFit):
             return None
+        if mean.fit.quantile != "mean":
+            outcome = mean.fit.panel.outcome[mean.fitted.experiment.places]
+            tester = ModelTester(mean, mean.fitted.model)
+            (mean,) = tester.test(outcome, metric.name, "mean").tests
         metric = replace(metric.at_mean(), percentile=50, unit=DAY, label=None)
         try:
             (reading,) = DayPercentile.fit([metric], mean)

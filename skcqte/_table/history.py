@@ -115,10 +115,10 @@ def _read_in_own_dialect(
     try:
         return read_what_it_has(settings, source, n_needed)
     except ValueError as error:
-        if settings.decimal is None and settings.sheet is None:
+        if not (settings.decimal or settings.sheet or settings.weight):
             raise
         with suppress(ValueError):
-            plain = replace(settings, decimal=None, sheet=None)
+            plain = replace(settings, decimal=None, sheet=None, weight=None)
             return read_what_it_has(plain, source, n_needed)
         raise error from None
 

@@ -159,7 +159,7 @@ class QuantileEffectDisplay(_SweepDisplay):
             zero_line(ax)
             label_axes(
                 ax,
-                "Quantile",
+                "Conditional quantile",
                 f"Change in {self.outcome} {self.unit}",
                 f"{effect.capitalize()} effect",
             )
@@ -228,7 +228,7 @@ class PValueDisplay(_SweepDisplay):
             ax.yaxis.set_major_formatter("{x:g}")
             label_axes(
                 ax,
-                "Quantile",
+                "Conditional quantile",
                 f"p-value for {self.outcome}",
                 f"{effect.capitalize()} effect",
             )

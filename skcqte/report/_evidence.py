@@ -12,6 +12,7 @@ from skcqte._resampling.inference import significance_level
 from skcqte._results.board import Board
 from skcqte._results.distribution import days_beside
 from skcqte._results.reading import Reading
+from skcqte._table.metrics import Metric
 from skcqte._text import ordinal, quantile_words, shorten
 from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
@@ -195,6 +196,11 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
     )
 
 
+def _series_name(metric: Metric) -> str:
+    """Name the series behind a metric. Days and typical hours have their column's."""
+    return metric.stem if metric.is_of_days else metric.at_mean().name
+
+
 def overview(brief: Brief, board: Board) -> Iterator[str]:
     """Yield each metric over time, its carryover, and the arms' plain means."""
     yield tag(
@@ -204,13 +210,16 @@ def overview(brief: Brief, board: Board) -> Iterator[str]:
         "So it can differ from the change above, even in sign. Decide on that one.",
     )
     arms = list(map(brief.arm_name, board.arms))
+    by_name: dict[str, Reading] = {}
+    for one in board.readings:
+        by_name.setdefault(_series_name(one.metric), one)
     means = (
-        [one.metric.name, *(f"{x:,.6g}" for x in one.plain_means())]
-        for one in board.readings
+        [name, *(f"{x:,.6g}" for x in one.plain_means())]
+        for name, one in by_name.items()
     )
     yield table(["Plain means", *arms], means, "numbers")
     for reading in board.readings[:_MAX_DRAWN]:
-        name = shorten(reading.metric.name, 48)
+        name = shorten(_series_name(reading.metric), 48)
         series = outcome_table(
             brief.test(reading.metric.name).model_, reading.over_time()
         )

@@ -91,8 +91,8 @@ def by_quantile(brief: Brief) -> str:
     table = pd.DataFrame(np.reshape(cells, (-1, len(EFFECTS))), columns=EFFECTS)
     table.insert(0, "quantile", quantiles.to_numpy())
     title = (
-        f"The change in {shorten(name)} per day, by quantile. The direct effect comes "
-        "at once, and the indirect one later:"
+        f"The change in {shorten(name)} per day, by the quantile of an interval given "
+        "its conditions. The direct effect comes at once, and the indirect one later:"
     )
     return "\n".join([*wrap(title), table.to_string(index=False)])
 

@@ -209,3 +209,9 @@ def test_equal_segments_seldom_differ():
     differ, covered = np.mean(found, axis=0)
     assert 0.015 < differ < 0.1
     assert covered > 0.9  # pooling covers equal segments more often than it must
+
+
+def test_segments_that_are_numbers_come_in_their_order():
+    table = hours().assign(slot=lambda x: x["time"].dt.hour // 6 * 6)
+    segments = analyze(table, outcome="sales", by="slot").segments()
+    assert list(segments.index.unique("segment")) == ["0", "6", "12", "18"]

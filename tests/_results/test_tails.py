@@ -186,8 +186,9 @@ def test_a_percentile_is_never_at_the_mean(outcome, words):
     assert "mean" not in result.to_string("table")
 
 
-def test_the_report_of_a_sum_shows_its_days():
-    page = analyze(steadied()[0], "sales", quantiles=["mean", 0.1, 0.9]).report()
+@pytest.mark.parametrize("centre", ["mean", 0.5])
+def test_the_report_of_a_sum_shows_its_days(centre):
+    page = analyze(steadied()[0], "sales", quantiles=[centre, 0.1, 0.9]).report()
     assert "On bad days and on good ones" in page
     assert "It is not a bad day" in page
 
@@ -278,3 +279,12 @@ def test_refusals(table):
         analyze(hours().assign(n=1), "sales/n:day:p10")
     with pytest.raises(ValueError, match="such as 'sales:day:p10'"):
         analyze(hours(), "sales").distribution()
+
+
+@may_warn("ties", "zeros", "few hours")
+def test_the_typical_hour_of_rare_events_is_distrusted():
+    table = hours()
+    table["crashes"] = np.random.default_rng(0).poisson(0.1 + 0.1 * table["arm"])
+    result = analyze(table, "crashes:typical")
+    assert result.decisions()["verdict"].item() == "distrusted"
+    assert "in a typical hour" in found(result, "ties")[0]

@@ -245,3 +245,21 @@ def test_a_plan_gives_each_day_one_arm():
     result = skcqte.analyze(export, settings="drivers.toml", resamples=39)
     assert result.decision.action == "ship"
     assert result.decisions()["estimate"].iloc[0] == pytest.approx(4, abs=1)
+
+
+@may_warn("input", "overridden")
+def test_a_saved_plan_keeps_the_weights():
+    def buckets(table):
+        rows = trips(table).assign(n=lambda x: 1 + np.arange(len(x)) % 3)
+        return rows.drop(columns="arm")
+
+    options = {"timestamp": "time", "outcome": "fare", "aggregate": "sum", "horizon": 1}
+    options |= {"days": 14, "start": "2025-05-05", "runs": 2, "seed": 0}
+    plan = skcqte.plan(buckets(hours(42, "2025-03-24")), weight="n", **options)
+    plan.save("plan.toml")
+    export = buckets(plan.schedule.set_axis(["time", "arm"], axis=1))
+    result = skcqte.analyze(
+        export, settings="plan.toml", quantiles="mean", resamples=39
+    )
+    per_day = export["fare"] @ export["n"] / 14
+    assert result.decisions()["baseline"].item() == pytest.approx(per_day, rel=0.08)

@@ -14,7 +14,7 @@ import numpy as np
 from skcqte._models.lag.closed_form import errors_with_gap
 from skcqte._models.lag.day_levels import day_levels
 from skcqte._models.lag.effects import contrasts
-from skcqte._models.lag.estimate import Estimator
+from skcqte._models.lag.estimate import Estimator, few_groups
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.later_lags import LaterLags
 from skcqte._models.lag.least_squares import LeastSquares
@@ -23,7 +23,7 @@ from skcqte._models.lag.ridges import inverse_root
 from skcqte._models.lag.timeline import flat
 from skcqte._models.statistics import TOTAL
 from skcqte._storage import record
-from skcqte._typing import Floats
+from skcqte._typing import Floats, Ints
 from skcqte.exceptions import NotIdentifiedError
 
 _RERANKINGS = 2
@@ -124,8 +124,12 @@ class LevelFit:
         return np.nan_to_num(self.modifiers(self.levels)).repeat(n_cells, axis=1)
 
     @cached_property
+    def _spans(self) -> Ints:
+        return few_groups(self.estimator.mean)
+
+    @cached_property
     def _lags(self) -> Floats:
-        return self.estimator.problem.timeline.columns(self.estimator.gap_spans)[0]
+        return self.estimator.problem.timeline.columns(self._spans)[0]
 
     def _later(self, columns: Floats, n_days: int) -> Floats:
         return np.roll(columns, n_days * len(self.estimator.problem.cell_size), axis=1)
@@ -175,7 +179,7 @@ class LevelFit:
     @cached_property
     def prior(self) -> LaterLags | None:
         """That on the later lags, if the horizon is open."""
-        spans = np.tile(self.estimator.gap_spans, (len(self._by_row), 1))
+        spans = np.tile(self._spans, (len(self._by_row), 1))
         return self.estimator.gap_prior(spans, self.terms)
 
     @cached_property
@@ -190,9 +194,7 @@ class LevelFit:
         """Return what turns γ into a quantile's statistics less the mean's."""
         estimator = self.estimator
         names = estimator.mean.names
-        per_lag = contrasts(
-            estimator.problem, estimator.gap_spans, names, estimator.mean.lags
-        )
+        per_lag = contrasts(estimator.problem, self._spans, names, estimator.mean.lags)
         if (column := names.find("open total")) is not None:
             per_lag[:, column] = per_lag[:, TOTAL]
         point = self.modifiers(np.array([self.level_at(quantile)]))[:, 0]

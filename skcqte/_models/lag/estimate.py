@@ -16,6 +16,7 @@ from skcqte._models.lag.later_lags import LaterLags
 from skcqte._models.lag.open_horizon import OpenHorizon
 from skcqte._models.lag.problem import Problem, covered, membership
 from skcqte._models.lag.quantiles import Gap, QuantileProblem
+from skcqte._models.lag.timeline import flat
 from skcqte._models.statistics import Statistics
 from skcqte._typing import Floats, Ints, Quantile, is_level
 
@@ -25,6 +26,15 @@ class Estimate(NamedTuple):
 
     statistics: Floats
     response: Floats
+
+
+def few_groups(mean: FixedHorizon | OpenHorizon) -> Ints:
+    """Return the spans of at most four groups of lags, within the horizon or reach."""
+    whitened = mean.whitened
+    stop = min(whitened.problem.last_lag + 1, mean.lags.stop)
+    edges = np.unique(np.minimum([0, 1, 2, 2 + stop // 4, stop], stop))
+    spans = whitened.problem.timeline.spans(edges)
+    return spans[np.isin(spans[:, 0], whitened.spans[: whitened.n_fitted, 0])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +60,7 @@ class Estimator:
                 beside = OpenHorizon.fit(problem, wider, Statistics())
             return cls(FixedHorizon(whitened, names), spans[: columns.n_inside], beside)
         mean = OpenHorizon.fit(problem, columns, names)
-        # Few groups within the reach, since each costs a quantile regression dearly.
-        last = min(problem.setup.open_reach + 1, columns.n_lags)
-        edges = np.unique(np.minimum([0, 1, 2, 2 + last // 4, last], last))
-        spans = mean.whitened.problem.timeline.spans(edges)
-        return cls(mean, spans[np.isin(spans[:, 0], mean.whitened.spans[:, 0])])
+        return cls(mean, few_groups(mean))
 
     @property
     def problem(self) -> Problem:
@@ -157,7 +163,9 @@ class Estimator:
         """
         problem = self.problem
         used = problem.fixed_effects.used
-        weights = (used.ravel() * self.mean.whitened.row_weights).reshape(used.shape)
+        weights = used.ravel() * self.mean.whitened.row_weights
+        # A cell none of whose few rows has any weight gets their plain mean.
+        weights = (weights + 1e-12 * flat(problem.panel.rows)).reshape(used.shape)
         values = (untreated - problem.excess[0] * problem.size).reshape(used.shape)
         usual = (weights * values).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
         if is_level(quantile):

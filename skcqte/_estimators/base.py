@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
@@ -267,7 +268,10 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         return pd.concat(tables, keys=arms, names=["arm"])
 
     def _effect(self, column: int) -> Any:
-        values = self.treated_fit().effects()[:, column]
+        fit = self.treated_fit()
+        values = fit.effects()[:, column]
+        if column == INDIRECT and fit.hides_indirect:
+            values = values * np.nan
         arms = self.experiment_.layout.arms
         if len(values) == 1:
             return float(values[0])
@@ -290,7 +294,7 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
 
     @property
     def baseline_(self) -> float:
-        """The sum over cells of the outcome's quantile in control rows."""
+        """A day's mean or conditional quantile under the old policy."""
         return self.treated_fit().baseline()
 
     @property

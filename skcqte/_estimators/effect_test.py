@@ -30,14 +30,22 @@ from skcqte._validation import emit, resolve_seed
 _COLUMNS = ("estimate", "std_error", "ci_low", "ci_high")
 
 
+def as_identified(table: pd.DataFrame, model: EffectModel) -> pd.DataFrame:
+    """Return a summary with NaN in the rows of an effect that is not identified."""
+    if model.treated_fit().hides_indirect:
+        table.loc[table.index.get_level_values("effect") == "indirect"] = np.nan
+    return table
+
+
 def estimate_table(model: EffectModel) -> pd.DataFrame:
     """Return the summary's columns that need no resampling."""
     estimate = model.treated_fit().effects()[:, MAIN].ravel()
     baseline = model.baseline_
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"estimate": estimate, "relative": estimate / (abs(baseline) or np.nan)},
         index=effect_index(model.experiment_.layout),
     )
+    return as_identified(table, model)
 
 
 def _procedure_of(test: "QuantileEffectTest") -> Procedure:
@@ -256,9 +264,10 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         """
         result = self.result().inference
         columns = ("std_error", "ci_low", "ci_high", "p_value")
-        return estimate_table(self.model_).assign(
+        table = estimate_table(self.model_).assign(
             **{name: getattr(result, name)[:, MAIN].ravel() for name in columns}
         )
+        return as_identified(table, self.model_)
 
     def carryover(self) -> pd.DataFrame:
         """Return the effect up to each lag, for a :class:`DistributedLagRegressor`.

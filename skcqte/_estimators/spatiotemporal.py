@@ -77,7 +77,7 @@ class SpatioTemporalVCDP(BaseVCDP):
     -----
     If each region draws its first arm only once, its neighbours' share follows its
     own arm. The spillover is then taken from the slope across regions, with a
-    warning, since that assumes the effects to be alike in all regions.
+    warning, since that assumes the effects to be the same share of each region's size.
 
     Examples
     --------

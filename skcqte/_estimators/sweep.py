@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import (
     QuantileEffectTest,
+    as_identified,
     estimate_table,
     resampling_of,
 )
@@ -208,12 +209,13 @@ class QuantileSweep(Analysis):
         tables = [test.summary() for test in self.estimators_]
         table = pd.concat(tables, keys=self.quantiles_, names=["quantile"])
         columns = ("band_low", "band_high", "p_adjusted")
-        return table.assign(
+        table = table.assign(
             **{
                 name: getattr(self._inference, name)[:, MAIN].ravel()
                 for name in columns
             }
         )
+        return as_identified(table, self.central_model())
 
     def _rising(self) -> list[int]:
         """Return the positions of the quantiles from the lowest up, and no mean."""

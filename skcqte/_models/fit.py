@@ -36,6 +36,10 @@ class Fit(Protocol):
     def is_bayesian(self) -> bool:
         """Whether the replicates are from a posterior, and give credible intervals."""
 
+    @property
+    def hides_indirect(self) -> bool:
+        """Whether the indirect effect is 0 only because the schedule cannot show it."""
+
     def effects(self) -> Floats:
         """Return (n_new_arms, n_statistics), in the outcome's units per day."""
 

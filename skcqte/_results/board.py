@@ -192,9 +192,11 @@ class Board:
         size = np.where(rows.baseline, np.abs(rows.baseline), np.nan)[:, None]
         columns = {"estimate": found.estimate, "relative": found.estimate / size}
         found = found._replace(std_error=found.std_error / self.widening)
-        return table.assign(
-            **{k: v.ravel() for k, v in (columns | found._asdict()).items()}
-        )
+        numbers = {k: v.flatten() for k, v in (columns | found._asdict()).items()}
+        if self.fitted.fit.hides_indirect:
+            for values in numbers.values():
+                values[table["effect"] == "indirect"] = np.nan
+        return table.assign(**numbers)
 
     def summary(self) -> pd.DataFrame:
         """Return `table`, indexed by the keys that the user's settings call for."""

@@ -83,18 +83,24 @@ def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str
     worse = guardrails[guardrails["gain"] < 0]
     doubted = rows[rows["verdict"] == "distrusted"]
     for_harm = ", so stop for harm" if is_interim else ""
-    if primary["gain"] < 0:
+    # A fallback's horizon can turn the sign, so its verdict needs the open interval.
+    is_proven = primary["open_low"] > 0 or primary["open_high"] < 0
+    unchecked = f" {primary['assumes']}" if is_fallback else ""
+    is_unproven = is_fallback and primary["gain"] and not is_proven
+    if primary["gain"] < 0 and not is_unproven:
         return DROP, f"{change}, which is worse{for_harm}."
     if len(worse):
         which = "guardrail" if len(worse) == 1 else "guardrails"
         although = f", although {change}" if primary["gain"] > 0 else ""
-        return DROP, f"the {which} {_names(worse)} got worse{although}{for_harm}."
+        return (
+            DROP,
+            f"the {which} {_names(worse)} got worse{unchecked}{although}{for_harm}.",
+        )
     if len(doubted):
         reason = f"the result for {_names(doubted)} cannot be trusted as it stands."
         return WAIT if is_interim else DROP, reason
-    is_proven = primary["open_low"] > 0 or primary["open_high"] < 0
-    if primary["gain"] > 0 and is_fallback and not is_proven:
-        reason = f"{change} {primary['assumes']}, but this schedule cannot check that."
+    if is_unproven:
+        reason = f"{change}{unchecked}, but this schedule cannot check that."
         return WAIT if is_interim else UNCLEAR, reason
     if primary["gain"] > 0 and len(unproven := _unproven(rows)):
         reason = f"{change}, but {_names(unproven)} could be harmed past the margin."
@@ -126,7 +132,8 @@ def decide(
 ) -> Decision:
     """Judge each arm of `decisions`, and return the best.
 
-    A fallback's horizon is one that the user never vouched for, so no ship rests on it.
+    A fallback's horizon is one that the user never vouched for, so no decision on the
+    primary metric rests on it.
     """
     found = []
     signs = pd.Series({one.name: -1 if one.lower_is_better else 1 for one in metrics})

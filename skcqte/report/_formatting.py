@@ -69,12 +69,13 @@ def format_summary(table: pd.DataFrame) -> pd.DataFrame:
     formats = {
         "quantile": quantile_text,
         **dict.fromkeys(["outcome", "arm", "effect"], as_text),
-        "relative": lambda share: "" if np.isnan(share) else f"{share:+z.2%}",
+        "relative": "{:+z.2%}".format,
         "p_value": format_p,
         "p_adjusted": format_p,
     }
     amount = amount_format(table)
-    return table.apply(lambda column: column.map(formats.get(column.name, amount)))
+    text = table.apply(lambda column: column.map(formats.get(column.name, amount)))
+    return text.mask(table.isna(), "")
 
 
 def versions() -> dict[str, str]:

@@ -81,6 +81,11 @@ class LagFit:
         return self.setup.is_open
 
     @property
+    def hides_indirect(self) -> bool:
+        """Whether an open horizon had to fall back on one of 0."""
+        return self.setup.is_fallback and not self.setup.horizon
+
+    @property
     def sources_apart(self) -> bool:
         """Whether the schedule tells own effects from the neighbours'."""
         n_arms = self.setup.n_new_arms

@@ -7,13 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from skcqte._models.draws import count_orders
+from skcqte._models.draws import count_orders, uniforms
 from skcqte._models.fit import Replicator, control_levels
 from skcqte._models.statistics import DIRECT, INDIRECT, TOTAL, Statistics
 from skcqte._models.vcdp.dynamics import cell_effects, evaluate, join_models, or_zero
 from skcqte._models.vcdp.replicates import draw_chunks, full_schedule
 from skcqte._models.vcdp.smoothing import Smoother, borrow, smooth
-from skcqte._models.vcdp.spillover import Confounding, find_confounding, separate
+from skcqte._models.vcdp.spillover import (
+    Confounding,
+    find_confounding,
+    separate,
+    without_each_region,
+)
 from skcqte._panel.arrays import Panel
 from skcqte._solver.cells import fit_cells, fit_location
 from skcqte._storage import record
@@ -44,6 +49,7 @@ class VCDPFit:
     names = Statistics()
     open_total_name = None
     is_bayesian = False
+    hides_indirect = False
 
     def cell_effects(self, own_only: bool = False) -> Floats:
         """Return total, direct and indirect effects: (n_intervals, n_regions, 3).
@@ -105,8 +111,11 @@ class VCDPFit:
         self, fits: Sequence["VCDPFit"], seed: int, strata: Ints | None, count: int
     ) -> Replicator:
         """Return the function that refits `fits` on a stretch of the replicates."""
-        to_permute = None if strata is None else (full_schedule(self.panel), strata)
-        return partial(_replicate, fits, seed, to_permute)
+        if strata is not None:
+            return partial(
+                _replicate, fits, seed, (full_schedule(self.panel), strata), []
+            )
+        return partial(_replicate, fits, seed, None, list(map(_slope_errors, fits)))
 
     def without_work(self) -> "VCDPFit":
         """Return the fit itself, which keeps nothing for its replicates alone."""
@@ -154,14 +163,52 @@ def smooth_cells(
     return coef if applicable.all() else np.where(applicable[:, None], coef, np.nan)
 
 
-def separated(raw: Floats, design: Floats, rows: Bools, panel: Panel) -> Floats:
+def separated(
+    raw: Floats, design: Floats, rows: Bools, panel: Panel, sizes: Floats
+) -> Floats:
     """Return raw coefficients with own and neighbour effects told apart."""
     confounding = _confounding(raw, design, rows, panel)
-    return separate(raw, confounding) if confounding else raw
+    return separate(raw, confounding, sizes) if confounding else raw
+
+
+def target_sizes(panels: Sequence[Panel]) -> list[Floats]:
+    """Return each cell's mean absolute outcome in some panels, and its next states."""
+    panel = panels[0]
+    counts = np.maximum(panel.present.sum(axis=2, keepdims=True), 1)
+    outcomes = np.stack([one.outcome for one in panels], axis=2)
+    own, states = (
+        (np.abs(values) * panel.present[:, :, None]).sum(axis=3) / counts
+        for values in (outcomes, panel.states)
+    )
+    return [own, states[1:]]
+
+
+def _slope_errors(fit: VCDPFit) -> Floats | None:
+    """Return what each region adds to the error of a spillover's slope: (n, 3).
+
+    The bootstrap resamples days, and so cannot see that regions scatter about the
+    slope. These are the jackknife's terms, whose squares sum to its variance.
+    """
+    panel = fit.panel
+    parts = fit.outcome, fit.state
+    raws = [part.raw[None] for part in parts]
+    tied = fit.confounding()
+    if not any(one and one.hides_sum.any() for one in tied):
+        return None
+    n = panel.present.shape[1]
+    times = fit.smoother.time, fit.smoother.state_time
+    coefs = []
+    for raw, one, sizes, time in zip(
+        raws, tied, target_sizes([panel]), times, strict=True
+    ):
+        batch = without_each_region(raw, one, sizes) if one else raw.repeat(n, axis=0)
+        coefs.append(smooth_cells([batch], panel, time, fit.smoother.space))
+    effects = sum_cells(cell_effects(coefs[0], coefs[1], panel))[:, 0]
+    return (effects - effects.mean(axis=0)) * np.sqrt((n - 1) / n)
 
 
 def _fit_and_smooth(
-    panel: Panel,
+    panels: Sequence[Panel],
     smoother: Smoother,
     quantiles: Sequence[Quantile],
     uses: Sequence[Bools],
@@ -170,8 +217,11 @@ def _fit_and_smooth(
     """Return the last chunk's raw coefficients and all chunks' smoothed ones.
 
     Each is a list of the outcome model's and the state model's, and `uses` has the
-    terms that each may use.
+    terms that each may use. The `panels`, one for each quantile, differ in their
+    outcome alone.
     """
+    panel = panels[0]
+    sizes = target_sizes(panels)
     k = len(quantiles)
     rows = (panel.present, panel.linked)
     of_states: list[Quantile] = ["mean"] * panel.terms.n_states
@@ -191,8 +241,8 @@ def _fit_and_smooth(
                     design, targets[:, :-1, :, k:], rows[1], quantiles[k:], uses[1]
                 ),
             ]
-        for batch, raw, used in zip(batches, raws, rows, strict=True):
-            batch.append(separated(raw, design, used, panel))
+        for batch, raw, used, size in zip(batches, raws, rows, sizes, strict=True):
+            batch.append(separated(raw, design, used, panel, size))
     times = smoother.time, smoother.state_time
     return raws, [
         smooth_cells(batch, panel, time, smoother.space)
@@ -201,10 +251,20 @@ def _fit_and_smooth(
 
 
 def _replicate(
-    fits: Sequence[VCDPFit], seed: int, to_permute: Any, start: int, count: int
+    fits: Sequence[VCDPFit],
+    seed: int,
+    to_permute: Any,
+    slope_errors: list[Floats | None],
+    start: int,
+    count: int,
 ) -> Floats:
     chunks = draw_chunks(fits, seed, to_permute, start, count)
-    return estimate_effects(fits, chunks)[:, :, None]
+    effects = estimate_effects(fits, chunks)
+    for i, terms in enumerate(slope_errors):
+        if terms is not None:  # a wild bootstrap over the regions
+            signs = np.sign(uniforms(seed, 2, start, count, len(terms)) - 0.5)
+            effects[:, i] += signs @ terms
+    return effects[:, :, None]
 
 
 def estimate_effects(
@@ -231,7 +291,8 @@ def estimate_effects(
     for use in uses:
         use[..., panel.terms.treatments] = True
     quantiles = [one.quantile for one in fits]
-    coef, state_coef = _fit_and_smooth(panel, fit.smoother, quantiles, uses, chunks)[1]
+    panels = [one.panel for one in fits]
+    coef, state_coef = _fit_and_smooth(panels, fit.smoother, quantiles, uses, chunks)[1]
     return sum_cells(cell_effects(coef, state_coef, panel))
 
 
@@ -255,7 +316,9 @@ def fit_panel(panel: Panel, smoother: Smoother, quantile: Quantile) -> VCDPFit:
     states = panel.design[1:, :, panel.terms.states]
     use = np.ones(panel.design.shape[:3], dtype=bool)
     data = panel.design[None], join_models(outcome, states)[None]
-    raws, coefs = _fit_and_smooth(panel, smoother, [quantile], [use, use[:-1]], [data])
+    raws, coefs = _fit_and_smooth(
+        [panel], smoother, [quantile], [use, use[:-1]], [data]
+    )
     return VCDPFit(
         panel,
         smoother,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skcqte._models.vcdp.dynamics import evaluate
-from skcqte._models.vcdp.fit import VCDPFit, separated, smooth_cells
+from skcqte._models.vcdp.fit import VCDPFit, separated, smooth_cells, target_sizes
 from skcqte._models.vcdp.smoothing import time_weights
 from skcqte._typing import Floats
 
@@ -21,7 +21,8 @@ def coef_between(
     )
     linear = time_weights("triangular", 1.0, 1, len(rows), at)
     weights = np.where(weights.any(axis=1, keepdims=True), weights, linear)
-    raw = separated(part.raw[None], panel.design[None], rows, panel)
+    sizes = target_sizes([panel])[state_model]
+    raw = separated(part.raw[None], panel.design[None], rows, panel, sizes)
     coef = smooth_cells([raw], panel, weights, fit.smoother.space)[0]
 
     # Intercepts depend on where the regressors' zero is. The fit at a cell's mean

@@ -93,7 +93,8 @@ def check_spillover(layout: Layout, fit: VCDPFit) -> list[Finding]:
             "Own and neighbour treatment are collinear in the regions "
             f"{show_all(layout.regions[assumed.sum(axis=0) > 0])} ({assumed.sum()} "
             "cells). The spillover there is taken from the slope across regions, which "
-            f"assumes that both effects are alike in all regions. {_BETTER}",
+            "assumes that both effects are alike in all regions, as shares of their "
+            f"size. {_BETTER}",
             "collinear spillover",
         )
     ]

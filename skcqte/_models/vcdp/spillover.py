@@ -2,8 +2,9 @@
 
 If the neighbours' treated share is ``a + b * A`` in a cell, its regression leaves
 the share out and shows only ``c = own + b * spillover``. Taking both effects to
-be alike across regions, the spillover is the slope of c on b over the regions of
-an interval. A region that shows both effects adds them as two more equations.
+be the same share of each region's size, the spillover is the slope of c / size on b
+over the regions of an interval. A region that shows both effects adds them as two more
+equations.
 """
 
 from typing import NamedTuple
@@ -22,8 +23,14 @@ class Confounding(NamedTuple):
     """Per replicate, interval and region: how the schedule ties the two terms."""
 
     tied: Bools  # the cell shows only own + b * spillover
+    apart: Bools  # it shows both
     slope: Floats  # b where tied, otherwise 0
     weights: Floats  # (..., 2) of the two coefficients in the pooled spillover
+
+    @property
+    def has_own(self) -> Bools:
+        """The cells that enter the slope."""
+        return self.tied | self.apart
 
     @property
     def pooled(self) -> Bools:
@@ -50,30 +57,65 @@ def find_confounding(
     shares = design[:, : len(rows), :, [SHARE]]
     slope = fit_cells(design[..., :SHARE, :], shares, rows, ["mean"])[..., 0, OWN]
     slope = np.where(tied, slope, 0.0)
+    return Confounding(tied, apart, slope, _pooling_weights(slope, has_own, apart))
 
-    # Least squares for (own, spillover), with own eliminated.
+
+def _pooling_weights(slope: Floats, has_own: Bools, apart: Bools) -> Floats:
+    """Solve least squares for (own, spillover), with own eliminated."""
     n_own = np.maximum(has_own.sum(axis=2, keepdims=True), 1)
-    centred = has_own * (slope - slope.sum(axis=2, keepdims=True) / n_own)
+    centred = has_own * (slope - (slope * has_own).sum(axis=2, keepdims=True) / n_own)
     information = (centred**2 + apart).sum(axis=2, keepdims=True)
     information[information < _ALIKE] = np.nan
-    weights = np.stack([centred, apart], axis=-1) / information[..., None]
-    return Confounding(tied, slope, weights)
+    return np.stack([centred, apart], axis=-1) / information[..., None]
 
 
-def separate(raw: Floats, confounding: Confounding) -> Floats:
+def _shares(raw: Floats, sizes: Floats) -> Floats:
+    """Return the two coefficients over `sizes` (n_intervals, n_regions, n_targets)."""
+    return (
+        or_zero(raw[..., OWN : SHARE + 1]) / np.where(sizes, sizes, np.inf)[..., None]
+    )
+
+
+def _in_all_intervals(pooled: Floats, confounding: Confounding) -> Floats:
+    """Let an interval in which all regions switch together borrow from the others."""
+    known = confounding.pooled[..., None]
+    with np.errstate(invalid="ignore"):
+        overall = pooled.sum(axis=1, where=known) / known.sum(axis=1)
+    return np.where(known, pooled, overall[:, None])
+
+
+def _with_spillover(
+    raw: Floats, confounding: Confounding, pooled: Floats, sizes: Floats
+) -> Floats:
+    """Take a `pooled` share (..., n_intervals, n_targets) out of each tied cell's c."""
+    spillover = _in_all_intervals(pooled, confounding)[:, :, None] * sizes
+    result = raw.copy()
+    result[..., OWN] -= confounding.slope[..., None] * or_zero(spillover)
+    np.copyto(result[..., SHARE], spillover, where=confounding.tied[..., None])
+    return result
+
+
+def separate(raw: Floats, confounding: Confounding, sizes: Floats) -> Floats:
     """Split the combined coefficient of each tied cell into own and spillover.
 
     Where no interval reveals a spillover it stays NaN, and own holds the sum.
     """
-    effects = or_zero(raw[..., OWN : SHARE + 1])
-    pooled = np.einsum("btrk,btrjk->btj", confounding.weights, effects)
-    # An interval in which all regions switch together borrows from the others.
-    known = confounding.pooled[..., None]
-    with np.errstate(invalid="ignore"):
-        overall = pooled.sum(axis=1, where=known) / known.sum(axis=1)
-    pooled = np.where(known, pooled, overall[:, None])[:, :, None]
+    pooled = np.einsum("btrk,btrjk->btj", confounding.weights, _shares(raw, sizes))
+    return _with_spillover(raw, confounding, pooled, sizes)
 
-    result = raw.copy()
-    result[..., OWN] -= confounding.slope[..., None] * or_zero(pooled)
-    np.copyto(result[..., SHARE], pooled, where=confounding.tied[..., None])
-    return result
+
+def without_each_region(raw: Floats, confounding: Confounding, sizes: Floats) -> Floats:
+    """Separate one fit again with each region left out of the slope, as a jackknife.
+
+    The result has one replicate for each region.
+    """
+    effects = _shares(raw, sizes)
+    found = []
+    for kept in ~np.eye(raw.shape[2], dtype=bool):
+        has_own, apart = confounding.has_own & kept, confounding.apart & kept
+        weights = _pooling_weights(confounding.slope, has_own, apart)
+        # If the slope rests on this region alone, no other can say how far off it is.
+        weights = np.where(np.isnan(weights), confounding.weights, weights)
+        pooled = np.einsum("btrk,btrjk->btj", weights, effects)
+        found.append(_with_spillover(raw, confounding, pooled, sizes))
+    return np.concatenate(found)

@@ -219,3 +219,20 @@ def test_no_percentage_is_absurd(shares, expected):
     assert (
         change(pd.Series(row | {"estimate": 80, "low": -300, "high": 500})) == expected
     )
+
+
+@may_warn("hidden lags")
+def test_strict_alternation_states_no_loss_and_no_indirect_effect():
+    """A gain in the next hour looks just like a loss in this one."""
+    rows = sales(6, 14, 9).assign(arm=lambda t: t.index % 2)
+    result = skcqte.analyze(gained(rows, 0.08 * (1 - rows["arm"])), **OPTIONS)
+    assert result.decision.action == "no clear change"
+    assert "fell if nothing carries into the next window" in result.decision.reason
+    sweep = result.scorecard.estimators_["sales"]
+    for table in (result.summary(), sweep.summary(), sweep.central().summary()):
+        is_indirect = table.index.get_level_values("effect") == "indirect"
+        assert table[is_indirect].isna().all(axis=None)
+        assert table[~is_indirect].notna().all(axis=None)
+    assert np.isnan(sweep.central_model().indirect_effect_)
+    assert result.to_string("table").split()[-1] == "indirect"
+    assert ">nan<" not in result.report()

@@ -180,3 +180,25 @@ def test_absent_neighbor_takes_the_arm_that_its_day_implies(city):
     kept = city.data.drop(index=[7, 100, 333])
     model = spatial(city).fit(city.data, city.target)
     assert_allclose(model.predict(kept), model.predict(city.data)[kept.index])
+
+
+@pytest.mark.parametrize("scatter", [0.0, 0.05])
+@may_warn("collinear spillover", "spillover", "state model", "calendar")
+def test_one_draw_in_regions_of_unlike_size(scatter):
+    """Each gains 10% of its own size on average, and nothing spills over."""
+    ring = {i: [(i - 1) % 12, (i + 1) % 12] for i in range(12)}
+    model = SpatioTemporalVCDP(**KEYS, region="region", neighbors=ring, states=[])
+    scores = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = make_schedule(
+            20, 4, 12, design="one_draw", neighbors=ring, random_state=rng
+        )
+        sizes = rng.lognormal(4, 1, 12)
+        gains = rng.normal(0.1, scatter, 12)
+        y = sizes[X["region"]] * (1 + gains[X["region"]] * X["treatment"])
+        y *= rng.normal(1, 0.02, len(X))
+        test = QuantileEffectTest(model, n_resamples=49, random_state=seed).fit(X, y)
+        row = test.summary().loc["direct"]
+        scores.append((row["estimate"] - 4 * sizes @ gains) / row["std_error"])
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.3

@@ -83,6 +83,7 @@ class Events:
     numbers: Sequence[str]
     counted: Sequence[str]  # those of any type, of which only the count is needed
     weight: str | None = None  # of the events that each row stands for
+    database: Any = None  # of the parts, held open for the queries that come later
 
     @property
     def _keys(self) -> list[str]:

@@ -177,6 +177,7 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
         numbers=_columns_for(roles.statistics, "sum", "mean", "percentile"),
         counted=_columns_for(roles.statistics, "count"),
         weight=roles.weight,
+        database=source.database,
     )
     events = replace(events, parts=_typed(settings, source, events))
     seen: list[str] = []

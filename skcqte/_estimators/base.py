@@ -5,6 +5,7 @@ from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_pinball_score, r2_score
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from skcqte._estimators.stored import StoredEstimator
 from skcqte._findings import Finding, FindingsMixin
@@ -24,7 +25,7 @@ from skcqte._models.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL
 from skcqte._panel.build import Experiment
 from skcqte._resampling.inference import Inference
 from skcqte._results.effects import NO_EFFECT, diagnose
-from skcqte._sources.columns import as_frame, find_column, read_outcome
+from skcqte._sources.columns import as_frame, check_aligned, find_column, read_outcome
 from skcqte._table.variables import Variables
 from skcqte._typing import Floats, Labels, Quantile
 from skcqte._validation import check_quantile, emit
@@ -36,6 +37,28 @@ def read_target(y: Any, frame: pd.DataFrame) -> tuple[Floats, str]:
     if y is None:
         raise ValueError("fit requires y to be passed, but the target y is None.")
     return read_outcome(y, frame), str(getattr(y, "name", None) or "outcome")
+
+
+def _read_weights(sample_weight: ArrayLike, frame: pd.DataFrame) -> Floats:
+    """Return each row's weight. One number stands for all rows."""
+    if isinstance(sample_weight, Real):
+        sample_weight = np.full(len(frame), sample_weight)
+    check_aligned(frame, sample_weight, "sample_weight")
+    weights = check_array(
+        sample_weight, dtype=float, ensure_2d=False, input_name="sample_weight"
+    )
+    if weights.shape != (len(frame),):
+        raise ValueError(
+            f"sample_weight has the shape {weights.shape}, and X has {len(frame)} "
+            "rows. Give one weight to each row."
+        )
+    if weights.min() < 0:
+        raise ValueError(
+            f"sample_weight is negative in row {weights.argmin()}. Give 0 or more."
+        )
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. Give some rows a weight.")
+    return weights
 
 
 def _share_of_rows(frame: pd.DataFrame, variables: Variables) -> float:
@@ -199,10 +222,14 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         self : object
             The fitted model.
         """
+        return self._fit(X, y, None)
+
+    def _fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> Self:
         quantile = self._quantile()
         frame = as_frame(X)
         outcome, name = read_target(y, frame)
-        panel = SharedPanel(self._model(), frame, self._variables())
+        weights = None if sample_weight is None else _read_weights(sample_weight, frame)
+        panel = SharedPanel(self._model(), frame, self._variables(), weights=weights)
         with noting_sampled_rows(panel):
             (fitted,) = panel.fit(outcome, name, [quantile])
         if not self._quiet:

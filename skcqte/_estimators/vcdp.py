@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.metrics import r2_score
 
 from skcqte._estimators.base import EffectModel
@@ -47,6 +48,34 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
 
     def _model(self) -> VCDPModel:
         return VCDPModel(self.bandwidth, self.state_bandwidth, self.kernel)
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the outcome model and the state model: the paper's (7) to (10).
+
+        Parameters
+        ----------
+        X : data frame or array of shape (n_rows, n_columns)
+            One row per day, interval and region, in any order. Rows may be absent.
+        y : array-like of shape (n_rows,)
+            Each row's outcome.
+        sample_weight : array-like of shape (n_rows,), default=None
+            Each row's weight in the regressions of its interval and region, against
+            the other days' there. A row with a weight of 0 counts as absent. Weights
+            do not add days to a test, and must not depend on what the policy did.
+
+        Returns
+        -------
+        self : object
+            The fitted model.
+        """
+        return self._fit(X, y, sample_weight)
+
+    @property
+    def residuals_(self) -> Floats:
+        """Each training row's outcome minus its prediction, whatever its weight."""
+        fit = self._fitted()
+        predicted = evaluate(fit.panel.design, fit.outcome.coef)[:, :, 0]
+        return (fit.panel.outcome - predicted)[self.experiment_.places]
 
     def _adopt(self, fitted: Fitted, frame: pd.DataFrame) -> Self:
         super()._adopt(fitted, frame)

@@ -78,6 +78,7 @@ class SharedPanel:
     """A table that is read once, and fitted for any number of outcomes.
 
     `unused` has the covariates that some outcomes do without, by the outcome's name.
+    Any `weights` are those of the table's rows.
     """
 
     def __init__(
@@ -86,7 +87,9 @@ class SharedPanel:
         frame: pd.DataFrame,
         variables: Variables,
         unused: Mapping[str, Sequence[str]] | None = None,
+        weights: Floats | None = None,
     ) -> None:
+        self.weights = weights
         self.unused = unused or {}
         self.model = model
         self.frame = frame
@@ -97,7 +100,10 @@ class SharedPanel:
         key = rows.tobytes()
         if key not in self._experiments:
             frame = self.frame if rows.all() else self.frame[rows]
-            self._experiments[key] = self.model.read(frame, self._variables_of(rows))
+            experiment = self.model.read(frame, self._variables_of(rows))
+            if self.weights is not None:
+                experiment = experiment.with_weights(self.weights[rows])
+            self._experiments[key] = experiment
         return self._experiments[key]
 
     def _variables_of(self, rows: Bools) -> Variables:

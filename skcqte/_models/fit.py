@@ -89,7 +89,8 @@ def control_levels(panel: Panel, outcome: Floats, quantile: Quantile) -> Floats:
     rows = panel.rows
     control = rows & (panel.arms == 0)
     rows = np.where(control.any(axis=2, keepdims=True), control, rows)
-    return np.nan_to_num(fit_location(outcome[:, :, None], rows, quantile)[..., 0])
+    levels = fit_location(outcome[:, :, None], rows, quantile, panel.weights)
+    return np.nan_to_num(levels[..., 0])
 
 
 def outcome_size(fit: Fit) -> float:

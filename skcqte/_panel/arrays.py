@@ -88,6 +88,7 @@ class Panel:
     markets: Markets | None = None
     # Other experiments' new arms, shaped as the covariates. NaN is "not running".
     others: Floats | None = None
+    weights: Floats | None = None  # of the rows in a loss, shaped as the outcome
     # What a model has derived from the schedule alone, for other outcomes to use too.
     shared: dict[Any, Any] = field(
         default_factory=dict, init=False, metadata=NOT_STORED
@@ -114,6 +115,7 @@ class Panel:
             focus=None if self.focus is None else self.focus[:, regions],
             markets=self.markets.only(regions),
             others=None if self.others is None else self.others[:, regions],
+            weights=None if self.weights is None else self.weights[:, regions],
         )
 
     @cached_property

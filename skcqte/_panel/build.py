@@ -56,6 +56,13 @@ class Experiment:
             rows[self.places] = focus
         return replace(self, panel=self.panel.with_outcome(outcome, rows))
 
+    def with_weights(self, values: Floats) -> "Experiment":
+        """Give the table's rows weights. A row with a weight of 0 counts as absent."""
+        weights = np.zeros(self.panel.present.shape)
+        weights[self.places] = values / values.max()
+        panel = replace(self.panel, present=weights > 0, weights=weights)
+        return replace(self, panel=panel)
+
     def without_covariates(self, names: Sequence[str]) -> "Experiment":
         """Return the same experiment, in which some covariates have no role."""
         layout = self.layout
@@ -163,6 +170,7 @@ def _scatter(model: Panel, rows: Rows, places: Places) -> Panel:
         states=spread(rows.states, model.states),
         covariates=spread(rows.covariates, model.covariates),
         focus=None,
+        weights=None,
     )
 
 

@@ -9,6 +9,7 @@ from skcqte._solver.least_squares import (
     factorize,
     gather,
     mean_product,
+    multiply,
     project,
     restore_units,
 )
@@ -34,6 +35,7 @@ def fit_cells(
     quantiles: Sequence[Quantile],
     use: Bools | None = None,
     from_zero: bool = False,
+    weights: Floats | None = None,
 ) -> Floats:
     """Regress each target on the design, in every cell of every replicate.
 
@@ -53,6 +55,8 @@ def fit_cells(
     from_zero : bool, default=False
         Start a quantile regression from coefficients of 0, and not from least squares.
         That saves steps if the targets are the residuals of a similar regression.
+    weights : ndarray of shape (n_intervals or more, n_regions, n_days), optional
+        Each day's weight in the loss, which is positive in the `rows`.
 
     Returns
     -------
@@ -63,7 +67,8 @@ def fit_cells(
     coef = np.full((*targets.shape[:-1], n_terms), np.nan)
     use = np.broadcast_to(True if use is None else use, (*rows.shape[:2], n_terms))
     failed = _fit_cells(
-        *map(plain, (design, targets, rows, use)),
+        *map(plain, (design, targets, rows, use, relative_weights(weights, rows))),
+        weights is not None,
         np.array(
             [np.nan if quantile == "mean" else quantile for quantile in quantiles],
             float,
@@ -77,14 +82,26 @@ def fit_cells(
     return coef
 
 
-def fit_location(values: Floats, rows: Bools, quantile: Quantile) -> Floats:
+def relative_weights(weights: Floats | None, rows: Bools) -> Floats:
+    """Scale any weights to a mean of 1 over each cell's `rows`."""
+    if weights is None:
+        return 1.0 * rows
+    own = weights[: len(rows)] * rows
+    sums = own.sum(axis=2, keepdims=True)
+    return own / np.where(sums, sums, np.inf) * rows.sum(axis=2, keepdims=True)
+
+
+def fit_location(
+    values: Floats, rows: Bools, quantile: Quantile, weights: Floats | None = None
+) -> Floats:
     """Return each cell's quantile or mean, by the same rule as the regressions.
 
     `values` has shape (n_intervals, n_regions, n_targets, n_days), and the result
     lacks the last axis.
     """
     ones = np.ones((1, *rows.shape[:2], 1, rows.shape[2]))
-    return fit_cells(ones, values[None], rows, [quantile] * values.shape[2])[0, ..., 0]
+    quantiles = [quantile] * values.shape[2]
+    return fit_cells(ones, values[None], rows, quantiles, weights=weights)[0, ..., 0]
 
 
 @jit
@@ -93,6 +110,8 @@ def _fit_cells(
     targets: Floats,
     rows: Bools,
     use: Bools,
+    weights: Floats,
+    is_weighted: bool,
     quantiles: Floats,
     from_zero: bool,
     coef: Floats,
@@ -112,11 +131,24 @@ def _fit_cells(
             for day in range(rows.shape[2]):
                 days[n] = day
                 n += rows[t, r, day]
-            for b in range(len(targets) if n else 0):
+            if not n:
+                continue
+            gather(row_of(weights[t], r), days, n, 0.0, s.weight)
+            for b in range(len(targets)):
                 terms = design[b, t, r]
                 usable = use[t, r]
                 k = factorize(
-                    terms, days, n, usable, q, s.loadings, s.kept, s.noise, fit
+                    terms,
+                    days,
+                    n,
+                    usable,
+                    s.weight,
+                    is_weighted,
+                    q,
+                    s.loadings,
+                    s.kept,
+                    s.noise,
+                    fit,
                 )
                 if k < 0:
                     return cell
@@ -139,7 +171,11 @@ def _fit_cells(
                             y = s.magnified
                             unit = 1.0 / _MAGNIFIER
                             gather(y, days, n, y[days[0]], s.residual)
+                    if is_weighted:
+                        multiply(s.residual, s.weight, n)
                     project(q, k, n, s.residual, fit)
+                    if is_weighted:
+                        gather(y, days, n, y[days[0]], s.residual)
                     if from_zero and varies and not np.isnan(tau):
                         for i in range(k):
                             fit[i] = 0.0

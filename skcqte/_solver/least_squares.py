@@ -1,7 +1,8 @@
 """Gram-Schmidt factorisation of one cell's design, and least squares on it.
 
 Both regressions work on the factor ``q``, whose rows are centred, orthogonal and
-of unit mean square. That is what frees them from the units of the data.
+of unit mean square, all under the points' weights. That is what frees them from the
+units of the data.
 """
 
 import numpy as np
@@ -25,6 +26,13 @@ def gather(values: Floats, days: Ints, n: int, origin: float, out: Floats) -> No
         store(out, i, load(values, i) - origin if i < copied else fill(0.0))
     for i in range(copied, n):
         out[i] = values[days[i]] - origin
+
+
+@jit_helper
+def multiply(values: Floats, factors: Floats, n: int) -> None:
+    """Multiply one padded row of `n` entries by another, in place."""
+    for i in range(0, n, LANES):
+        store(values, i, load(values, i) * load(factors, i))
 
 
 @jit_helper
@@ -59,6 +67,8 @@ def factorize(
     rows: Ints,
     n: int,
     use: Bools,
+    weights: Floats,
+    is_weighted: bool,
     q: Floats,
     loadings: Floats,
     kept: Ints,
@@ -68,9 +78,13 @@ def factorize(
     """Write ``design[kept[:k]][:, rows[:n]] = loadings @ q`` and return k.
 
     Term 0 is the intercept, all ones. A term that the earlier ones explain is not kept.
-    The result is -1 if the squares of the values overflow.
+    The result is -1 if the squares of the values overflow. If `is_weighted`, the work
+    is done on rows times the roots of their `weights`, which are then divided out.
     """
-    gather(row_of(design, 0), rows, n, 0.0, row_of(q, 0))
+    roots = row_of(q, 0)
+    gather(row_of(design, 0), rows, n, 0.0, roots)
+    for i in range(n if is_weighted else 0):
+        roots[i] = np.sqrt(weights[i])
     row_of(loadings, 0)[0] = 1.0
     kept[0] = 0
     noise[0] = 0.0
@@ -81,6 +95,8 @@ def factorize(
         origin = row_of(design, term)[rows[0]]
         row = row_of(q, k)
         gather(row_of(design, term), rows, n, origin, row)
+        if is_weighted:
+            multiply(row, roots, n)
         loading = row_of(loadings, k)
         for j in range(k):
             loading[j] = 0.0
@@ -108,6 +124,9 @@ def factorize(
         noise[k] = rounding * scale
         kept[k] = term
         k += 1
+    for j in range(k - 1 if is_weighted else -1, -1, -1):  # the roots' own row last
+        for i in range(n):
+            row_of(q, j)[i] /= roots[i]
     return k
 
 

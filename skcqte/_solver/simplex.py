@@ -5,6 +5,8 @@ of the n points. With s the signs of the residuals (0 in the basis) and w an
 edge's lift at each point, the loss along that edge, up or down, has slope
 ``1/2 -+ pull`` with ``pull = sum((s/2 + tau - 1/2) * w)``. The basis is optimal
 when no pull exceeds 1/2 in size. Until then, the plane follows the steepest edge.
+With weights, each point's term of the pull is times its own, and that 1/2 is times the
+weight of the basis point that the edge lifts.
 """
 
 import numpy as np
@@ -39,6 +41,12 @@ def _pull(s: Workspace, n: int, tau: float, slot: int) -> float:
     return s.pull[slot] + (tau - 0.5) * n * row_of(s.rows, slot)[n]
 
 
+@jit_helper
+def _hold(s: Workspace, slot: int) -> float:
+    """Return the largest pull that a slot's point withstands, or 0 if it has none."""
+    return 0.5 * s.weight[s.basis[slot]] if s.basis[slot] >= 0 else 0.0
+
+
 @jit_inline
 def _descend(s: Workspace, k: int, n: int, tau: float) -> tuple[int, float]:
     """Fill the basis, then pivot until no edge descends.
@@ -55,14 +63,14 @@ def _descend(s: Workspace, k: int, n: int, tau: float) -> tuple[int, float]:
             if s.basis[j] < 0:
                 slot = j
                 break
-            rate = (abs(_pull(s, n, tau, j)) - 0.5) / s.length[j]
+            rate = (abs(_pull(s, n, tau, j)) - _hold(s, j)) / s.length[j]
             if rate > steepest:
                 slot = j
                 steepest = rate
         if slot < 0:
             return n_steps, longest
         pull = _pull(s, n, tau, slot)
-        descent = abs(pull) - (0.5 if s.basis[slot] >= 0 else 0.0)
+        descent = abs(pull) - _hold(s, slot)
         if step(s, k, n, slot, 1.0 if pull > 0.0 else -1.0, descent) == 0.0:
             return -1, longest
     return limit, np.inf
@@ -79,7 +87,7 @@ def _walk_to_corner(s: Workspace, k: int, n: int, tau: float, route: int) -> int
     n_flat = 0
     for j in range(k):
         pull = _pull(s, n, tau, j)
-        flat = 0.5 - abs(pull) <= FLAT * n * s.length[j]
+        flat = _hold(s, j) - abs(pull) <= FLAT * n * s.length[j]
         side[j] = (1.0 if pull > 0.0 else -1.0) * flat
         n_flat += flat
 
@@ -132,7 +140,7 @@ def solve(
         spread += abs(coef[j])
     reset(s, q, k, n)
     clear_coefficients(s, k, n)
-    set_signs(s, q, k, n, 0.0)
+    set_signs(s, k, n, 0.0)
 
     # Where rounding may have decided a sign, a basis is accepted only if it is
     # optimal straight after `rebuild`. Points a rounding error from the plane can

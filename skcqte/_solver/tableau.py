@@ -84,7 +84,7 @@ def _bits(value: float) -> int:
 
 @jit_rare
 def _skip_ahead(
-    row: Floats, keys: Floats, n: int, upper: float, needed: float
+    row: Floats, sign: Floats, keys: Floats, n: int, upper: float, needed: float
 ) -> tuple[float, float]:
     """Pass the keys below `upper` in bulk, until the end of the search is near."""
     lower = 0.0
@@ -94,7 +94,7 @@ def _skip_ahead(
         passed = count = fill(0.0)
         for i in range(0, n, LANES):
             between = (load(keys, i) >= middle) & (load(keys, i) < upper)
-            passed = passed + where(between, abs(load(row, i)), 0.0)
+            passed = passed + where(between, abs(load(row, i) * load(sign, i)), 0.0)
             count = count + where(between, 1.0, 0.0)
         if total(passed) < needed:
             upper = middle
@@ -122,7 +122,8 @@ def _line_search(s: Workspace, n: int, slot: int, sense: float, needed: float) -
         lift = sense * load(row, i)
         rate = lift / load(s.residual, i)
         key = tag(where(rate < _STEEPEST, rate, _STEEPEST), i, mask)
-        key = where(lift * load(s.sign, i) > least, key, -1.0)
+        side = load(s.sign, i)
+        key = where(lift * side > least * abs(side), key, -1.0)
         store(keys, i, key)
         first = where(key > first, key, first)
 
@@ -132,11 +133,11 @@ def _line_search(s: Workspace, n: int, slot: int, sense: float, needed: float) -
         if upper < 0.0:
             break
         point = _bits(upper) & mask
-        needed -= abs(row[point])
+        needed -= abs(row[point] * s.sign[point])
         if needed <= 0.0:
             return point
         if n_crossed == skip_at:
-            upper, needed = _skip_ahead(row, keys, n, upper, needed)
+            upper, needed = _skip_ahead(row, s.sign, keys, n, upper, needed)
         first = fill(-1.0)
         for i in range(0, n, LANES):
             key = where(load(keys, i) < upper, load(keys, i), -1.0)
@@ -161,7 +162,7 @@ def step(
     if point < 0:
         return 0.0
     move = residual[point] / row[point]
-    entering_sign = sign[point]
+    entering_sign = 1.0 if sign[point] > 0.0 else -1.0
     crossed = -1.0 if descent > 0.0 else 1.0  # a flat step crosses no point
     for i in range(0, n + k, LANES):
         left = load(residual, i) - move * load(row, i)
@@ -172,27 +173,27 @@ def step(
         store(sign, i, side)
     if s.basis[slot] >= 0:
         residual[s.basis[slot]] = -move
-        sign[s.basis[slot]] = -sense
+        sign[s.basis[slot]] = -sense * s.weight[s.basis[slot]]
     sign[point] = 0.0
     eliminate(s, k, n, slot, point)
     return float(entering_sign)
 
 
 @jit_helper
-def set_signs(s: Workspace, q: Floats, k: int, n: int, tie: float) -> None:
+def set_signs(s: Workspace, k: int, n: int, tie: float) -> None:
     """Give every point outside the basis a side, nudging those within `tie`."""
     residual = s.residual
     sign = s.sign
     for i in range(0, n + k, LANES):
-        is_point = load(row_of(q, 0), i) if i < n else fill(0.0)
+        weight = load(s.weight, i) if i < n else fill(0.0)
         value = load(residual, i)
         nudge = load(s.nudge, i)
         for j in range(k):
             if s.basis[j] >= 0:
                 nudge = nudge - s.nudge[s.basis[j]] * load(row_of(s.rows, j), i)
-        value = where((abs(value) <= tie) & (is_point > 0.0), _NUDGE * nudge, value)
+        value = where((abs(value) <= tie) & (weight > 0.0), _NUDGE * nudge, value)
         store(residual, i, value)
-        store(sign, i, where(value > 0.0, 1.0, -1.0) * is_point)
+        store(sign, i, where(value > 0.0, 1.0, -1.0) * weight)
     for j in range(k):
         if s.basis[j] >= 0:
             sign[s.basis[j]] = 0.0
@@ -229,7 +230,7 @@ def rebuild(
         for i in range(0, n + k, LANES):
             store(residual, i, load(residual, i) - move * load(row_of(s.rows, j), i))
     residual[n] -= origin
-    set_signs(s, q, k, n, tie * size)
+    set_signs(s, k, n, tie * size)
 
 
 @jit_helper

@@ -15,6 +15,7 @@ class Workspace(NamedTuple):
 
     # The cell and its factorisation.
     days: Ints  # (width,) the points in use
+    weight: Floats  # (width,) of each of those in the loss, with a mean of 1
     kept: Ints  # (k,) the terms in use
     loadings: Floats  # (k, k) of the terms on the orthogonal factor
     noise: Floats  # (k,) the rounding error in each row of the factor
@@ -23,7 +24,7 @@ class Workspace(NamedTuple):
     # The simplex tableau.
     rows: Floats  # (k, width)
     residual: Floats  # (width,)
-    sign: Floats  # (width,) of the residual; 0 in the basis and past the points
+    sign: Floats  # (width,) of the residual, times the weight; 0 in the basis
     keys: Floats  # (width,) the line search's order of the points
     nudge: Floats  # (width,) fixed numbers in (1, 2) with no pattern
     pull: Floats  # (k,) half the sum of sign times lift
@@ -41,7 +42,7 @@ def _nudges(width: int) -> Floats:
 def allocate(k: int, n: int) -> tuple[Floats, Floats, Floats, Ints]:
     """Return the orthogonal factor (k, width), then the arguments of `lay_out`."""
     width = (n + k + LANES - 1) & -LANES
-    floats = np.zeros((2 * k + 6) * width)
+    floats = np.zeros((2 * k + 7) * width)
     skip = -floats.ctypes.data // floats.itemsize % LANES  # to a cache line's start
     rows = floats[skip : skip - width].reshape(-1, width)
     rows[-1] = _nudges(width)
@@ -54,6 +55,7 @@ def lay_out(per_point: Floats, per_term: Floats, indices: Ints) -> Workspace:
     k = per_term.shape[1]
     return Workspace(
         days=row_of(indices, 0),
+        weight=row_of(per_point, k + 4),
         kept=row_of(indices, 1),
         loadings=per_term,
         noise=row_of(per_term, k),
@@ -63,7 +65,7 @@ def lay_out(per_point: Floats, per_term: Floats, indices: Ints) -> Workspace:
         residual=row_of(per_point, k + 1),
         sign=row_of(per_point, k + 2),
         keys=row_of(per_point, k + 3),
-        nudge=row_of(per_point, k + 4),
+        nudge=row_of(per_point, k + 5),
         pull=row_of(per_term, k + 2),
         length=row_of(per_term, k + 3),
         flat=row_of(per_term, k + 4),

@@ -162,7 +162,7 @@ def read_numbers(column: pd.Series, what: str | None = None) -> Floats:
     return values
 
 
-def check_aligned(X: Any, y: Any) -> None:
+def check_aligned(X: Any, y: Any, name: str = "y") -> None:
     """Refuse pandas objects that have the same row labels in another order."""
     if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.Series | pd.DataFrame)):
         return
@@ -174,9 +174,10 @@ def check_aligned(X: Any, y: Any) -> None:
         return
     if X.index.isin(y.index).all() and y.index.isin(X.index).all():
         raise ValueError(
-            "X and y have the same index labels in another order, so one was sorted "
-            "without the other, and every effect would be wrong. Pass y.loc[X.index] "
-            "to match them by label, or y.to_numpy() to match them by position."
+            f"X and {name} have the same index labels in another order, so one was "
+            "sorted without the other, and every effect would be wrong. Pass "
+            f"{name}.loc[X.index] to match them by label, or {name}.to_numpy() to "
+            "match them by position."
         )
 
 

@@ -55,6 +55,7 @@ from skcqte.simulation import SwitchbackSimulator
         SwitchbackSimulator(TemporalVCDP()),
     ]
 )
+@may_warn("redundant column", "few rows")  # some have more columns than rows
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -15,11 +15,11 @@ from skcqte.exceptions import SolverError
 KINDS = ["heavy", "counts", "binary", "zeros", "duplicates", "collinear", "on_plane"]
 
 
-def solve(X, y, level):
+def solve(X, y, level, weights=None):
     rows = np.ones((1, 1, len(y)), dtype=bool)
-    return fit_cells(X.T[None, None, None], y[None, None, None, None], rows, [level])[
-        0, 0, 0, 0
-    ]
+    weights = None if weights is None else weights[None, None]
+    data = X.T[None, None, None], y[None, None, None, None]
+    return fit_cells(*data, rows, [level], weights=weights)[0, 0, 0, 0]
 
 
 def loss(X, y, coef, tau):
@@ -62,6 +62,28 @@ def test_objective_equals_highs(kind):
     for X, y, tau in problems(kind, 100):
         ours, theirs = (loss(X, y, f(X, y, tau), tau) for f in (solve, highs))
         assert abs(ours - theirs) <= 1e-9 * max(1, theirs)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_whole_weights_are_repeated_rows(kind):
+    rng = np.random.default_rng(0)
+    for X, y, tau in problems(kind, 200):
+        counts = rng.integers(1, 5, len(y))
+        for level in (tau, "mean"):
+            coef = solve(X.repeat(counts, axis=0), y.repeat(counts), level)
+            atol = 1e-7 * max(1, np.nanmax(np.abs(coef)))
+            assert_allclose(solve(X, y, level, counts / 7), coef, atol=atol, rtol=0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_weighted_objective_equals_highs(kind):
+    rng = np.random.default_rng(0)
+    for X, y, tau in problems(kind, 40):
+        weights = np.exp(rng.normal(0, 2, len(y)))
+        scaled = X * weights[:, None], y * weights
+        ours = loss(*scaled, solve(X, y, tau, weights), tau)
+        theirs = loss(*scaled, highs(*scaled, tau), tau)
+        assert abs(ours - theirs) <= 1e-8 * max(1, theirs)
 
 
 @pytest.mark.parametrize("kind", KINDS)

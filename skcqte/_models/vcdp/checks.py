@@ -189,7 +189,7 @@ def far_days(panel: Panel) -> Ints:
 
 def without_days(panel: Panel, days: Ints) -> Panel:
     """Return a panel that lacks some days."""
-    fields = ("outcome", "present", "arms", "states", "covariates")
-    return replace(
-        panel, **{f: np.delete(getattr(panel, f), days, axis=-1) for f in fields}
-    )
+    fields = ("outcome", "present", "arms", "states", "covariates", "weights")
+    arrays = {name: getattr(panel, name) for name in fields}
+    kept = {k: np.delete(v, days, axis=-1) for k, v in arrays.items() if v is not None}
+    return replace(panel, **kept)

@@ -229,17 +229,16 @@ def _fit_and_smooth(
     same_cells = (
         np.array_equal(rows[0][:-1], rows[1]) and (uses[0][:-1] == uses[1]).all()
     )
+    solve = partial(fit_cells, weights=panel.weights)
     batches: tuple[list[Floats], list[Floats]] = [], []
     for design, targets in chunks:
         if same_cells:  # so one factorisation serves both models
-            both = fit_cells(design, targets, rows[0], quantiles, uses[0])
+            both = solve(design, targets, rows[0], quantiles, uses[0])
             raws = [both[..., :k, :], both[:, :-1, :, k:]]
         else:
             raws = [
-                fit_cells(design, targets[..., :k, :], rows[0], quantiles[:k], uses[0]),
-                fit_cells(
-                    design, targets[:, :-1, :, k:], rows[1], quantiles[k:], uses[1]
-                ),
+                solve(design, targets[..., :k, :], rows[0], quantiles[:k], uses[0]),
+                solve(design, targets[:, :-1, :, k:], rows[1], quantiles[k:], uses[1]),
             ]
         for batch, raw, used, size in zip(batches, raws, rows, sizes, strict=True):
             batch.append(separated(raw, design, used, panel, size))
@@ -307,7 +306,7 @@ def fit_panel(panel: Panel, smoother: Smoother, quantile: Quantile) -> VCDPFit:
         rest = targets - evaluate(panel.design[: len(rows), :, 1:], slopes)
         unchanged = (slopes == or_zero(raw[..., 1:])).all(axis=-1)
         coef[..., 0] = np.where(
-            unchanged, raw[..., 0], fit_location(rest, rows, quantile)
+            unchanged, raw[..., 0], fit_location(rest, rows, quantile, panel.weights)
         )
         residuals = (rest - coef[..., :1]) * rows[:, :, None]
         return Regression(raw.copy(), coef, residuals)

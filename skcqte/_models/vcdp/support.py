@@ -19,6 +19,8 @@ def count_arms(panel: Panel, rows: Bools) -> Ints:
 
 def cell_problems(layout: Layout, panel: Panel) -> list[str]:
     """Name the cells that lack a day for each coefficient, or an arm to borrow."""
+    if layout.day is None and layout.treatment is None and panel.present.sum() > 1:
+        return []  # a plain regression leaves out the terms that it has no rows for
     problems = _lacking(layout, panel, transitions=False)
     if panel.terms.n_states and not problems:
         return _lacking(layout, panel, transitions=True)

@@ -20,6 +20,7 @@ Kind = Literal[
     "recoded arm",
     "forecast",
     "zones",
+    "bandwidth",
     # The experiment
     "logged arm",
     "duplicates",
@@ -48,6 +49,7 @@ Kind = Literal[
     "spillover",
     "state model",
     "state timing",
+    "missing state",
     "holdout",
     "interaction",
     # The numbers
@@ -86,6 +88,8 @@ class Finding(Message):
         For "distrust", the cause alone, with no estimate that could be quoted.
     quantile : float, "mean" or None
         The quantile that it holds for, or None if it holds for all.
+    spares_direct : bool
+        For "distrust", whether the direct effect stands all the same.
 
     Examples
     --------
@@ -99,6 +103,7 @@ class Finding(Message):
     severity: Severity
     reason: str
     quantile: Any
+    spares_direct = False
     _statement: str  # the text before any label was put around it
 
     def __new__(
@@ -129,32 +134,41 @@ def as_findings(notes: Iterable[str], severity: Severity = "caution") -> list[Fi
 
 
 def distrust(
-    kind: Kind, reason: str, advice: str, which: str = "", quantile: Any = None
+    kind: Kind,
+    reason: str,
+    advice: str,
+    which: str = "",
+    quantile: Any = None,
+    direct: str = "",
 ) -> Finding:
-    """Return a finding that the total, or the one named by `which`, is not sound."""
+    """Return a finding that the total, or the one named by `which`, is not sound.
+
+    It holds for all three effects, unless a sentence in `direct` spares that one.
+    """
     subject = f"{DISTRUST} {which}" if which else DISTRUST
-    text = Message(f"{subject}: {reason}. ", advice)
-    return Finding(text, kind, "distrust", reason, quantile)
+    text = Message(f"{subject}: {reason}. ", direct and f"{direct} ", advice)
+    finding = Finding(text, kind, "distrust", reason, quantile)
+    finding.spares_direct = bool(direct)
+    return finding
+
+
+def _reworded(old: Finding, text: str, spelling: Spelling = "argument") -> Finding:
+    about = old.kind, old.severity, old.reason, old.quantile
+    new = Finding(text, *about, spelling=spelling)
+    new.spares_direct = old.spares_direct
+    new._statement = old._statement
+    return new
 
 
 def labelled(note: str, before: str = "", after: str = "") -> Finding:
     """Return the same finding, with words that say where it holds."""
     (old,) = as_findings([note])
-    text = Message(before, old, after)
-    new = Finding(text, old.kind, old.severity, old.reason, old.quantile)
-    new._statement = old._statement
-    return new
+    return _reworded(old, Message(before, old, after))
 
 
 def spelled_findings(notes: Iterable[str], spelling: Spelling) -> list[Finding]:
     """Return findings that name their settings as the caller does."""
-    found = []
-    for old in as_findings(notes):
-        about = old.kind, old.severity, old.reason, old.quantile
-        new = Finding(old, *about, spelling=spelling)
-        new._statement = old._statement
-        found.append(new)
-    return found
+    return [_reworded(old, old, spelling) for old in as_findings(notes)]
 
 
 def by_severity(findings: Iterable[Finding]) -> list[Finding]:
@@ -170,6 +184,13 @@ def serious(findings: Iterable[Finding]) -> list[Finding]:
 def distrusting(findings: Iterable[Finding]) -> list[Finding]:
     """Return the findings that speak against the total effect."""
     return [finding for finding in findings if finding.severity == "distrust"]
+
+
+def trust_by_effect(findings: Iterable[Finding]) -> dict[str, bool]:
+    """Say of each of the three effects whether no finding speaks against it."""
+    doubts = distrusting(findings)
+    is_spared = all(one.spares_direct for one in doubts)
+    return {"total": not doubts, "direct": is_spared, "indirect": not doubts}
 
 
 def without_repeats(notes: Iterable[Note]) -> list[Note]:

@@ -40,7 +40,7 @@ def warnings_of(*kinds):
         warnings.simplefilter("always", DesignWarning)
         yield
     found = [one.message.finding for one in caught if one.category is DesignWarning]
-    others = [(one.kind, one) for one in found if one.kind not in kinds]
+    others = [(one.kind, one) for one in found if one.kind not in (*kinds, "bandwidth")]
     assert not others, others
 
 

@@ -19,7 +19,7 @@ from skcqte._estimators.stored import StoredEstimator
 from skcqte._findings import Finding, FindingsMixin
 from skcqte._messages import Message, text_of
 from skcqte._models.base import Fitted, Model, SharedPanel
-from skcqte._models.fit import Fit
+from skcqte._models.fit import Fit, known_cells
 from skcqte._models.labels import effect_table
 from skcqte._models.statistics import DIRECT, EFFECTS, INDIRECT, TOTAL
 from skcqte._panel.build import Experiment
@@ -297,7 +297,7 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
     def _effect(self, column: int) -> Any:
         fit = self.treated_fit()
         values = fit.effects()[:, column]
-        if column == INDIRECT and fit.hides_indirect:
+        if EFFECTS[column] in fit.hidden_effects:
             values = values * np.nan
         arms = self.experiment_.layout.arms
         if len(values) == 1:
@@ -335,7 +335,7 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
         """The three effects on each interval's outcome."""
         index = pd.Index(self.intervals_, name="interval")
         return self._by_arm(
-            lambda fit: effect_table(fit.cell_effects().sum(axis=1), index)
+            lambda fit: effect_table(known_cells(fit).sum(axis=1), index)
         )
 
     @property

@@ -17,7 +17,7 @@ from skcqte._estimators.wrappers import (
 )
 from skcqte._findings import Finding
 from skcqte._models.fit import outcome_size
-from skcqte._models.labels import effect_index
+from skcqte._models.labels import effect_index, state_statistics
 from skcqte._models.statistics import MAIN, SOURCES
 from skcqte._resampling import inference
 from skcqte._resampling.procedure import Evidence, Procedure
@@ -32,8 +32,8 @@ _COLUMNS = ("estimate", "std_error", "ci_low", "ci_high")
 
 def as_identified(table: pd.DataFrame, model: EffectModel) -> pd.DataFrame:
     """Return a summary with NaN in the rows of an effect that is not identified."""
-    if model.treated_fit().hides_indirect:
-        table.loc[table.index.get_level_values("effect") == "indirect"] = np.nan
+    hidden = model.treated_fit().hidden_effects
+    table.loc[table.index.get_level_values("effect").isin(hidden)] = np.nan
     return table
 
 
@@ -79,7 +79,9 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     ``horizon="auto"`` the intervals are credible intervals in closed form, which no
     seed changes. For a VCDP model, the bootstrap resamples whole days of residuals,
     with one draw for the outcome, every state and every region, and rolls the states
-    forward.
+    forward: steps 1 to 6 in Section 3.3 of the paper. With ``carryover="schedule"`` it
+    resamples the outcome's residuals alone, and adds an error from the posterior of
+    each state's response.
 
     Parameters
     ----------
@@ -135,6 +137,8 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         Clauses to give with any verdict, such as "if the effect ends within 2 hours".
     trusted_ : bool
         False if a warning says not to rely on the total effect.
+    trusted_effects_ : Series of shape (3,)
+        The same for each effect. The direct one can stand where the total does not.
     seed_ : int
         The `random_state` that repeats this result.
     findings_ : list of Finding
@@ -333,7 +337,7 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         return self._table({"total": name}, "effect")
 
     def sources(self) -> pd.DataFrame:
-        """Return the total's two parts, for a lag model with a term for spillover.
+        """Return the total's two parts, for a model with a term for spillover.
 
         Returns
         -------
@@ -345,12 +349,28 @@ class QuantileEffectTest(RegressorMixin, Analysis):
         self.result()
         if SOURCES[0] not in self.model_.fit_.names:
             raise ValueError(
-                "Own and spillover effects with intervals need a "
-                "DistributedLagRegressor "
-                'with neighbors, or with spillover="city".'
+                "Own and spillover effects with intervals need a model with neighbors, "
+                'or a DistributedLagRegressor with spillover="city". Fit a VCDP model '
+                "again if it is from a release before 0.5.0."
             )
         table = self._table(dict(zip(SOURCES, SOURCES, strict=True)), "source")
         return table if self.model_.fit_.sources_apart else table * np.nan
+
+    def indirect_by_state(self) -> pd.DataFrame:
+        """Return the indirect effect's parts, for a VCDP model.
+
+        Returns
+        -------
+        DataFrame of shape (n_states, 5)
+            What passes through each state, Σ β_j(t) x_j(t), with the columns of
+            :meth:`sources`. The estimates add up to the indirect effect. States that
+            move together share it out with far more error than it has itself.
+        """
+        self.result()
+        model = self.model_
+        statistics = state_statistics(model.experiment_.layout, model.fit_)
+        table = self._table(statistics, "state")
+        return table * np.nan if model.fit_.hidden_effects else table
 
     @property
     def assumptions_(self) -> list[str]:
@@ -371,23 +391,20 @@ class QuantileEffectTest(RegressorMixin, Analysis):
     @property
     def reject_(self) -> pd.Series:
         """For each effect, whether the null is rejected."""
-        decision = inference.rejects(
-            self.result().inference.p_value[:, MAIN].ravel(),
-            self.procedure_.confidence_level,
-        )
-        return pd.Series(
-            decision, effect_index(self.model_.experiment_.layout), name="reject"
-        )
+        p_values = self.summary()["p_value"]
+        decision = inference.rejects(p_values, self.procedure_.confidence_level)
+        return pd.Series(decision, name="reject")
 
     def _draws(self, draws: Floats | None) -> pd.DataFrame | None:
         if draws is None:
             return None
-        return pd.DataFrame(
-            draws[..., MAIN].reshape(len(draws), -1),
-            pd.RangeIndex(len(draws), name="resample"),
+        table = pd.DataFrame(
+            draws[..., MAIN].reshape(len(draws), -1).T,
             effect_index(self.model_.experiment_.layout),
+            pd.RangeIndex(len(draws), name="resample"),
             copy=True,
         )
+        return as_identified(table, self.model_).T
 
     @property
     def bootstrap_distribution_(self) -> pd.DataFrame:

@@ -442,7 +442,9 @@ class Scorecard(Analysis):
             Indexed by `assumption` and `arm`, with the columns of :meth:`decisions`.
             The assumptions are the open horizon, the fixed ones that the schedule
             identifies, and the "plain regression" on the present arm, the time of day,
-            the weekday and the covariates, with errors clustered by run.
+            the weekday and the covariates, with errors clustered by run. A VCDP's own
+            result comes first. If the arms alternate at every interval and there are
+            states, it also has the total for several values of their persistence.
         """
         board = self.board()
         if self._primary is None:
@@ -474,10 +476,30 @@ class Scorecard(Analysis):
         """
         if (table := self.board().sources()) is None:
             raise ValueError(
-                "Own and spillover effects need a DistributedLagRegressor with "
-                'neighbors or spillover="city", and regions that at times switch apart.'
+                "Own and spillover effects need a model with neighbors or "
+                'spillover="city", and regions that at times switch apart.'
             )
         return table
+
+    def indirect_by_state(self) -> pd.DataFrame:
+        """Split each metric's indirect effect by the state that it passes through.
+
+        Returns
+        -------
+        DataFrame of shape (n_states * n_metrics, 8)
+            Indexed by `outcome`, `arm` and `state`, and otherwise as :meth:`sources`.
+        """
+        if (table := self.board().indirect_by_state()) is None:
+            raise ValueError(
+                "The indirect effect by state needs a VCDP model with states, and a "
+                "schedule under which it has that effect."
+            )
+        return table
+
+    @property
+    def trusted_effects_(self) -> pd.Series:
+        """For each of the three effects, whether it is distrusted in no metric."""
+        return self.board().trust().groupby("effect", sort=False).all()
 
     @property
     def trusted_(self) -> bool:

@@ -1,11 +1,13 @@
 """The model for regions that switch apart and affect their neighbours."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from skcqte._estimators.vcdp import BaseVCDP
+from skcqte._models.fit import known_cells
 from skcqte._models.labels import cell_index, effect_table
 from skcqte._models.vcdp.fit import VCDPFit
 from skcqte._models.vcdp.model import VCDPModel
@@ -19,10 +21,11 @@ from skcqte._typing import Labels
 class SpatioTemporalVCDP(BaseVCDP):
     r"""Quantile treatment effects over regions, with spillover between neighbours.
 
-    Each interval of each region has the two models of :class:`TemporalVCDP`, and
-    both gain a term for the share of the region's neighbours that are treated.
-    The coefficients are smoothed over the day and then over space. The effects are
-    those of treating all regions all day, summed over the regions.
+    This is the model of Section 4 of Li et al. (2024), whom :class:`TemporalVCDP`
+    cites. Each interval of each region has that class's two models, and both gain a
+    term for the share of the region's neighbours that are treated: equations (14) and
+    (15). The coefficients are smoothed over the day and then over space. The effects
+    are those of treating all regions all day, summed over the regions: Proposition 3.
 
     Parameters
     ----------
@@ -36,18 +39,23 @@ class SpatioTemporalVCDP(BaseVCDP):
         The column of region labels, which may be numbers or text.
     neighbors : mapping, edge list or adjacency matrix, default=None
         ``{region: [regions]}`` with every region as a key; or pairs that are each
-        other's neighbours, as a list or a table of two columns; or a matrix of 0
+        other's neighbours, as a list or a table's first two columns; or a matrix of 0
         and 1 whose row marks a region's neighbours. A data frame's labels are
         used, and an array or sparse matrix follows the sorted region labels. None
-        leaves the spillover term out, as does a region with no neighbours.
+        leaves the spillover term out, as does a region with no neighbours. Regions that
+        the data lack are left out, with a warning.
     coordinates : mapping or data frame, default=None
         ``{region: (lon, lat)}``, or a frame with the regions as its index or first
-        column. None turns spatial smoothing off.
+        column, and the place in "lon" and "lat" or else its last two columns. It may
+        have further regions and columns. None turns spatial smoothing off.
     spatial_bandwidth : float, default=0.2
         The bandwidth of both models in space, as a fraction of each coordinate's
         range. 0 turns spatial smoothing off.
     neighbor_states : bool, default=False
         Add the neighbours' mean state to both models.
+    carryover, reach, across_days : default="markov", None, False
+        What carries the effect into later intervals, as in :class:`TemporalVCDP`. With
+        "schedule", the states respond to the lags of the neighbours' share too.
 
     Attributes
     ----------
@@ -60,7 +68,8 @@ class SpatioTemporalVCDP(BaseVCDP):
     source_effects_ : DataFrame of shape (2, 3)
         The effects split into "own" and "spillover", which is all that reaches a
         region through its neighbours. NaN if all regions switch together, since
-        only the sum is then identified.
+        only the sum is then identified. :meth:`QuantileEffectTest.sources` has the
+        totals' intervals.
     regions_ : ndarray of shape (n_regions,)
         The labels, sorted.
     neighbors_ : dict
@@ -112,6 +121,9 @@ class SpatioTemporalVCDP(BaseVCDP):
         coordinates: Any = None,
         spatial_bandwidth: float = 0.2,
         neighbor_states: bool = False,
+        carryover: str = "markov",
+        reach: int | None = None,
+        across_days: bool = False,
     ) -> None:
         super().__init__(
             quantile,
@@ -124,6 +136,9 @@ class SpatioTemporalVCDP(BaseVCDP):
             bandwidth=bandwidth,
             state_bandwidth=state_bandwidth,
             kernel=kernel,
+            carryover=carryover,
+            reach=reach,
+            across_days=across_days,
         )
         self.region = region
         self.neighbors = neighbors
@@ -132,13 +147,11 @@ class SpatioTemporalVCDP(BaseVCDP):
         self.neighbor_states = neighbor_states
 
     def _model(self) -> VCDPModel:
-        return VCDPModel(
-            self.bandwidth,
-            self.state_bandwidth,
-            self.kernel,
-            self.spatial_bandwidth,
-            self.neighbor_states,
-            self.coordinates,
+        return replace(
+            super()._model(),
+            spatial_bandwidth=self.spatial_bandwidth,
+            neighbor_states=self.neighbor_states,
+            coordinates=self.coordinates,
         )
 
     @property
@@ -155,14 +168,14 @@ class SpatioTemporalVCDP(BaseVCDP):
     @property
     def region_effects_(self) -> pd.DataFrame:
         """The three effects on each region's outcome."""
-        effects = self.treated_fit().cell_effects().sum(axis=0)
+        effects = known_cells(self.treated_fit()).sum(axis=0)
         return effect_table(effects, pd.Index(self.regions_, name="region"))
 
     @property
     def cell_effects_(self) -> pd.DataFrame:
         """The three effects on each interval's outcome in each region."""
         return effect_table(
-            self.treated_fit().cell_effects(), cell_index(self.experiment_.layout)
+            known_cells(self.treated_fit()), cell_index(self.experiment_.layout)
         )
 
     @property
@@ -170,8 +183,8 @@ class SpatioTemporalVCDP(BaseVCDP):
         """The three effects, split into own and spillover."""
         fit = cast(VCDPFit, self.treated_fit())
         own = fit.cell_effects(own_only=True).sum(axis=(0, 1))
-        spillover = fit.cell_effects().sum(axis=(0, 1)) - own
-        effects = np.stack([own, spillover])
+        spillover = known_cells(fit).sum(axis=(0, 1)) - own
+        effects = np.stack([np.where(np.isnan(spillover), np.nan, own), spillover])
         for column, found in enumerate(fit.confounding(), start=1):
             if found and not found.pooled.any():
                 effects[:, [0, column]] = np.nan

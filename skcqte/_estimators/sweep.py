@@ -224,11 +224,10 @@ class QuantileSweep(Analysis):
             np.flatnonzero([q != "mean" for q in quantiles]), key=quantiles.__getitem__
         )
 
-    @property
-    def trusted_(self) -> bool:
-        """Whether no warning says that the central total effect cannot be believed."""
+    def _deciding_findings(self) -> list[Finding]:
+        """Return those of the central quantile, which `trusted_` speaks for."""
         central = self.central()
-        return central.trusted_ if isinstance(central, Analysis) else super().trusted_
+        return central.findings_ if isinstance(central, Analysis) else self.findings_
 
     @property
     def crossing_share_(self) -> float:

@@ -10,6 +10,7 @@ from sklearn.metrics import r2_score
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.coefficients import CoefficientsMixin
 from skcqte._models.base import Fitted
+from skcqte._models.labels import state_statistics
 from skcqte._models.vcdp.dynamics import evaluate
 from skcqte._models.vcdp.model import VCDPModel
 from skcqte._models.vcdp.smoothing import Kernel
@@ -20,6 +21,11 @@ from skcqte._typing import Floats
 
 class BaseVCDP(CoefficientsMixin, EffectModel):
     """A varying coefficient decision process over one or more regions."""
+
+    # What a pickle means that has none of these, as before release 0.5.0.
+    carryover = "markov"
+    reach: int | None = None
+    across_days = False
 
     def __init__(
         self,
@@ -34,6 +40,9 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         bandwidth: float = 0.1,
         state_bandwidth: float = 0.0,
         kernel: Kernel = "epanechnikov",
+        carryover: str = "markov",
+        reach: int | None = None,
+        across_days: bool = False,
     ) -> None:
         self.quantile = quantile
         self.day = day
@@ -45,9 +54,19 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         self.bandwidth = bandwidth
         self.state_bandwidth = state_bandwidth
         self.kernel = kernel
+        self.carryover = carryover
+        self.reach = reach
+        self.across_days = across_days
 
     def _model(self) -> VCDPModel:
-        return VCDPModel(self.bandwidth, self.state_bandwidth, self.kernel)
+        return VCDPModel(
+            self.bandwidth,
+            self.state_bandwidth,
+            self.kernel,
+            carryover=self.carryover,
+            reach=self.reach,
+            across_days=self.across_days,
+        )
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the outcome model and the state model: the paper's (7) to (10).
@@ -76,6 +95,17 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         fit = self._fitted()
         predicted = evaluate(fit.panel.design, fit.outcome.coef)[:, :, 0]
         return (fit.panel.outcome - predicted)[self.experiment_.places]
+
+    @property
+    def indirect_by_state_(self) -> pd.Series:
+        """The part of the indirect effect that passes through each state."""
+        fit = self.treated_fit()
+        statistics = state_statistics(self.experiment_.layout, fit)
+        parts = fit.effects()[0, list(map(fit.names.index, statistics.values()))]
+        index = pd.Index(statistics, name="state")
+        return pd.Series(
+            np.nan if fit.hidden_effects else parts, index, name="indirect"
+        )
 
     def _adopt(self, fitted: Fitted, frame: pd.DataFrame) -> Self:
         super()._adopt(fitted, frame)

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import pandas as pd
 from sklearn import get_config
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.compose import TransformedTargetRegressor
@@ -15,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import EffectModel
 from skcqte._estimators.stored import StoredEstimator
-from skcqte._findings import FindingsMixin, distrusting
+from skcqte._findings import Finding, FindingsMixin, trust_by_effect
 from skcqte._sources.columns import check_aligned
 
 
@@ -65,8 +66,17 @@ class Analysis(FindingsMixin, Wrapper):
     @property
     def trusted_(self) -> bool:
         """Whether no finding says that the total effect cannot be believed."""
+        return bool(self.trusted_effects_["total"])
+
+    @property
+    def trusted_effects_(self) -> pd.Series:
+        """The same for the total, the direct and the indirect effect."""
         check_is_fitted(self)
-        return not distrusting(self.findings_)
+        trusted = trust_by_effect(self._deciding_findings())
+        return pd.Series(trusted, name="trusted").rename_axis("effect")
+
+    def _deciding_findings(self) -> list[Finding]:
+        return self.findings_
 
 
 def _is_search(estimator: Any) -> bool:

@@ -12,6 +12,7 @@ from skcqte._findings import Finding
 from skcqte._models.assumptions import in_space
 from skcqte._models.leaks import note_leaks
 from skcqte._panel.build import Experiment
+from skcqte._panel.regions import note_neighbors
 from skcqte._table.variables import Variables
 from skcqte._text import show
 from skcqte._typing import Bools, Floats, Quantile
@@ -129,5 +130,8 @@ class SharedPanel:
             experiment = experiment.without_covariates(names)
         with experiment.layout.naming_failures():
             fits = self.model.fit(experiment, quantiles)
-        leaks = note_leaks(experiment)
-        return [replace(one, findings=one.findings + leaks, name=name) for one in fits]
+        layout = experiment.layout
+        regions = layout.regions if layout.region_names is None else layout.region_names
+        notes = note_leaks(experiment)
+        notes += note_neighbors(self.variables.neighbors, pd.unique(regions))
+        return [replace(one, findings=one.findings + notes, name=name) for one in fits]

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from skcqte._models.statistics import Statistics
+from skcqte._models.statistics import EFFECTS, Statistics
 from skcqte._panel.arrays import Panel
 from skcqte._solver.cells import fit_location
 from skcqte._typing import Floats, Ints, Quantile
@@ -37,8 +37,8 @@ class Fit(Protocol):
         """Whether the replicates are from a posterior, and give credible intervals."""
 
     @property
-    def hides_indirect(self) -> bool:
-        """Whether the indirect effect is 0 only because the schedule cannot show it."""
+    def hidden_effects(self) -> tuple[str, ...]:
+        """The effects that the schedule cannot show, for which users get NaN."""
 
     def effects(self) -> Floats:
         """Return (n_new_arms, n_statistics), in the outcome's units per day."""
@@ -79,6 +79,11 @@ class Fit(Protocol):
 
     def count_schedules(self, strata: Ints) -> int:
         """Return the number of distinct schedules that a permutation can give."""
+
+
+def known_cells(fit: Fit) -> Floats:
+    """Return a fit's `cell_effects`, with NaN for those that the schedule hides."""
+    return np.where(np.isin(EFFECTS, fit.hidden_effects), np.nan, fit.cell_effects())
 
 
 def control_levels(panel: Panel, outcome: Floats, quantile: Quantile) -> Floats:

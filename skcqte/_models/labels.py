@@ -4,7 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from skcqte._models.statistics import EFFECTS
+from skcqte._models.fit import Fit
+from skcqte._models.statistics import EFFECTS, Statistics
 from skcqte._panel.arrays import Terms
 from skcqte._panel.layout import Layout
 from skcqte._typing import Floats
@@ -15,10 +16,30 @@ def _names(layout: Layout, positions: Any) -> list[str]:
     return [name if isinstance(name, str) else f"x{name}" for name in names]
 
 
+def state_names(layout: Layout) -> list[str]:
+    """Return a name for each state."""
+    return _names(layout, layout.states)
+
+
+def state_statistics(layout: Layout, fit: Fit) -> dict[str, str]:
+    """Return the statistic that is each state's part of the indirect effect."""
+    if not has_states_parts(fit):
+        raise ValueError(
+            "The indirect effect by state needs a VCDP model with states, fitted by "
+            "release 0.5.0 or later."
+        )
+    return {name: Statistics.through(j) for j, name in enumerate(state_names(layout))}
+
+
+def has_states_parts(fit: Fit) -> bool:
+    """Say whether a fit splits its indirect effect by state."""
+    return Statistics.through(0) in fit.names
+
+
 def term_names(layout: Layout, terms: Terms) -> list[str]:
     """Return a name for each term."""
     treatment = _names(layout, [layout.treatment])
-    states = _names(layout, layout.states)
+    states = state_names(layout)
     return [
         "intercept",
         *treatment,
@@ -37,7 +58,7 @@ def cell_index(
     if layout.place_name is not None:
         levels[layout.place_name] = layout.regions
     if per_state:
-        levels["state"] = _names(layout, layout.states)
+        levels["state"] = state_names(layout)
     if len(levels) == 1:
         return pd.Index(levels["interval"], name="interval")
     return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))

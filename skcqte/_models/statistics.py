@@ -24,6 +24,11 @@ class Statistics:
         """Name a running sum."""
         return f"up to lag {lag}"
 
+    @staticmethod
+    def through(state: int) -> str:
+        """Name the part of the indirect effect that passes through one state."""
+        return f"through state {state}"
+
     def __iter__(self) -> Iterator[str]:
         return iter((*EFFECTS, *map(self.up_to, self.lags), *self.others))
 

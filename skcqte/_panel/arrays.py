@@ -17,6 +17,7 @@ from skcqte._typing import Bools, Floats, Ints
 
 OWN = 1  # the term for a region's own arm
 SHARE = 2  # and that for its neighbours' treated share
+_ALTERNATING = 0.98  # of the pairs of consecutive rows have two arms
 
 
 @dataclass(frozen=True)
@@ -176,6 +177,11 @@ class Panel:
             apartness(self.arms[:, regions], self.present[:, regions])
             for regions in self.tested_markets()
         )
+
+    def alternates(self) -> bool:
+        """Say whether the arm switches at every interval, but for a few stray rows."""
+        switches = (self.arms[1:] != self.arms[:-1])[self.linked]
+        return bool(switches.size and switches.mean() > _ALTERNATING)
 
     @property
     def linked(self) -> Bools:

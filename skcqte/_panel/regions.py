@@ -7,23 +7,31 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skcqte._messages import setting
+from skcqte._findings import Finding
+from skcqte._messages import message, setting
 from skcqte._sources.columns import as_frame
+from skcqte._sources.values import label_key
 from skcqte._text import show, show_all
 from skcqte._typing import Floats, Labels
 from skcqte.exceptions import InputError
+
+_AXES = (("lon", "lat"), ("lng", "lat"), ("longitude", "latitude"), ("x", "y"))
 
 
 def _check_regions(
     given: Iterable[Any], regions: Labels, name: str, complete: bool
 ) -> None:
+    """Refuse labels that are written unlike the data's, and if `complete` any gap."""
     given = dict.fromkeys(given)
     known = dict.fromkeys(regions.tolist())
-    if unknown := [region for region in given if region not in known]:
+    unknown = [region for region in given if region not in known]
+    keys = set(map(label_key, known))
+    if len(unknown) < len(given):  # the others can be regions that the data lack
+        unknown = [region for region in unknown if label_key(region) in keys]
+    if unknown:
         raise InputError(
             "{name} has regions that are not in the data: {unknown}. The data has "
-            "{known}. Remove them, or write the labels alike (the number 1 is not the "
-            "text '1').",
+            "{known}. Write the labels alike (the number 1 is not the text '1').",
             name=setting(name),
             unknown=show_all(unknown),
             known=show_all(known),
@@ -36,6 +44,13 @@ def _check_regions(
             missing=show_all(missing),
             hint=hint,
         )
+
+
+def _is_matrix(frame: pd.DataFrame, labels: list[Any]) -> bool:
+    """Say whether a table's columns are regions, and not a pair with any remarks."""
+    if frame.shape[1] == 2:
+        return set(frame.index) == set(frame.columns) == set(labels)
+    return frame.shape[1] < 2 or bool(frame.isin([0, 1]).all(axis=None))
 
 
 def _matrix_pairs(matrix: Any, rows: list[Any], columns: list[Any]) -> list[Any]:
@@ -69,11 +84,11 @@ def _pairs(neighbors: Any, regions: Labels) -> list[Any]:
         return _matrix_pairs(neighbors.toarray(), labels, labels)
     if hasattr(neighbors, "columns"):
         frame = as_frame(neighbors) if len(neighbors) else pd.DataFrame(columns=[0, 1])
-        if frame.shape[1] != 2 or set(frame.index) == set(frame.columns) == set(labels):
+        if _is_matrix(frame, labels):
             for axis in frame.axes:
                 _check_regions(axis, regions, "neighbors", complete=True)
             return _matrix_pairs(frame, list(frame.index), list(frame.columns))
-        edges = list(frame.itertuples(index=False))
+        edges = list(frame.iloc[:, :2].itertuples(index=False))
     else:
         edges = list(neighbors) if isinstance(neighbors, Iterable) else [neighbors]
     table = np.array(edges, dtype=object)
@@ -100,8 +115,36 @@ def read_neighbors(neighbors: Any, regions: Labels) -> Floats:
     position = {region: i for i, region in enumerate(regions.tolist())}
     weights = np.zeros((len(regions), len(regions)))
     for region, other in pairs:
-        weights[position[region], position[other]] = 1.0
+        if region in position and other in position:
+            weights[position[region], position[other]] = 1.0
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+
+
+def note_neighbors(neighbors: Any, regions: Labels) -> list[Finding]:
+    """Say what `read_neighbors` leaves out: columns, and the data's absent regions."""
+    if neighbors is None:
+        return []
+    notes = []
+    known = set(regions.tolist())
+    pairs = _pairs(neighbors, regions)
+    if absent := dict.fromkeys(b for a, b in pairs if a in known and b not in known):
+        text = message(
+            "{@neighbors} has regions that the data lack: {absent}. They are left out, "
+            "so a treated share is that of the neighbours in the data. Check their "
+            "spelling if they should be there.",
+            absent=show_all(absent),
+        )
+        notes.append(Finding(text, "input", "note"))
+    if hasattr(neighbors, "columns") and len(neighbors):
+        frame = as_frame(neighbors)
+        if frame.shape[1] > 2 and not _is_matrix(frame, regions.tolist()):
+            text = message(
+                "Neighbours count equally, so these columns of {@neighbors} are not "
+                "used: {others}.",
+                others=show_all(frame.columns[2:]),
+            )
+            notes.append(Finding(text, "input", "note"))
+    return notes
 
 
 def neighbor_mapping(regions: Labels, weights: Floats) -> dict[Any, list[Any]]:
@@ -110,20 +153,38 @@ def neighbor_mapping(regions: Labels, weights: Floats) -> dict[Any, list[Any]]:
     return dict(zip(regions.tolist(), around, strict=True))
 
 
-def coordinate_mapping(coordinates: Any) -> dict[Any, Floats]:
-    """Return ``{region: (lon, lat)}`` from a mapping or a table."""
+def _coordinate_rows(frame: pd.DataFrame, regions: set[Any]) -> list[Any]:
+    """Return a table's (region, place) pairs.
+
+    The place is in two columns with the usual names, or else in the last two. The
+    region is in the first other column, unless the index or another has all `regions`.
+    """
+    position = {str(name).casefold(): i for i, name in enumerate(frame.columns)}
+    named = ([position[x] for x in xy] for xy in _AXES if position.keys() >= set(xy))
+    axes = sorted(next(named, range(frame.shape[1])[-2:]))
+    others = [frame.iloc[:, i] for i in range(frame.shape[1]) if i not in axes]
+    candidates = [*others[:1], frame.index, *others[1:]]
+    labels = next((x for x in candidates if regions <= set(x)), candidates[0])
+    return list(zip(labels, frame.iloc[:, axes].to_numpy(), strict=True))
+
+
+def coordinate_mapping(
+    coordinates: Any, regions: Labels | None = None
+) -> dict[Any, Floats]:
+    """Return ``{region: (lon, lat)}`` from a mapping or a table, for any `regions`."""
+    wanted = set() if regions is None else set(regions.tolist())
     if hasattr(coordinates, "columns"):
-        frame = as_frame(coordinates)
-        if frame.shape[1] == 3:
-            frame = frame.set_index(frame.columns[0])
-        items = list(zip(frame.index, frame.to_numpy(), strict=True))
+        items = _coordinate_rows(as_frame(coordinates), wanted)
     elif isinstance(coordinates, Mapping | pd.Series):
         items = list(coordinates.items())
     else:
         raise ValueError(
             "coordinates must be a mapping {region: (lon, lat)}, or a data frame "
-            "with the regions as its index or as the first of three columns."
+            "with the regions as its index or its first column."
         )
+    if regions is not None:
+        _check_regions(dict(items), regions, "coordinates", complete=True)
+        items = [item for item in items if item[0] in wanted]
     result: dict[Any, Floats] = {}
     for region, value in items:
         point = pd.to_numeric(np.ravel(value), errors="coerce").astype(float)
@@ -144,6 +205,5 @@ def read_coordinates(coordinates: Any, regions: Labels) -> Floats | None:
     """Return the regions' places, of shape (n_regions, 2), if there are any."""
     if coordinates is None:
         return None
-    places = coordinate_mapping(coordinates)
-    _check_regions(places, regions, "coordinates", complete=True)
+    places = coordinate_mapping(coordinates, regions)
     return np.array([places[region] for region in regions.tolist()])

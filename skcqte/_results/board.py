@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcqte._findings import Finding, Kind, distrusting
+from skcqte._findings import Finding, Kind, distrusting, trust_by_effect
 from skcqte._models.base import Fitted
+from skcqte._models.labels import has_states_parts, state_statistics
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.statistics import EFFECTS, SOURCES
+from skcqte._models.vcdp.fit import VCDPFit
 from skcqte._resampling.inference import Inference, relative_limit
 from skcqte._resampling.procedure import Procedure
 from skcqte._results.decision import INCONCLUSIVE, Decision, decide
@@ -122,6 +124,13 @@ class Board:
         return isinstance(fit, LagFit) and fit.setup.is_fallback
 
     @property
+    def is_unchecked(self) -> bool:
+        """Whether the total rests on a state model that the schedule cannot check."""
+        fit = self.fitted.fit
+        is_markov = isinstance(fit, VCDPFit) and fit.carryover == "markov"
+        return is_markov and fit.panel.alternates()
+
+    @property
     def is_interim(self) -> bool:
         """Whether days remain."""
         return self.progress is not None and self.progress.is_interim
@@ -193,9 +202,8 @@ class Board:
         columns = {"estimate": found.estimate, "relative": found.estimate / size}
         found = found._replace(std_error=found.std_error / self.widening)
         numbers = {k: v.flatten() for k, v in (columns | found._asdict()).items()}
-        if self.fitted.fit.hides_indirect:
-            for values in numbers.values():
-                values[table["effect"] == "indirect"] = np.nan
+        for values in numbers.values():
+            values[table["effect"].isin(self.fitted.fit.hidden_effects)] = np.nan
         return table.assign(**numbers)
 
     def summary(self) -> pd.DataFrame:
@@ -271,8 +279,42 @@ class Board:
         fit = self.fitted.fit
         if SOURCES[0] not in fit.names or not fit.sources_apart:
             return None
-        table = pd.concat(self._intervals(name).assign(source=name) for name in SOURCES)
-        return table.sort_index(kind="stable").set_index(["outcome", "arm", "source"])
+        return self._parts(dict(zip(SOURCES, SOURCES, strict=True)), "source")
+
+    def indirect_by_state(self) -> pd.DataFrame | None:
+        """Return what passes through each state, if the fit says."""
+        fit = self.fitted.fit
+        if not has_states_parts(fit) or fit.hidden_effects:
+            return None
+        statistics = state_statistics(self.fitted.experiment.layout, fit)
+        return self._parts(statistics, "state")
+
+    def effects(self) -> pd.DataFrame:
+        """Return the direct and the indirect effect, where the total decides."""
+        shown = [x for x in EFFECTS[1:] if x not in self.fitted.fit.hidden_effects]
+        return self._parts(dict(zip(shown, shown, strict=True)), "effect")
+
+    def _parts(self, statistics: dict[str, str], level: str) -> pd.DataFrame:
+        """Tabulate some statistics, given by their labels."""
+        table = pd.concat(
+            self._intervals(name).assign(**{level: label})
+            for label, name in statistics.items()
+        )
+        return table.sort_index(kind="stable").set_index(["outcome", "arm", level])
+
+    def trust(self) -> pd.Series:
+        """Say by outcome, arm and effect whether it can be believed."""
+        readings = {reading.metric.name: reading for reading in self.readings}
+        found: dict[tuple[str, Any, str], bool] = {}
+        for (name, arm), verdict in self._decisions["verdict"].items():
+            reading = readings[name]
+            trusted = trust_by_effect([*reading.central.findings, *reading.review()])
+            if verdict == "distrusted" and trusted["total"]:  # its value is impossible
+                trusted |= {"total": False, "indirect": False}
+            found |= {(name, arm, effect): one for effect, one in trusted.items()}
+        return pd.Series(found, name="trusted").rename_axis(
+            ["outcome", "arm", "effect"]
+        )
 
     def decisions(self) -> pd.DataFrame:
         """Return each metric's verdict on the total, as `Scorecard.decisions` does."""
@@ -306,6 +348,8 @@ class Board:
         table[[f"open_{end}" for end in ends]] = (
             self._intervals(name)[ends] if name else np.nan
         )
+        if "total" in self.fitted.fit.hidden_effects:
+            table[["estimate", "relative", "chance_better", *ends]] = np.nan
         return table.set_index(["outcome", "arm"])[DECISION_COLUMNS]
 
     @cached_property
@@ -314,7 +358,12 @@ class Board:
         metrics = [one.metric for one in self.readings]
         n_days = len(self.fitted.experiment.days)
         found = decide(
-            self._decisions, self.progress, metrics, self.is_fallback, n_days
+            self._decisions,
+            self.progress,
+            metrics,
+            self.is_fallback,
+            n_days,
+            self.is_unchecked,
         )
         if (mean := self.mean_beside(metrics[0].name, found.arm)) is None:
             return found

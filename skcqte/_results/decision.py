@@ -74,24 +74,27 @@ def _unproven(rows: pd.DataFrame) -> pd.DataFrame:
     return guardrails[has_margin & (guardrails["verdict"] == INCONCLUSIVE)]
 
 
-def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str, str]:
+def _judge(
+    rows: pd.DataFrame, is_interim: bool, is_fallback: bool, is_unchecked: bool
+) -> tuple[str, str]:
     """Return one arm's action and reason, from its rows of `decisions`."""
     primary = rows.iloc[0]
     guardrails = rows.iloc[1:]
     name = _names(rows[:1])
-    change = f"{name} {primary['verdict']}"
+    unchecked = f" {primary['assumes']}" if is_unchecked else ""
+    plain_change = f"{name} {primary['verdict']}"
+    change = plain_change + unchecked
     worse = guardrails[guardrails["gain"] < 0]
     doubted = rows[rows["verdict"] == "distrusted"]
     for_harm = ", so stop for harm" if is_interim else ""
     # A fallback's horizon can turn the sign, so its verdict needs the open interval.
     is_proven = primary["open_low"] > 0 or primary["open_high"] < 0
-    unchecked = f" {primary['assumes']}" if is_fallback else ""
     is_unproven = is_fallback and primary["gain"] and not is_proven
     if primary["gain"] < 0 and not is_unproven:
         return DROP, f"{change}, which is worse{for_harm}."
     if len(worse):
         which = "guardrail" if len(worse) == 1 else "guardrails"
-        although = f", although {change}" if primary["gain"] > 0 else ""
+        although = f", although {plain_change}" if primary["gain"] > 0 else ""
         return (
             DROP,
             f"the {which} {_names(worse)} got worse{unchecked}{although}{for_harm}.",
@@ -100,7 +103,7 @@ def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str
         reason = f"the result for {_names(doubted)} cannot be trusted as it stands."
         return WAIT if is_interim else DROP, reason
     if is_unproven:
-        reason = f"{change}{unchecked}, but this schedule cannot check that."
+        reason = f"{change}, but this schedule cannot check that."
         return WAIT if is_interim else UNCLEAR, reason
     if primary["gain"] > 0 and len(unproven := _unproven(rows)):
         reason = f"{change}, but {_names(unproven)} could be harmed past the margin."
@@ -116,7 +119,7 @@ def _judge(rows: pd.DataFrame, is_interim: bool, is_fallback: bool) -> tuple[str
     if is_interim:
         return WAIT, f"it is too early to tell whether {name} changed."
     if primary["verdict"] == "within margin":
-        return UNCLEAR, f"any change in {name} is too small to matter."
+        return UNCLEAR, f"any change in {name} is too small to matter{unchecked}."
     return (
         UNCLEAR,
         f"{name} is inconclusive: it may have got better or worse.",
@@ -129,18 +132,22 @@ def decide(
     metrics: Sequence[Metric],
     is_fallback: bool,
     n_days: int,
+    is_unchecked: bool = False,
 ) -> Decision:
     """Judge each arm of `decisions`, and return the best.
 
     A fallback's horizon is one that the user never vouched for, so no decision on the
-    primary metric rests on it.
+    primary metric rests on it. There, and if the carryover `is_unchecked`, a reason
+    carries its condition.
     """
     found = []
     signs = pd.Series({one.name: -1 if one.lower_is_better else 1 for one in metrics})
     is_interim = progress is not None and progress.is_interim
     for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
         arm = arm.item() if isinstance(arm, np.generic) else arm
-        action, reason = _judge(rows, is_interim, is_fallback)
+        action, reason = _judge(
+            rows, is_interim, is_fallback, is_fallback or is_unchecked
+        )
         loss = -signs.iloc[0] * rows["estimate"].fillna(0).iloc[0]
         known = Outlook()
         primary = rows.iloc[0]

@@ -12,10 +12,11 @@ from skcqte._messages import Message
 from skcqte._models.assumptions import note_spillover
 from skcqte._models.base import Fitted
 from skcqte._models.lag.fit import LagFit
+from skcqte._models.vcdp.schedule import ScheduleFit
 from skcqte._panel.strata import read_strata
 from skcqte._resampling.inference import Inference
 from skcqte._resampling.procedure import Evidence, Procedure
-from skcqte._results import lag_checks, vcdp_checks
+from skcqte._results import lag_checks, schedule_checks, vcdp_checks
 from skcqte._results.data_checks import check_calendar, check_placeholders, check_ties
 from skcqte._results.fading import check_fading
 from skcqte._typing import Quantile
@@ -44,7 +45,10 @@ def diagnose(fitted: Fitted, result: Inference) -> list[Finding]:
     experiment = fitted.experiment
     fit = fitted.fit
     if not isinstance(fit, LagFit):
-        notes = vcdp_checks.check_total(experiment, fit, result)
+        if isinstance(fit, ScheduleFit):
+            notes = schedule_checks.check_total(fit, result)
+        else:
+            notes = vcdp_checks.check_total(experiment, fit, result)
         return notes + check_calendar(experiment) + note_spillover(fit.panel, "")
     notes = lag_checks.check_total(experiment.layout, fit, result)
     # Long runs give days unequal shares by design, and the replicates allow for that.

@@ -6,6 +6,8 @@ from skcqte._findings import Finding, distrust
 from skcqte._messages import message, setting
 from skcqte._models.assumptions import duration
 from skcqte._models.lag.fit import LagFit
+from skcqte._models.lag.randomisation import choose_shuffle
+from skcqte._models.lag.timeline import Timeline
 from skcqte._models.statistics import CHECK_LEVEL, TOTAL
 from skcqte._panel.layout import Layout
 from skcqte._resampling.inference import Inference, least_p_value
@@ -16,19 +18,23 @@ _FEW_SWITCHES = 6
 _FEW_SCHEDULES = 20
 
 
+def check_switches(timeline: Timeline) -> list[Finding]:
+    """Distrust a total that rests on a schedule with very few switches."""
+    n_switches = timeline.switches.any(axis=1).sum()
+    n_schedules = choose_shuffle(timeline).n_schedules
+    if n_switches >= _FEW_SWITCHES and n_schedules >= _FEW_SCHEDULES:
+        return []
+    reason = (
+        f"with {n_switches} switches in {timeline.present.shape[2]} days, the policy "
+        "cannot be told from whatever else changed, and the error can be far larger "
+        "than stated"
+    )
+    return [distrust("few switches", reason, "Run for longer, with more switches.")]
+
+
 def check_total(layout: Layout, fit: LagFit, result: Inference) -> list[Finding]:
     """Return the warnings that only the replicates can give."""
-    notes: list[Finding] = []
-    n_switches = fit.setup.timeline(fit.panel).switches.any(axis=1).sum()
-    if n_switches < _FEW_SWITCHES or fit.count_schedules() < _FEW_SCHEDULES:
-        reason = (
-            f"with {n_switches} switches in {fit.panel.present.shape[2]} days, the "
-            "policy cannot be told from whatever else changed, and the error can be "
-            "far larger than stated"
-        )
-        notes.append(
-            distrust("few switches", reason, "Run for longer, with more switches.")
-        )
+    notes = check_switches(fit.setup.timeline(fit.panel))
     if (growth := fit.names.find("growth")) is None:
         return notes
     across_days = fit.setup.follows is not None

@@ -8,10 +8,13 @@ import pandas as pd
 
 from skcqte._findings import Kind
 from skcqte._models.assumptions import duration
-from skcqte._models.base import Fitted
+from skcqte._models.base import Fitted, Model
+from skcqte._models.fit import Fit
 from skcqte._models.lag.clustered import clustered_regression
 from skcqte._models.lag.model import LagModel
 from skcqte._models.statistics import DIRECT, TOTAL
+from skcqte._models.vcdp.model import VCDPModel
+from skcqte._models.vcdp.schedule import ScheduleFit
 from skcqte._resampling.procedure import Evidence
 from skcqte._results.board import Board
 from skcqte._results.effects import Resampling
@@ -22,6 +25,8 @@ from skcqte.exceptions import NotIdentifiedError
 
 OPEN = "open horizon"
 PLAIN = "plain regression"
+STATE_MODEL = "state model"
+_PERSISTENCES = (0.0, 0.25, 0.5, 0.75)  # the shares of a shift that stay each interval
 _SHARES = (0, 1 / 8, 1 / 4, 1 / 2)  # of the reach, that are tried as fixed horizons
 _PLAIN_DRAWS = 9999  # which cost next to nothing
 # Doubts about the model that ran, and not about the data.
@@ -30,6 +35,8 @@ _OF_THE_MODEL: tuple[Kind, ...] = (
     "reach",
     "state model",
     "state timing",
+    "missing state",
+    "hidden lags",
     "influential day",
 )
 
@@ -46,6 +53,18 @@ class _PlainTester(ModelTester):
         return resampling.procedure.infer(draws[0], sizes, draws[1:], None)
 
 
+def _shows_only_a_swing(fit: Fit) -> bool:
+    """Say whether the arms alternate at every interval, in a table that a VCDP takes.
+
+    The states then swing by some D. If a share ρ of a shift stays each interval, a
+    launch shifts them by D (1 + ρ) / (1 - ρ), and nothing in the data says what ρ is.
+    """
+    panel = fit.panel
+    is_plain = panel.markets is None and panel.others is None and panel.arms.max() == 1
+    has_equation = fit.quantile != "typical" and panel.terms.n_states > 0
+    return is_plain and has_equation and panel.alternates()
+
+
 def sensitivity_table(board: Board, primary: Outcomes) -> pd.DataFrame:
     """Return `Board.decisions` by assumption, for those that the schedule allows."""
     reading = board.readings[0]
@@ -54,9 +73,10 @@ def sensitivity_table(board: Board, primary: Outcomes) -> pd.DataFrame:
     whole = replace(reading.central, findings=doubts)
     layout = whole.fitted.experiment.layout
     own = whole.fitted.model
+    assert isinstance(own, LagModel | VCDPModel)
     tables = {}
 
-    def attempt(name: str, model: LagModel, is_plain: bool = False) -> None:
+    def attempt(name: str, model: Model, is_plain: bool = False) -> None:
         with suppress(NotIdentifiedError):  # the schedule cannot identify that
             tester = (_PlainTester if is_plain else ModelTester)(whole, model)
             at: Quantile | None = "mean" if is_plain else None
@@ -67,11 +87,24 @@ def sensitivity_table(board: Board, primary: Outcomes) -> pd.DataFrame:
                 tables[name] = other.decisions()
 
     ran = board.decisions().loc[[metric.name]]
-    if not isinstance(own, LagModel):
-        tables["state model"] = ran
-    model = own if isinstance(own, LagModel) else LagModel("auto")
+    by_schedule = isinstance(whole.fit, ScheduleFit)
+    if isinstance(own, VCDPModel):
+        tables["states' response" if by_schedule else STATE_MODEL] = ran
+    if _shows_only_a_swing(whole.fit) and not metric.is_of_days:
+        markov = VCDPModel(0.1, 0.0, "epanechnikov")
+        if isinstance(own, VCDPModel):
+            markov = replace(own, carryover="markov", reach=None, across_days=False)
+        for share in _PERSISTENCES:
+            attempt(f"persistence of {share:g}", replace(markov, persistence=share))
+        if STATE_MODEL not in tables:
+            attempt(STATE_MODEL, markov)
+    model = (
+        own
+        if isinstance(own, LagModel)
+        else LagModel("auto", own.reach, own.across_days)
+    )
     reach = model.reach or max(layout.shape[0] // 3, 2)
-    if whole.fit.is_bayesian:
+    if isinstance(own, LagModel) and whole.fit.is_bayesian:
         tables[OPEN] = ran
     else:  # with one row a day, the model has no default reach
         given = reach if layout.shape[0] == 1 else model.reach

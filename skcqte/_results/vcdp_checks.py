@@ -1,4 +1,4 @@
-"""When the total of a VCDP model cannot be believed, and what to do instead."""
+"""When the state model's total cannot be believed, and what to do instead."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.statistics import DIRECT, INDIRECT, TOTAL
 from skcqte._models.vcdp import checks, support
 from skcqte._models.vcdp.fit import VCDPFit, fit_panel
+from skcqte._models.vcdp.review import sound_direct
 from skcqte._panel.build import Experiment
 from skcqte._resampling.inference import Inference
 from skcqte._resampling.replicates import resample
@@ -57,11 +58,13 @@ def check_total(
         return []
     total, indirect = result.estimate[0, [TOTAL, INDIRECT]]
     found = checks.measure(fit)
-    lagged = None if found.alternates else _lag_estimate(experiment, fit)
+    alternates = fit.panel.alternates()
+    lagged = None if alternates else _lag_estimate(experiment, fit)
     if lagged:
         compared = message(
             "DistributedLagRegressor ({@horizon}), which needs no such assumption, "
-            "gives {total} ± {error} at a horizon of {horizon}: use that model.",
+            "gives {total} ± {error} at a horizon of {horizon}. Use that model, or set "
+            "{@carryover=schedule}.",
             total=amount(lagged.total),
             error=amount(2 * lagged.std_error)[1:],
             horizon=lagged.horizon,
@@ -69,12 +72,13 @@ def check_total(
     else:
         compared = message(
             "This schedule allows no check of how long an effect lasts. Run one whose "
-            "runs vary in length, as from {jittered}, and use DistributedLagRegressor "
-            "({@horizon}).",
+            "runs vary in length, as from {jittered}, and set {@carryover=schedule} "
+            "or use DistributedLagRegressor ({@horizon}).",
             jittered=JITTERED,
         )
     which = f"of {amount(total)}"
     notes = _check_influential_days(experiment, fit, result, which)
+    timing = _own_window(found, result, alternates)
     if reasons := _carryover(found, lagged, result):
         advice = (
             "The model takes all carryover to pass through the states and to last as "
@@ -82,24 +86,30 @@ def check_total(
             f"{amount(indirect)} can be ten times the truth, miss it, or have the "
             "wrong sign. "
         ) + compared
-        notes.append(distrust("state model", "; ".join(reasons), advice, which))
-    if reason := _own_window(found, result):
+        # What moves the outcome or the states beside the model spoils γ(t) too.
+        is_spoilt = timing or found.past_states.p_value < _level(found)
+        direct = "" if is_spoilt else sound_direct(fit)
+        reason = "; ".join(reasons)
+        notes.append(distrust("state model", reason, advice, which, direct=direct))
+    if timing:
         advice = (
             "The model mistakes that for carryover, which can give the total the wrong "
             "sign and several times its size. Measure the states before the arm acts, "
             "at the start of the interval. "
         ) + compared
-        notes.append(distrust("state timing", reason, advice, which))
+        notes.append(distrust("state timing", timing, advice, which))
     return notes
 
 
-def _own_window(found: checks.Checks, result: Inference) -> str | None:
+def _own_window(
+    found: checks.Checks, result: Inference, alternates: bool
+) -> str | None:
     if found.own_window.p_value < _LEVEL:
         return "the states move with the arm of their own interval"
     indirect = result.estimate[0, INDIRECT]
     error = result.std_error[0, INDIRECT]
     against = indirect * found.contrast.value < 0 and abs(indirect) > 0.5 * error
-    if found.alternates and against and found.contrast.p_value < 2 * _LEVEL:
+    if alternates and against and found.contrast.p_value < 2 * _LEVEL:
         return (
             f"treated intervals differ from control by {amount(found.contrast.value)} "
             "a day and the indirect effect goes the other way, as it does when states "
@@ -108,12 +118,17 @@ def _own_window(found: checks.Checks, result: Inference) -> str | None:
     return None
 
 
+def _level(found: checks.Checks) -> float:
+    """Return the level of the tests of carryover. Lasting shocks multiply any error."""
+    return 10 * _LEVEL if found.persistence > _PERSISTENT else _LEVEL
+
+
 def _carryover(
     found: checks.Checks, lagged: LagEstimate | None, result: Inference
 ) -> list[str]:
     persistent = found.persistence > _PERSISTENT
     reasons = []
-    alpha = 10 * _LEVEL if persistent else _LEVEL  # errors then multiply
+    alpha = _level(found)
     if found.memory.p_value < alpha and abs(found.memory.value) > _NEGLIGIBLE:
         reasons.append(
             "shocks persist beyond the states, as earlier ones still predict what "

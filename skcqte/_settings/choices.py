@@ -5,6 +5,7 @@ from typing import Literal, get_args
 Method = Literal["bootstrap", "normal", "permutation"]
 Alternative = Literal["greater", "less", "two-sided"]
 Spillover = Literal["unknown", "local", "city"]
+Carryover = Literal["markov", "schedule"]
 KernelName = Literal["epanechnikov", "triangular", "gaussian"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]
@@ -25,6 +26,7 @@ Target = Literal["flagd", "growthbook", "windows"]  # that a schedule is exporte
 METHODS: tuple[Method, ...] = get_args(Method)
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)
 SPILLOVERS: tuple[Spillover, ...] = get_args(Spillover)
+CARRYOVERS: tuple[Carryover, ...] = get_args(Carryover)
 KERNEL_NAMES: tuple[KernelName, ...] = get_args(KernelName)
 DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 DECIMAL_MARKS: tuple[DecimalMark, ...] = get_args(DecimalMark)

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from skcqte._settings.choices import (
     ALTERNATIVES,
+    CARRYOVERS,
     DATE_ORDERS,
     DECILES,
     DECIMAL_MARKS,
@@ -19,6 +20,7 @@ from skcqte._settings.choices import (
     SPILLOVERS,
     USUAL_QUANTILES,
     Alternative,
+    Carryover,
     DateOrder,
     DecimalMark,
     Empty,
@@ -227,6 +229,11 @@ class Settings:
     )
     history: Source | None = _history("table", "earlier days, for a forecast")
 
+    carryover: Carryover | None = _vcdp(
+        CARRYOVERS,
+        "what carries the effect through the states: their response to the schedule, "
+        "or the paper's state model. By default the schedule, wherever it shows that",
+    )
     bandwidth: float = _vcdp("number", "over time", 0.1)
     state_bandwidth: float = _vcdp("number", "of the state model", 0.0)
     spatial_bandwidth: float = _vcdp("number", "over space", 0.2)

@@ -85,7 +85,7 @@ def fit_cells(
 def relative_weights(weights: Floats | None, rows: Bools) -> Floats:
     """Scale any weights to a mean of 1 over each cell's `rows`."""
     if weights is None:
-        return 1.0 * rows
+        return rows.astype(float)
     own = weights[: len(rows)] * rows
     sums = own.sum(axis=2, keepdims=True)
     return own / np.where(sums, sums, np.inf) * rows.sum(axis=2, keepdims=True)

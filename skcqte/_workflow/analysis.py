@@ -17,7 +17,7 @@ from skcqte._table.table import Table, read_table
 from skcqte._validation import check_count, emit, errors_spelled
 from skcqte._workflow.alongside import with_others
 from skcqte._workflow.keywords import with_keywords
-from skcqte._workflow.model import choose_model, note_rates
+from skcqte._workflow.model import choose_model, note_rates, with_papers_model
 from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.result import Result
 from skcqte._workflow.scoring import all_findings, as_scorecard, make_tester
@@ -63,6 +63,7 @@ def run_analysis(
     """Do all that `analyze` does but warn and write."""
     with errors_spelled(spelling):
         settings, _, overridden = resolve("analyze", path, keywords)
+        settings = with_papers_model(settings)
         _check(settings, source, path)
         table = with_forecast(settings, read_table(settings, source))
         model, unused, remarks = choose_model(settings, table)

@@ -1,6 +1,7 @@
 """The model that the settings ask for, and what a table gets wrong for it."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 from skcqte._findings import Finding
@@ -12,7 +13,7 @@ from skcqte._settings.times import DAY, MINUTE, read_duration
 from skcqte._table.table import Table
 from skcqte._text import show
 from skcqte._validation import must_be
-from skcqte.exceptions import InputError
+from skcqte.exceptions import InputError, NotIdentifiedError
 
 _RATE = re.compile(
     r"(?:^|[\W_])(?:rate|ratio|share|pct|percent|avg|average|mean|per)(?:$|[\W_])|%",
@@ -122,7 +123,10 @@ def _note_smoothing(settings: Settings, table: Table) -> list[str]:
     ]
 
 
-def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
+def _lags_in_time(
+    settings: Settings, table: Table
+) -> tuple[int | None, bool, list[str]]:
+    """Return the reach in intervals, whether effects cross days, and any remark."""
     remarks: list[str] = []
     across_days = settings.across_days
     n_intervals = table.frame[table.variables.interval].nunique()
@@ -135,31 +139,79 @@ def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
                 cross="cross" if across_days else "do not cross",
             )
         )
-    horizon: int | str = "auto"
-    if str(given).casefold() != "auto":
-        horizon = _count_intervals(given, "horizon", table.length)
     reach = None
     if days := _whole_days(settings.reach):  # of which only the open hours count
         reach = days * n_intervals
     elif settings.reach is not None:
         reach = _count_intervals(settings.reach, "reach", table.length)
+    return reach, across_days, remarks
+
+
+def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
+    horizon: int | str = "auto"
+    if str(given).casefold() != "auto":
+        horizon = _count_intervals(given, "horizon", table.length)
+    reach, across_days, remarks = _lags_in_time(settings, table)
     model = LagModel(horizon, reach, across_days, settings.spillover, settings.design)
     return Choice(model, _note_smoothing(settings, table), remarks)
 
 
-def choose_model(settings: Settings, table: Table) -> Choice:
-    """Return the lag model, or with no horizon the paper's."""
-    if settings.horizon is not None:
-        choose = _lag_model if table.roles.by_unit is None else _daily_model
-        return choose(settings, settings.horizon, table)
-    for name in ("across_days", "reach", "spillover", "by", "alongside"):
+def _refuse(settings: Settings, names: tuple[str, ...], unless: str) -> None:
+    for name in names:
         if getattr(settings, name) != getattr(Settings, name):
             raise InputError(
-                "{name} applies only with a horizon, such as {@horizon=auto}.",
-                name=setting(name),
+                "{name} applies only with {unless}.", name=setting(name), unless=unless
             )
+
+
+def _papers_model(settings: Settings, table: Table) -> Choice:
+    """Return a VCDP. By default the schedule carries the effect, wherever it can."""
+    a_horizon = message("a horizon, such as {@horizon=auto}")
+    _refuse(settings, ("spillover", "by", "alongside"), a_horizon)
     smoothing = {name: getattr(settings, name) for name in SMOOTHING}
-    return Choice(VCDPModel(**smoothing, coordinates=table.coordinates), [], [])
+    markov = VCDPModel(**smoothing, coordinates=table.coordinates)
+    if settings.carryover != "markov":
+        reach, across_days, remarks = _lags_in_time(settings, table)
+        model = replace(
+            markov, carryover="schedule", reach=reach, across_days=across_days
+        )
+        if settings.carryover or _shows_response(model, table):
+            return Choice(model, [], remarks)
+    unless = a_horizon + message(", or with {@carryover=schedule}")
+    _refuse(settings, ("across_days", "reach"), unless)
+    return Choice(markov, [], [])
+
+
+def _shows_response(model: VCDPModel, table: Table) -> bool:
+    experiment = model.read(table.frame, table.variables)
+    if experiment.layout.shape[0] == 1 and model.reach is None:  # it has no default
+        return False
+    try:
+        return model.shows_response(experiment)
+    except NotIdentifiedError:  # the days are too few for any reach
+        return False
+
+
+def with_papers_model(settings: Settings) -> Settings:
+    """Let a kind of carryover choose a VCDP, although a plan has an open horizon."""
+    if settings.carryover is None or settings.horizon is None:
+        return settings
+    if str(settings.horizon).casefold() != "auto":
+        raise InputError(
+            "{@carryover} is a setting of the VCDP models, and a fixed {@horizon} is "
+            "one of the lag model. Leave one of them out."
+        )
+    if settings.carryover == "markov":
+        settings = replace(settings, reach=None, across_days=None)
+    return replace(settings, horizon=None)
+
+
+def choose_model(settings: Settings, table: Table) -> Choice:
+    """Return the lag model, or with no horizon the paper's."""
+    if settings.horizon is None:
+        return _papers_model(settings, table)
+    choose = _lag_model if table.roles.by_unit is None else _daily_model
+    return choose(settings, settings.horizon, table)
 
 
 def note_rates(table: Table) -> list[Finding]:

@@ -92,6 +92,10 @@ class Result(Printable):
         """Return own and spillover effects, as :meth:`Scorecard.sources` does."""
         return self.scorecard.sources()
 
+    def indirect_by_state(self) -> pd.DataFrame:
+        """Return each state's part, as :meth:`Scorecard.indirect_by_state` does."""
+        return self.scorecard.indirect_by_state()
+
     def report(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return the report as one page of HTML, and write it if there is a `path`."""
         with errors_spelled(self._spelling):
@@ -146,6 +150,8 @@ class Result(Printable):
         for name, table in {
             "segments": brief.segments,
             "sources": brief.sources,
+            "indirect_by_state": brief.indirect_by_state,
+            "trust": brief.board.trust() if brief.board else None,
         }.items():
             if table is not None:
                 keys[name] = records(table.reset_index())

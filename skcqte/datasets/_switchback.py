@@ -10,8 +10,8 @@ from sklearn.utils import Bunch
 
 from skcqte._estimators.sweep import DECILES
 from skcqte._models.labels import effect_table
-from skcqte._models.vcdp.dynamics import cell_effects, join_models, roll_forward
-from skcqte._models.vcdp.fit import sum_cells
+from skcqte._models.vcdp.dynamics import join_models, roll_forward
+from skcqte._models.vcdp.effects import markov_effects
 from skcqte._panel.arrays import Panel, Terms
 from skcqte._panel.exposures import Exposure, NeighborShare
 from skcqte._panel.regions import read_neighbors
@@ -205,16 +205,14 @@ def make_switchback(
     y = pd.Series(income.ravel(), name="income")
     if return_X_y:
         return X, y
-    truth = cell_effects(
+    truth = markov_effects(
         outcome_coef(np.array(quantiles))[None], state_coef[None], panel
     )
     return Bunch(
         data=X,
         target=y,
         frame=X.assign(income=y),
-        true_effects=effect_table(
-            sum_cells(truth), pd.Index(quantiles, name="quantile")
-        ),
+        true_effects=effect_table(truth, pd.Index(quantiles, name="quantile")),
         neighbors=None if n_regions is None else neighbors,
         coordinates=None if n_regions is None else coordinates,
     )

@@ -11,7 +11,7 @@ from skcqte._estimators.base import EffectModel
 from skcqte._estimators.effect_test import QuantileEffectTest
 from skcqte._estimators.sweep import QuantileSweep
 from skcqte._optional import require
-from skcqte._text import as_text, quantile_words, show_all
+from skcqte._text import as_text, quantile_words, show, show_all, suggest
 
 # From Okabe and Ito's palette. Lines also differ in their markers.
 BLUE = "#0072B2"
@@ -110,6 +110,19 @@ def zero_line(ax: Any, upright: bool = False) -> None:
 
 def _artists(axes: list[Any]) -> list[Any]:
     return [one for ax in axes for one in (*ax.lines, *ax.collections, *ax.images)]
+
+
+def in_region(table: pd.DataFrame, region: Any) -> pd.DataFrame:
+    """Return one region's rows, or the mean over the regions."""
+    if region is None:
+        return table.groupby(level="interval", sort=False).mean()
+    level = "market" if "market" in table.index.names else "region"
+    known = table.index.unique(level) if level in table.index.names else []
+    if region not in known:
+        raise ValueError(
+            f"The model has no region {show(region)}. {suggest(region, known)}"
+        )
+    return table.xs(region, level=level)
 
 
 def of_arm(table: pd.DataFrame, arm: Any) -> pd.DataFrame:

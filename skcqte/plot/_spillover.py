@@ -5,6 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from skcqte._models.statistics import SOURCES
+from skcqte._models.vcdp.fit import VCDPFit
 from skcqte.plot._base import (
     BLUE,
     ORANGE,
@@ -21,8 +23,16 @@ _MAX_REGIONS = 15
 _COLORS = {"own": BLUE, "spillover": ORANGE, "total": "black"}
 
 
+def sources_by_region(model: Any, arm: Any) -> pd.DataFrame:
+    """Return each region's total, own effect and spillover, under any model."""
+    if not isinstance(model.fit_, VCDPFit):
+        return of_arm(model.region_effects_, arm)
+    index = pd.Index(model.regions_, name="region")
+    return pd.DataFrame(model.fit_.region_sources(), index, ["total", *SOURCES])
+
+
 class RegionShares(ModelDisplay):
-    """A lag model's `region_effects_`, for the regions where they are largest."""
+    """A table from `sources_by_region`, for the regions where they are largest."""
 
     def _draw(self, axes: list[Any]) -> None:
         self._draw_regions(axes[0], self.table)
@@ -43,7 +53,7 @@ class RegionShares(ModelDisplay):
             ax.hlines(rows + shift, 0, shown[name], **style)
         ax.plot(shown["total"], rows, "o", color="black", markersize=4, label="total")
         which = "regions" if len(shown) == len(regions) else f"{len(shown)} largest"
-        self._label(ax, shown.index, f"Shared by size among the {which}")
+        self._label(ax, shown.index, f"Shared among the {which}")
         ax.tick_params(axis="y", labelsize="small")
         self._legend(ax)
 
@@ -56,7 +66,7 @@ class SpilloverDisplay(RegionShares):
     table : DataFrame of shape (3, 3)
         `estimate`, `ci_low` and `ci_high`, for "own", "spillover" and "total".
     regions : DataFrame of shape (n_regions, 3), default=None
-        A lag model's `region_effects_`, of which a second panel shows the largest.
+        Each region's "total", "own" and "spillover". A second panel shows the largest.
     outcome, level, unit : str
         The outcome's name, and the quantile and the unit in words.
 
@@ -92,8 +102,8 @@ class SpilloverDisplay(RegionShares):
         Parameters
         ----------
         estimator : QuantileEffectTest or QuantileSweep
-            Around a :class:`~skcqte.DistributedLagRegressor` with `neighbors` or
-            ``spillover="city"``. Of a sweep, the most central quantile is shown.
+            Around a model with `neighbors` or ``spillover="city"``. Of a sweep, the
+            most central quantile is shown.
         arm : scalar, default=None
             The arm to show, if there are several new ones.
         ax : matplotlib Axes, default=None
@@ -111,7 +121,7 @@ class SpilloverDisplay(RegionShares):
         model: Any = test.model_
         return cls(
             pd.concat(parts)[["estimate", "ci_low", "ci_high"]],
-            of_arm(model.region_effects_, arm),
+            sources_by_region(model, arm),
             outcome=model.outcome_name_,
             level=quantile_name(model),
         ).plot(ax, **style)

@@ -233,6 +233,29 @@ class Brief:
         """Own and spillover effects, if they can be told apart."""
         return self.board.sources() if self.board else None
 
+    @cached_property
+    def indirect_by_state(self) -> pd.DataFrame | None:
+        """What passes through each state, if the model says."""
+        return self.board.indirect_by_state() if self.board else None
+
+    def effect_lines(self, name: str, arm: Any) -> list[Line]:
+        """Return a VCDP's direct and indirect effect, and each state's part of that."""
+        if self.board is None or isinstance(self.board.fitted.model, LagModel):
+            return []
+        metric = self.metrics[name]
+        trusted = self.board.trust()[name, arm]
+        lines = []
+        for effect, row in self.board.effects().loc[name, arm].iterrows():
+            if not trusted[effect]:
+                row["verdict"] = "distrusted"
+            lines.append(line(effect, row, metric))
+        if self.indirect_by_state is None or not trusted["indirect"]:
+            return lines
+        states = self.parts(self.indirect_by_state, name, arm)
+        if len(states) == 1:
+            return [lines[0], lines[1]._replace(aside=f"through {states[0].name}")]
+        return lines + [one._replace(name=f"through {one.name}") for one in states]
+
     def estimator(self, name: str) -> Any:
         """Return a metric's fitted test or sweep."""
         return by_metric(self.analysis)[name]

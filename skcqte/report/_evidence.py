@@ -14,9 +14,8 @@ from skcqte._results.distribution import days_beside
 from skcqte._results.reading import Reading
 from skcqte._table.metrics import Metric
 from skcqte._text import ordinal, quantile_words, shorten
-from skcqte.plot._base import of_arm
 from skcqte.plot._outcome import outcome_table
-from skcqte.plot._spillover import RegionShares
+from skcqte.plot._spillover import RegionShares, sources_by_region
 from skcqte.report._brief import UNITS, Brief
 from skcqte.report._first_screen import rows
 from skcqte.report._formatting import format_summary, with_percentiles
@@ -176,10 +175,12 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
                 yield fold(title, [rows(lines)])
             else:
                 yield tag("p", title) + rows(lines)
+    if effects := brief.effect_lines(name, arm):
+        yield tag("h2", "At once, and through the states") + rows(effects, True)
     if brief.sources is not None:
         yield tag("h2", "Regions") + rows(brief.parts(brief.sources, name, arm), True)
         if reading.metric.kind == "sum" and test.trusted_ and not reading.metric.unit:
-            display = RegionShares(of_arm(test.model_.region_effects_, arm), **words)
+            display = RegionShares(sources_by_region(test.model_, arm), **words)
             caption = (
                 "Own is what a region gains from its own arm, and spillover what it "
                 "gains or loses from the others'."

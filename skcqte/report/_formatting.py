@@ -25,6 +25,7 @@ from skcqte._typing import Labels
 
 _TUNING = (
     "horizon",
+    "carryover",
     "reach",
     "spillover",
     "across_days",
@@ -141,7 +142,7 @@ def settings_of(analysis: Any) -> dict[str, Any]:
             layout.regions, first.fit_.panel.neighbors
         )
     if given.get("coordinates") is not None:
-        places = coordinate_mapping(given["coordinates"])
+        places = coordinate_mapping(given["coordinates"], layout.regions)
         settings["coordinates"] = {k: v.tolist() for k, v in places.items()}
     if not isinstance(test.estimator, EffectModel):
         settings["estimator"] = _spell_out(test.estimator)

@@ -56,6 +56,9 @@ def as_lines(brief: Brief) -> str:
             f"{brief.versus(other)}:",
             *_aligned(brief.lines(other)[: None if is_short else 1]),
         ]
+    if effects := brief.effect_lines(primary, arm):
+        lines += ["", f"{shorten(primary)}, at once and through the states:"]
+        lines += _aligned(effects)
     if brief.sources is not None:
         lines += [
             "",

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skcqte._models.designs import draw_schedule
-from skcqte._models.vcdp.dynamics import cell_effects, evaluate, policy_shift
-from skcqte._models.vcdp.fit import sum_cells
+from skcqte._models.vcdp.dynamics import evaluate, policy_shift
+from skcqte._models.vcdp.effects import markov_effects
 from skcqte._models.vcdp.replicates import regenerate
 from skcqte._panel.arrays import OWN, Panel, neighbor_mean
 from skcqte._panel.exposures import usual_exposures
@@ -144,7 +144,7 @@ def _through_states(
     )
     shift = policy_shift(state_coef, arms, control)[0]
     outcomes = evaluate(shift, coef[0])
-    truth = sum_cells(cell_effects(coef, state_coef, control))[0]
+    truth = markov_effects(coef, state_coef, control)[0]
     return _Effect(shift[:, :, control.terms.states], outcomes, truth)
 
 

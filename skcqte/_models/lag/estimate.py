@@ -14,7 +14,7 @@ from skcqte._models.lag.hours import fit_mean
 from skcqte._models.lag.identification import Columns, open_columns
 from skcqte._models.lag.later_lags import LaterLags
 from skcqte._models.lag.open_horizon import OpenHorizon
-from skcqte._models.lag.problem import Problem, covered, membership
+from skcqte._models.lag.problem import Problem, covered
 from skcqte._models.lag.quantiles import Gap, QuantileProblem
 from skcqte._models.lag.timeline import flat
 from skcqte._models.statistics import Statistics
@@ -148,12 +148,6 @@ class Estimator:
             found += np.tensordot(self.state_weights, terms, 1)
         return found
 
-    def _response(self, spans: Ints, coef: Floats, unit: Floats) -> Floats:
-        timeline = self.problem.timeline
-        reached = timeline.reached(self.mean.lags)
-        members = membership(spans, self.mean.lags, timeline)
-        return np.einsum("apks,p->aks", members, coef)[..., None] * reached * unit
-
     def baseline(self, quantile: Quantile, untreated: Floats) -> float:
         """Return a robust fit's baseline, from the outcome (n_rows,) less its response.
 
@@ -177,12 +171,13 @@ class Estimator:
         whitened = self.mean.whitened
         statistics = self.mean.statistics()
         spans = whitened.spans[: whitened.n_fitted]
-        response = self._response(spans, self.mean.coef, self.problem.cell_size)
+        lags = self.mean.lags
+        response = self.problem.response(spans, self.mean.coef, lags)
         if not is_level(quantile):
             return Estimate(statistics, response)
         coef = self.pooled_gaps(quantile, self.gap(quantile).coef[None])[0]
         spread = self.quantile_problem.spread
         return Estimate(
             statistics + self.gap_contrasts @ coef,
-            response + self._response(self.gap_spans, coef, spread),
+            response + self.problem.response(self.gap_spans, coef, lags, spread),
         )

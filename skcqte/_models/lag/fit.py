@@ -81,9 +81,10 @@ class LagFit:
         return self.setup.is_open
 
     @property
-    def hides_indirect(self) -> bool:
-        """Whether an open horizon had to fall back on one of 0."""
-        return self.setup.is_fallback and not self.setup.horizon
+    def hidden_effects(self) -> tuple[str, ...]:
+        """The indirect effect, if an open horizon had to fall back on one of 0."""
+        is_hidden = self.setup.is_fallback and not self.setup.horizon
+        return ("indirect",) if is_hidden else ()
 
     @property
     def sources_apart(self) -> bool:

@@ -179,7 +179,7 @@ class LagModel(Model):
         """Read a table of any number of arms, with an outcome of 0."""
         return read_experiment(frame, variables, many_arms=True, neighbor_states=False)
 
-    def _setup(self, experiment: Experiment) -> Setup:
+    def setup(self, experiment: Experiment) -> Setup:
         """Check the settings, and join them to what the labels say."""
         fixed = check_horizon(self.horizon)
         check_option(self.across_days, setting("across_days"), [False, True])
@@ -205,14 +205,15 @@ class LagModel(Model):
         )
         run = setup.timeline(experiment.panel).mean_run
         longest = min(_STEP_OF_RUN * run, reach / 2)
-        setup = replace(setup, step=choose_step(layout, self.across_days, longest))
-        return _with_fallback(setup, experiment.panel) if setup.is_open else setup
+        return replace(setup, step=choose_step(layout, self.across_days, longest))
 
     def prepare(self, experiment: Experiment, robust: bool) -> Problem:
         """Make an experiment ready for the mean, or if `robust` for quantiles."""
         _check_size(experiment)
-        setup = self._setup(experiment)
+        setup = self.setup(experiment)
         panel = experiment.panel
+        if setup.is_open:
+            setup = _with_fallback(setup, panel)
         if experiment.layout.other_arms and setup.n_new_arms:
             check_separable(experiment, setup)
         if setup.spillover == "city":

@@ -43,6 +43,7 @@ class OpenHorizon:
     names: Statistics
     estimates: LagEstimates
     posteriors: list[Posterior]  # one for each new arm
+    unit: Floats | None = None  # (n_cells,) what a cell adds up by, if not its size
 
     @classmethod
     def fit(
@@ -62,7 +63,8 @@ class OpenHorizon:
     def contrasts(self) -> Floats:
         """What turns coefficients into statistics: (n_new_arms, n_statistics, n)."""
         whitened = self.whitened
-        return contrasts(whitened.problem, whitened.spans, self.names, self.lags)
+        parts = whitened.spans, self.names, self.lags, self.unit
+        return contrasts(whitened.problem, *parts)
 
     @cached_property
     def coef(self) -> Floats:

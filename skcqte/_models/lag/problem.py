@@ -16,6 +16,7 @@ from skcqte._models.lag.rank import independent
 from skcqte._models.lag.timeline import Timeline, flat
 from skcqte._models.lag.weights import balance_hours, cell_shares
 from skcqte._panel.arrays import Panel
+from skcqte._solver.cells import relative_weights
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints
 
@@ -118,8 +119,14 @@ class Problem:
     is_robust: bool  # whether the regression is of the typical hour, or of the mean
 
     @classmethod
-    def prepare(cls, panel: Panel, setup: Setup, robust: bool) -> "Problem":
-        """Prepare a fit. A `robust` one starts from winsorised targets."""
+    def prepare(
+        cls, panel: Panel, setup: Setup, robust: bool, size: Floats | None = None
+    ) -> "Problem":
+        """Prepare a fit. A `robust` one starts from winsorised targets.
+
+        Effects are in proportion to each cell's `size` (n_cells,), which by default is
+        its mean absolute outcome.
+        """
         m, r, n = panel.present.shape
         timeline = setup.timeline(panel)
         present = flat(panel.rows).reshape(n, -1)
@@ -127,8 +134,9 @@ class Problem:
         if robust:  # the mean has no use for the states
             raw = np.vstack([raw, flat(panel.states)])
         values = np.array([winsorise(one, present) for one in raw]) if robust else raw
-        size = np.abs(values[0]).reshape(n, -1) * present
-        size = size.sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        if size is None:
+            sums = (np.abs(values[0]).reshape(n, -1) * present).sum(axis=0)
+            size = sums / np.maximum(present.sum(axis=0), 1)
         size = np.tile(size if size.any() else 1.0 * present.any(axis=0), n)
 
         used = timeline.usable(setup.horizon) & (size.reshape(-1, r) > 0)
@@ -162,13 +170,16 @@ class Problem:
         per_row *= n / np.maximum(fixed_effects.used.sum(axis=0), 1)
         if setup.n_new_arms:
             per_row *= balance_hours(timeline)
+        weights = (fixed_effects.used * per_row).ravel()
+        if panel.weights is not None:
+            weights *= flat(relative_weights(panel.weights, panel.rows))
         # With one arm a day, the step at a switch would speak for midnight alone.
         stride = 1 if timeline.switch_times.any() else m
         noise = Noise(
             (n, m, r),
             stride * r,
             timeline.depth(used, stride),
-            (fixed_effects.used * per_row).ravel(),
+            weights,
             setup.weekday,
         )
         return cls(
@@ -243,6 +254,15 @@ class Problem:
         size = self.open_shares * (self.cell_size if cell_size is None else cell_size)
         per_day = np.einsum("ksc,c->ks", self.timeline.reached(lags), size)
         return membership(spans, lags, self.timeline) * per_day
+
+    def response(
+        self, spans: Ints, coef: Floats, lags: range, cell_size: Floats | None = None
+    ) -> Floats:
+        """Return the effects on each cell: (n_new_arms, n_lags, n_sources, n_cells)."""
+        members = membership(spans, lags, self.timeline)
+        shares = np.einsum("apks,p->aks", members, coef)[..., None]
+        size = self.cell_size if cell_size is None else cell_size
+        return shares * self.timeline.reached(lags) * size
 
 
 def covered(spans: Ints) -> range:

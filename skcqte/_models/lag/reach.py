@@ -8,15 +8,47 @@ from skcqte._models.assumptions import duration
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.identification import open_columns, shows_reach
 from skcqte._models.lag.open_horizon import OpenHorizon
-from skcqte._models.lag.problem import Problem
+from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.statistics import CHECK_LEVEL, Statistics
 from skcqte._panel.build import Experiment
 from skcqte._text import show_all
 from skcqte._typing import Floats
 
 
-def _length(experiment: Experiment, fit: LagFit) -> str:
-    return duration(fit.setup.horizon, experiment.layout, fit.setup.follows is not None)
+def _length(experiment: Experiment, setup: Setup) -> str:
+    return duration(setup.horizon, experiment.layout, setup.follows is not None)
+
+
+def note_hidden_lags(experiment: Experiment, problem: Problem) -> list[Finding]:
+    """Say if the schedule shows little of an open horizon's later lags."""
+    setup = problem.setup
+    if not setup.is_open or shows_reach(problem):
+        return []
+    text = (
+        f"The schedule shows little of the lags up to {_length(experiment, setup)}, so "
+        "the credible interval is wide, and leans on the shapes that a response is "
+        "taken to have. Runs about as long as the reach would show them: "
+        f"make_schedule(design='jittered', switch_length={setup.horizon})."
+    )
+    return [Finding(text, "hidden lags")]
+
+
+def note_outlasting(
+    experiment: Experiment,
+    setup: Setup,
+    found: OpenHorizon,
+    subject: str = "it",
+    direct: str = "",
+) -> list[Finding]:
+    """Distrust a total if a response likely outlasts the reach. See `distrust`."""
+    if max(one.chance_of("outlasts") for one in found.posteriors) <= 1 / 2:
+        return []
+    reason = f"{subject} seems to outlast the reach of {_length(experiment, setup)}"
+    advice = message(
+        "Set {longer} or more, which is twice that. Use longer runs if you can.",
+        longer=setting("reach", 2 * setup.horizon),
+    )
+    return [distrust("reach", reason, advice, direct=direct)]
 
 
 def note_reach(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Finding]:
@@ -24,27 +56,8 @@ def note_reach(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Fi
     mean = fit.estimator().mean
     if not isinstance(mean, OpenHorizon):
         return []
-    notes = []
-    reach = fit.setup.horizon
-    length = _length(experiment, fit)
-    if not shows_reach(problem):
-        notes.append(
-            Finding(
-                f"The schedule shows little of the lags up to {length}, so the "
-                "credible interval is wide, and leans on the shapes that a response is "
-                "taken to have. Runs about as long as the reach would show them: "
-                f"make_schedule(design='jittered', switch_length={reach}).",
-                "hidden lags",
-            )
-        )
-    if max(one.chance_of("outlasts") for one in mean.posteriors) > 1 / 2:
-        reason = f"it seems to outlast the reach of {length}"
-        advice = message(
-            "Set {longer} or more, which is twice that. Use longer runs if you can.",
-            longer=setting("reach", 2 * reach),
-        )
-        notes.append(distrust("reach", reason, advice))
-    return notes
+    outlasting = note_outlasting(experiment, fit.setup, mean)
+    return note_hidden_lags(experiment, problem) + outlasting
 
 
 def _is_slow(fit: LagFit, state: Floats) -> bool:
@@ -91,7 +104,7 @@ def note_slow_states(experiment: Experiment, fit: LagFit) -> list[Finding]:
         "outcome that follows a state can be slower still, and its total then comes "
         "out too small. Plan the next experiment with {longer}, for longer runs.",
         names=show_all(names),
-        length=_length(experiment, fit),
+        length=_length(experiment, fit.setup),
         longer=setting("reach", 2 * fit.setup.horizon),
     )
     return [Finding(text, "reach")]

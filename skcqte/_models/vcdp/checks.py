@@ -33,8 +33,8 @@ class Checks(NamedTuple):
     memory: Finding  # the earlier index still predicts: a partial correlation
     own_window: Finding  # an arm moves the index in its own interval
     earlier_arm: Finding  # the arm before still moves the outcome or the next index
+    past_states: Finding  # of those two, the outcome alone
     contrast: Finding  # treated less control intervals, with no model
-    alternates: bool  # the schedule cannot tell an arm from the one before it
 
 
 def _orthonormal(design: Floats, rows: Bools) -> list[Floats]:
@@ -162,8 +162,8 @@ def measure(fit: VCDPFit) -> Checks:
         _strongest(*memory),
         own_window,
         _strongest(on_outcome, on_index),
+        on_outcome,
         contrast,
-        (arm[later] != arm[:-1])[pairs].mean() > 0.98,
     )
 
 

@@ -1,4 +1,4 @@
-"""The forward pass through a day, and the effects that follow from it."""
+"""The forward pass through a day: the paper's equations (3) and (4), run in turn."""
 
 import numpy as np
 
@@ -171,18 +171,3 @@ def policy_shift(state_coef: Floats, treatments: Floats, panel: Panel) -> Floats
     coef = join_models(np.empty((*cells, 0, n_terms)), state_coef)
     roll_forward(shift, np.empty((*coef.shape[:-1], n_days)), coef, panel)
     return shift
-
-
-def cell_effects(coef: Floats, state_coef: Floats, panel: Panel) -> Floats:
-    """Return the effects of treating every cell.
-
-    The result has shape (n_replicates, n_intervals, n_regions, n_targets, 3), with
-    the total, direct and indirect effect on the last axis.
-    """
-    shift = policy_shift(state_coef, np.ones(1), panel)
-    split = panel.terms.states.start
-    direct, indirect = (
-        evaluate(shift[..., part, :], coef[..., part])[..., 0]
-        for part in (slice(split), slice(split, None))
-    )
-    return np.stack([direct + indirect, direct, indirect], axis=-1)

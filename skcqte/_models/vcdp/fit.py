@@ -1,26 +1,35 @@
-"""The two-step estimator: fit every cell, then smooth."""
+"""A fitted VCDP whose state model carries the effect, and its replicates."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from skcqte._models.draws import count_orders, uniforms
 from skcqte._models.fit import Replicator, control_levels
-from skcqte._models.statistics import DIRECT, INDIRECT, TOTAL, Statistics
-from skcqte._models.vcdp.dynamics import cell_effects, evaluate, join_models, or_zero
-from skcqte._models.vcdp.replicates import draw_chunks, full_schedule
-from skcqte._models.vcdp.smoothing import Smoother, borrow, smooth
-from skcqte._models.vcdp.spillover import (
-    Confounding,
-    find_confounding,
-    separate,
-    without_each_region,
+from skcqte._models.statistics import DIRECT, TOTAL, Statistics
+from skcqte._models.vcdp.dynamics import evaluate, join_models, or_zero
+from skcqte._models.vcdp.effects import (
+    Shift,
+    cell_effects,
+    day_effects,
+    markov_shift,
+    statistic_names,
 )
+from skcqte._models.vcdp.estimation import (
+    Chunks,
+    confounding_of,
+    fit_and_smooth,
+    smooth_cells,
+    target_sizes,
+)
+from skcqte._models.vcdp.replicates import draw_chunks, full_schedule
+from skcqte._models.vcdp.smoothing import Smoother
+from skcqte._models.vcdp.spillover import Confounding, without_each_region
 from skcqte._panel.arrays import Panel
-from skcqte._solver.cells import fit_cells, fit_location
+from skcqte._solver.cells import fit_location
 from skcqte._storage import record
 from skcqte._typing import Bools, Floats, Ints, Quantile
 
@@ -46,25 +55,65 @@ class VCDPFit:
     outcome: Regression
     state: Regression
     is_baseline_conditional: bool = False  # as it is since release 0.5.0
-    names = Statistics()
+    carryover: str | None = None  # Before that release, a fit had three effects alone.
+    persistence: float | None = None  # if the share of a state that stays is assumed
+    uses_state_model: ClassVar[bool] = True
     open_total_name = None
-    is_bayesian = False
-    hides_indirect = False
+
+    @property
+    def names(self) -> Statistics:
+        """The names of the statistics in `effects`."""
+        return statistic_names(self.panel.terms) if self.carryover else Statistics()
+
+    @property
+    def is_bayesian(self) -> bool:
+        """False, since no prior enters."""
+        return False
+
+    @property
+    def hidden_effects(self) -> tuple[str, ...]:
+        """None of the effects, since the state model gives them under any schedule."""
+        return ()
+
+    @property
+    def sources_apart(self) -> bool:
+        """Whether the schedule tells own effects from the neighbours'."""
+        return all(one is None or one.pooled.any() for one in self.confounding())
+
+    def _coefs(self) -> list[Floats]:
+        """Return both models' coefficients, as one replicate."""
+        return [self.outcome.coef[None], self.state.coef[None]]
+
+    def shift(self, coefs: Sequence[Floats], own_only: bool = False) -> Shift:
+        """Return how far a launch moves the terms, given both models' coefficients."""
+        return markov_shift(coefs[1], self.panel, own_only)
+
+    def effects_of(self, coefs: Sequence[Floats]) -> Floats:
+        """Return the statistics (n_replicates, n_targets, n) for any coefficients."""
+        terms = self.panel.terms
+        own = self.shift(coefs, own_only=True) if "own" in self.names else None
+        found = day_effects(coefs[0], self.shift(coefs), terms, own)
+        return found[..., : len(list(self.names))]
 
     def cell_effects(self, own_only: bool = False) -> Floats:
         """Return total, direct and indirect effects: (n_intervals, n_regions, 3).
 
         With `own_only`, whatever reaches a region through its neighbours is cut.
         """
-        keep = ~(self.panel.terms.from_neighbors & own_only)
-        coef, state_coef = (
-            part.coef[None] * keep for part in (self.outcome, self.state)
+        coefs = self._coefs()
+        return cell_effects(coefs[0], self.shift(coefs, own_only))[0, :, :, 0]
+
+    def region_sources(self) -> Floats:
+        """Return each region's total, own effect and spillover: (n_regions, 3)."""
+        total, own = (
+            self.cell_effects(own_only)[..., TOTAL].sum(axis=0)
+            for own_only in (False, True)
         )
-        return cell_effects(coef, state_coef, self.panel)[0, :, :, 0]
+        return np.column_stack([total, own, total - own])
 
     def effects(self) -> Floats:
-        """Return the total, direct and indirect effect on the whole day: (1, 3)."""
-        return sum_cells(self.cell_effects()[None, :, :, None])[0]
+        """Return the effects on the whole day: (1, n_statistics)."""
+        return self.effects_of(self._coefs())[0]
 
     def residuals(self) -> Floats:
         """Return the outcome's residuals, with 0 where a row is absent."""
@@ -99,8 +148,11 @@ class VCDPFit:
             weights = [smoother.time, smoother.state_time, smoother.space]
             return [panel.design, panel.present, panel.neighbors, panel.terms, *weights]
 
-        return isinstance(other, VCDPFit) and all(
-            map(np.array_equal, inputs(self), inputs(other))
+        return (
+            type(other) is type(self)
+            and other.persistence == self.persistence
+            and np.array_equal(other.panel.weights, self.panel.weights)  # type: ignore[arg-type]
+            and all(map(np.array_equal, inputs(self), inputs(other)))
         )
 
     def n_replicates(self, n_resamples: int) -> int:
@@ -130,7 +182,7 @@ class VCDPFit:
         """Describe the tied cells of the outcome model and of the state model."""
         panel = self.panel
         return [
-            _confounding(part.raw[None], panel.design[None], rows, panel)
+            confounding_of(part.raw[None], panel.design[None], rows, panel)
             for part, rows in (
                 (self.outcome, panel.present),
                 (self.state, panel.linked),
@@ -138,53 +190,8 @@ class VCDPFit:
         ]
 
 
-def sum_cells(effects: Floats) -> Floats:
-    """Add up `cell_effects`, keeping the total the exact sum of its parts."""
-    result = effects.sum(axis=(1, 2))
-    result[..., TOTAL] = result[..., DIRECT] + result[..., INDIRECT]
-    return result
-
-
-def _confounding(
-    raw: Floats, design: Floats, rows: Bools, panel: Panel
-) -> Confounding | None:
-    if panel.terms.n_treatments < 2:
-        return None
-    return find_confounding(raw, design, rows, panel.neighbors.sum(axis=1) > 0)
-
-
-def smooth_cells(
-    raws: Sequence[Floats], panel: Panel, time: Floats, space: Floats
-) -> Floats:
-    """Turn batches from `separated` into the coefficients that the effects use."""
-    coef = smooth(np.concatenate(raws), time, space)
-    applicable = panel.applicable
-    coef = borrow(coef, panel.terms.treatments)
-    return coef if applicable.all() else np.where(applicable[:, None], coef, np.nan)
-
-
-def separated(
-    raw: Floats, design: Floats, rows: Bools, panel: Panel, sizes: Floats
-) -> Floats:
-    """Return raw coefficients with own and neighbour effects told apart."""
-    confounding = _confounding(raw, design, rows, panel)
-    return separate(raw, confounding, sizes) if confounding else raw
-
-
-def target_sizes(panels: Sequence[Panel]) -> list[Floats]:
-    """Return each cell's mean absolute outcome in some panels, and its next states."""
-    panel = panels[0]
-    counts = np.maximum(panel.present.sum(axis=2, keepdims=True), 1)
-    outcomes = np.stack([one.outcome for one in panels], axis=2)
-    own, states = (
-        (np.abs(values) * panel.present[:, :, None]).sum(axis=3) / counts
-        for values in (outcomes, panel.states)
-    )
-    return [own, states[1:]]
-
-
 def _slope_errors(fit: VCDPFit) -> Floats | None:
-    """Return what each region adds to the error of a spillover's slope: (n, 3).
+    """Return what each region adds to the error of a spillover's slope: (n, n_stats).
 
     The bootstrap resamples days, and so cannot see that regions scatter about the
     slope. These are the jackknife's terms, whose squares sum to its variance.
@@ -203,50 +210,8 @@ def _slope_errors(fit: VCDPFit) -> Floats | None:
     ):
         batch = without_each_region(raw, one, sizes) if one else raw.repeat(n, axis=0)
         coefs.append(smooth_cells([batch], panel, time, fit.smoother.space))
-    effects = sum_cells(cell_effects(coefs[0], coefs[1], panel))[:, 0]
+    effects = fit.effects_of(coefs)[:, 0]
     return (effects - effects.mean(axis=0)) * np.sqrt((n - 1) / n)
-
-
-def _fit_and_smooth(
-    panels: Sequence[Panel],
-    smoother: Smoother,
-    quantiles: Sequence[Quantile],
-    uses: Sequence[Bools],
-    chunks: Iterable[tuple[Floats, Floats]],
-) -> tuple[list[Floats], list[Floats]]:
-    """Return the last chunk's raw coefficients and all chunks' smoothed ones.
-
-    Each is a list of the outcome model's and the state model's, and `uses` has the
-    terms that each may use. The `panels`, one for each quantile, differ in their
-    outcome alone.
-    """
-    panel = panels[0]
-    sizes = target_sizes(panels)
-    k = len(quantiles)
-    rows = (panel.present, panel.linked)
-    of_states: list[Quantile] = ["mean"] * panel.terms.n_states
-    quantiles = [*quantiles, *of_states]
-    same_cells = (
-        np.array_equal(rows[0][:-1], rows[1]) and (uses[0][:-1] == uses[1]).all()
-    )
-    solve = partial(fit_cells, weights=panel.weights)
-    batches: tuple[list[Floats], list[Floats]] = [], []
-    for design, targets in chunks:
-        if same_cells:  # so one factorisation serves both models
-            both = solve(design, targets, rows[0], quantiles, uses[0])
-            raws = [both[..., :k, :], both[:, :-1, :, k:]]
-        else:
-            raws = [
-                solve(design, targets[..., :k, :], rows[0], quantiles[:k], uses[0]),
-                solve(design, targets[:, :-1, :, k:], rows[1], quantiles[k:], uses[1]),
-            ]
-        for batch, raw, used, size in zip(batches, raws, rows, sizes, strict=True):
-            batch.append(separated(raw, design, used, panel, size))
-    times = smoother.time, smoother.state_time
-    return raws, [
-        smooth_cells(batch, panel, time, smoother.space)
-        for batch, time in zip(batches, times, strict=True)
-    ]
 
 
 def _replicate(
@@ -266,36 +231,34 @@ def _replicate(
     return effects[:, :, None]
 
 
-def estimate_effects(
-    fits: Sequence[VCDPFit], chunks: Iterable[tuple[Floats, Floats]]
-) -> Floats:
-    """Repeat the estimation behind `fits` on other data.
+def estimate_effects(fits: Sequence[VCDPFit], chunks: Chunks) -> Floats:
+    """Repeat the estimation on other data: (n_replicates, n_fits, n_statistics).
 
-    Parameters
-    ----------
-    fits : sequence of VCDPFit
-        Fits that differ in their quantile and outcome alone.
-    chunks : iterable of (design, targets)
-        Of shape (n_replicates, n_intervals, n_regions, n_terms or n_targets, n_days).
-        The targets are each fit's outcome, then the next interval's states.
-
-    Returns
-    -------
-    ndarray of shape (n_replicates in all chunks, n_fits, 3)
+    The `fits` differ in their quantile and outcome alone.
     """
     fit = fits[0]
-    panel = fits[0].panel
+    parts = [fit.outcome, fit.state] if fit.uses_state_model else [fit.outcome]
     # A term that the data left out must not come back as rounding noise.
-    uses = [np.isnan(part.raw).sum(axis=2) == 0 for part in (fit.outcome, fit.state)]
+    uses = [np.isnan(part.raw).sum(axis=2) == 0 for part in parts]
     for use in uses:
-        use[..., panel.terms.treatments] = True
+        use[..., fit.panel.terms.treatments] = True
     quantiles = [one.quantile for one in fits]
     panels = [one.panel for one in fits]
-    coef, state_coef = _fit_and_smooth(panels, fit.smoother, quantiles, uses, chunks)[1]
-    return sum_cells(cell_effects(coef, state_coef, panel))
+    _, coefs = fit_and_smooth(
+        panels, fit.smoother, quantiles, uses, chunks, fit.persistence
+    )
+    if fit.uses_state_model:  # whose shift all the fits share
+        return fit.effects_of(coefs)
+    each = [one.effects_of([coefs[0][:, :, :, [i]]]) for i, one in enumerate(fits)]
+    return np.concatenate(each, axis=1)
 
 
-def fit_panel(panel: Panel, smoother: Smoother, quantile: Quantile) -> VCDPFit:
+def fit_panel(
+    panel: Panel,
+    smoother: Smoother,
+    quantile: Quantile,
+    persistence: float | None = None,
+) -> VCDPFit:
     """Fit the outcome model and the state model."""
 
     def finish(
@@ -315,8 +278,8 @@ def fit_panel(panel: Panel, smoother: Smoother, quantile: Quantile) -> VCDPFit:
     states = panel.design[1:, :, panel.terms.states]
     use = np.ones(panel.design.shape[:3], dtype=bool)
     data = panel.design[None], join_models(outcome, states)[None]
-    raws, coefs = _fit_and_smooth(
-        [panel], smoother, [quantile], [use, use[:-1]], [data]
+    raws, coefs = fit_and_smooth(
+        [panel], smoother, [quantile], [use, use[:-1]], [data], persistence
     )
     return VCDPFit(
         panel,
@@ -325,4 +288,6 @@ def fit_panel(panel: Panel, smoother: Smoother, quantile: Quantile) -> VCDPFit:
         finish(raws[0][0], coefs[0][0], outcome, panel.present, quantile),
         finish(raws[1][0], coefs[1][0], states, panel.linked, "mean"),
         is_baseline_conditional=True,
+        carryover="markov",
+        persistence=persistence,
     )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from skcqte._models.vcdp.dynamics import evaluate
-from skcqte._models.vcdp.fit import VCDPFit, separated, smooth_cells, target_sizes
+from skcqte._models.vcdp.estimation import separated, smooth_cells, target_sizes
+from skcqte._models.vcdp.fit import VCDPFit
 from skcqte._models.vcdp.smoothing import time_weights
 from skcqte._typing import Floats
 

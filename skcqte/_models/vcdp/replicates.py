@@ -37,6 +37,10 @@ class Equations(Protocol):
     def state(self) -> _Equation:
         """The state model."""
 
+    @property
+    def uses_state_model(self) -> bool:
+        """Whether that model makes new states. Otherwise they stay as they were."""
+
 
 def _pick_donors(rows: Bools, draws: Floats) -> Ints:
     """Return each row's donor: (n_replicates, n_intervals, n_regions, n_days)."""
@@ -62,7 +66,7 @@ def regenerate(
 
     Each of `days` keeps its first state, covariates and schedule, and takes the
     outcome and state residuals of one donor day, in all cells. After an absent row
-    it restarts from its observed state.
+    it restarts from its observed state. These are the pseudo outcomes of (12).
 
     `draws` are uniform numbers of shape (n_replicates, 2, n_days). The first picks
     the donor, and the second a substitute in the cells that the donor lacks.
@@ -78,6 +82,7 @@ def regenerate(
     masks = [panel.present, np.concatenate([linked, panel.present[-1:]])]
     if panel.present.all():  # then one cell stands for all
         masks = [mask[:1, :1] for mask in masks]
+    rolled = linked[..., days] & fits[0].uses_state_model
     donors = np.stack([_pick_donors(mask, draws) for mask in masks], axis=3)
 
     size = _chunk_size(fits, len(draws))
@@ -86,7 +91,7 @@ def regenerate(
     for start in range(0, len(draws), size):
         part = donors[start : start + size]
         chunk = design[: len(part)], targets[: len(part)]
-        roll_forward(*chunk, coef[None], panel, noise, part, linked[..., days])
+        roll_forward(*chunk, coef[None], panel, noise, part, rolled)
         yield chunk
 
 

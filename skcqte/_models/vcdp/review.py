@@ -2,12 +2,19 @@
 
 import numpy as np
 
-from skcqte._findings import Finding
-from skcqte._models.labels import term_names
+from skcqte._findings import Finding, distrust
+from skcqte._messages import Message, message, setting
+from skcqte._models.assumptions import duration
+from skcqte._models.labels import state_names, term_names
+from skcqte._models.lag.problem import Problem
+from skcqte._models.lag.reach import note_hidden_lags, note_outlasting
 from skcqte._models.vcdp.fit import VCDPFit
+from skcqte._models.vcdp.schedule import ScheduleFit
+from skcqte._models.vcdp.smoothing import Smoother
+from skcqte._panel.build import Experiment
 from skcqte._panel.layout import Layout
 from skcqte._solver.cells import fit_cells
-from skcqte._text import first_few, show, show_all
+from skcqte._text import JITTERED, first_few, show, show_all
 from skcqte.exceptions import NotIdentifiedError
 
 _BETTER = (
@@ -23,6 +30,88 @@ def review(layout: Layout, fit: VCDPFit) -> list[Finding]:
         *check_spillover(layout, fit),
         *_note_absent_neighbors(layout, fit),
     ]
+
+
+def review_response(
+    experiment: Experiment, fit: ScheduleFit, problem: Problem | None
+) -> list[Finding]:
+    """Say what the schedule leaves open of the states' response."""
+    names = state_names(experiment.layout)
+    if not names:
+        return []
+    if problem is None:
+        return [_note_hidden_response(fit)]
+    notes = note_hidden_lags(experiment, problem)
+    for state, found in fit.responses().items():
+        subject = f"the effect on {show(names[state])}"
+        notes += note_outlasting(
+            experiment, fit.setup, found, subject, sound_direct(fit)
+        )
+    return notes
+
+
+def _note_hidden_response(fit: ScheduleFit) -> Finding:
+    if not fit.panel.alternates():
+        reason = "these rows are too few to show how the states respond"
+        advice = message("It is NaN. Add days, or lower {@reach}.")
+        return distrust("hidden lags", reason, advice, direct=sound_direct(fit))
+    reason = "the arms alternate at every interval, which hides how long it lasts"
+    advice = Message(
+        "It is NaN. A scorecard's sensitivity() has the total for each persistence "
+        f"that you might assume. To measure it, run a schedule from {JITTERED}."
+    )
+    return distrust("hidden lags", reason, advice, direct=sound_direct(fit))
+
+
+def sound_direct(fit: VCDPFit) -> str:
+    """Say that the direct effect stands, and on what the schedule cannot check."""
+    if not fit.panel.alternates():
+        return "The direct effect does not rest on this."
+    return (
+        "The direct effect holds if the states are measured before the arm acts, and "
+        "carry all that is carried over."
+    )
+
+
+def in_time(layout: Layout, fit: VCDPFit) -> str:
+    """Say what the total assumes of what an interval carries into later ones."""
+    if fit.carryover is None or not fit.panel.terms.n_treatments:
+        return ""
+    names = state_names(layout)
+    is_single = layout.shape[0] == 1 and fit.uses_state_model
+    if not names or is_single:
+        return "if nothing carries over"
+    through = f"if all carryover passes through {show_all(names)}"
+    if isinstance(fit, ScheduleFit):
+        setup = fit.setup
+        length = duration(setup.horizon, layout, setup.follows is not None)
+        lasting = f" and is mostly over within {length}"
+        return through if fit.hidden_effects else through + lasting
+    if fit.persistence is not None:
+        return f"{through} and {fit.persistence:.0%} of it stays for the next interval"
+    return f"{through} and fades as the market's own shocks do"
+
+
+def note_unsmoothed(bandwidths: dict[str, float], smoother: Smoother) -> list[Finding]:
+    """Name each bandwidth above 0 whose kernel reaches no other point."""
+    weights = {
+        "bandwidth": (smoother.time, "interval"),
+        "state_bandwidth": (smoother.state_time, "interval"),
+        "spatial_bandwidth": (smoother.space, "region"),
+    }
+    notes = []
+    for name, width in bandwidths.items():
+        matrix, point = weights[name]
+        if width and np.count_nonzero(matrix) == len(matrix):
+            text = message(
+                "{given} smooths nothing, since the kernel reaches no other {point}. "
+                "Raise it, or set {off} if that is meant.",
+                given=setting(name, width),
+                point=point,
+                off=setting(name, 0),
+            )
+            notes.append(Finding(text, "bandwidth", "note"))
+    return notes
 
 
 def note_joint_switching(fit: VCDPFit) -> list[Finding]:

@@ -4,13 +4,14 @@ Workers can import this module. They could not unpickle a cached function of a s
 """
 
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from planted import real_days, table_of
-from skcqte import DistributedLagRegressor
+from planted import generated_city, real_days, table_of
+from skcqte import DistributedLagRegressor, TemporalVCDP
 from skcqte._models.designs import draw_schedule
 from skcqte.datasets import load_flights
 from skcqte.design._alongside import around
@@ -98,3 +99,40 @@ def planned(count, m, seed):
         pool = around(scenario, arms[:, None], run, rng).pool
         arms = np.concatenate([arms, rng.choice(pool, 1, axis=1)], axis=1)
     return arms.transpose(1, 2, 0)
+
+
+class DaysWithStates(NamedTuple):
+    """Rows by day, interval and region. `carried` is what follows the states."""
+
+    table: pd.DataFrame
+    states: list
+    covariates: list
+    edges: Any = None
+
+
+@cache
+def days_with_states(source, edges):
+    """Return "flights", a generated "city", or an hourly file whose outcome is last."""
+    if source == "flights":
+        table = load_flights().frame.assign(region=0)
+        table["day"], table["interval"] = np.divmod(table.index, 14)
+        roles = {"states": ["backlog"], "covariates": ["scheduled"]}
+        year = TemporalVCDP(day="day", interval="interval", bandwidth=0, **roles)
+        slopes = year.fit(table, table["delay_minutes"]).coef_["backlog"].to_numpy()
+        carried = slopes[table["interval"]] * table["backlog"]
+        table = table.assign(outcome=table["delay_minutes"], carried=carried)
+        return DaysWithStates(table, **roles)
+    if source == "city":  # whose regions differ in size by up to nine times
+        city = generated_city()
+        table = city.frame.rename(columns={"income": "outcome"})
+        scaled = ["demand", "supply", "outcome"]
+        table[scaled] = table[scaled].mul(1 + table["region"] * 4 % 9, axis=0)
+        return DaysWithStates(table, ["demand", "supply"], [], city.neighbors)
+    table = pd.read_csv(source, parse_dates=["timestamp"])
+    time = table.pop("timestamp").dt
+    keys = {"day": time.normalize().factorize(sort=True)[0], "interval": time.hour}
+    keys["region"] = table.pop("region") if "region" in table else 0
+    *states, outcome = table.columns
+    table = table.assign(**keys, outcome=table[outcome], carried=table[outcome])
+    pairs = None if edges is None else pd.read_csv(edges)
+    return DaysWithStates(table.sort_values(list(keys)), states, [], pairs)

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from joblib import Parallel, delayed
+from sklearn.base import clone
 from sklearn.linear_model import QuantileRegressor
 from threadpoolctl import threadpool_limits
 
@@ -360,6 +361,30 @@ def lags(rounds):
     show(f"Ten times one of {base}", pd.DataFrame(growth))
 
 
+def carryover(rounds):
+    ratios = {}
+    design = {"design": "jittered", "switch_length": 8, "random_state": 0}
+    for regions in (None, 12):
+        data = make_switchback(28, 24, regions, **design)
+        model = TemporalVCDP(**KEYS)
+        if regions:
+            model = SpatioTemporalVCDP(
+                **KEYS, region="region", neighbors=data.neighbors
+            )
+        jobs = {}
+        for kind in ("markov", "schedule"):
+            test = QuantileEffectTest(
+                clone(model).set_params(carryover=kind), random_state=0
+            )
+            sweep = QuantileSweep(test, (0.1, 0.5, 0.9))
+            for name, estimator in {"test": test, "sweep of 3": sweep}.items():
+                jobs[name, kind] = partial(estimator.fit, data.data, data.target)
+        times = best_of(rounds, jobs)
+        times = times.set_axis(pd.MultiIndex.from_tuples(times.index)).unstack()
+        ratios[f"{regions or 1} regions"] = times["schedule"] / times["markov"]
+    show("Carryover from the schedule, in times the paper's", pd.DataFrame(ratios))
+
+
 def cities(rounds):
     made = {
         (n, name): lag_job(regions=n, resamples=99, neighbors=None, spillover=name)
@@ -531,6 +556,7 @@ if __name__ == "__main__":
             jobs,
             lags,
             refits,
+            carryover,
             cities,
             plans,
             planning,

@@ -94,7 +94,9 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
         """Each training row's outcome minus its prediction, whatever its weight."""
         fit = self._fitted()
         predicted = evaluate(fit.panel.design, fit.outcome.coef)[:, :, 0]
-        return (fit.panel.outcome - predicted)[self.experiment_.places]
+        unweighed = fit.panel.outcome - predicted
+        residuals = np.where(fit.panel.present, fit.residuals(), unweighed)
+        return residuals[self.experiment_.places]
 
     @property
     def indirect_by_state_(self) -> pd.Series:

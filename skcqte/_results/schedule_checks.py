@@ -24,16 +24,19 @@ def _check_missing_state(fit: ScheduleFit, result: Inference) -> list[Finding]:
 
     The residuals are regressed on the schedule as a state is. Their response at the
     other lags is what the total lacks, and the direct effect takes in a part of it. It
-    counts if it is clear, and larger than the error of that effect.
+    counts if it is larger than the error of that effect, and clear either as a whole or
+    in the first step after the arm, where it is best measured.
     """
     ones = np.ones(fit.panel.present.shape[:2])
     found = fit_response(fit.panel, fit.setup, fit.residuals(), ones)
     if found is None:
         return []
-    (posterior,) = found.mixtures()
-    size = posterior.mean()[INDIRECT]
-    below = posterior.cdf(0.0)[INDIRECT]
-    is_clear = 2 * min(below, 1 - below) < CHECK_LEVEL
+    later = found.contrasts[0, INDIRECT]
+    next_step = later * (found.estimates.spans[:, 1] == 1)
+    posterior = found.posteriors[0].mixture(np.stack([later, next_step]))
+    size = posterior.mean()[0]
+    below = posterior.cdf(0.0)
+    is_clear = 2 * len(below) * np.minimum(below, 1 - below).min() < CHECK_LEVEL
     if not is_clear or abs(size) <= result.std_error[0, DIRECT]:
         return []
     advice = message(

@@ -87,7 +87,8 @@ def check_total(
             "wrong sign. "
         ) + compared
         # What moves the outcome or the states beside the model spoils γ(t) too.
-        is_spoilt = timing or found.past_states.p_value < _level(found)
+        beside = found.own_window, found.past_states
+        is_spoilt = timing or any(one.p_value < _level(found) for one in beside)
         direct = "" if is_spoilt else sound_direct(fit)
         reason = "; ".join(reasons)
         notes.append(distrust("state model", reason, advice, which, direct=direct))

@@ -114,6 +114,7 @@ def check_design(estimator: Any, X: Any = None) -> DesignReport:
     if not problems:
         try:
             fit, notes = model.solve(experiment, quantile)
+            notes = [one for one in notes if one.kind != "bandwidth"]  # a model's
             notes += model.design_notes(fit)
         except ValueError as error:
             problems = [str(error)]

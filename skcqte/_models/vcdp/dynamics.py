@@ -15,7 +15,7 @@ def has_nan(coef: Floats) -> bool:
 
 def or_zero(coef: Floats) -> Floats:
     """Return coefficients with 0 for each term that was left out."""
-    return np.where(np.isnan(coef), 0.0, coef)
+    return np.where(np.isnan(coef), 0.0, coef) if has_nan(coef) else coef
 
 
 def evaluate(design: Floats, coef: Floats) -> Floats:
@@ -33,7 +33,7 @@ def join_models(coef: Floats, state_coef: Floats) -> Floats:
     joined = np.zeros(shape)
     joined[..., : coef.shape[-2], :] = coef
     joined[..., :-1, :, coef.shape[-2] :, :] = state_coef
-    return or_zero(joined) if has_nan(joined) else joined
+    return or_zero(joined)
 
 
 def roll_forward(

@@ -39,12 +39,12 @@ def markov_shift(state_coef: Floats, panel: Panel, own_only: bool = False) -> Sh
     With `own_only`, whatever reaches a region through its neighbours is cut.
     """
     terms = panel.terms
-    cut = terms.from_neighbors & own_only
-    kept = state_coef * ~cut if cut.any() else state_coef
-    later = policy_shift(kept, np.ones(1), panel)[..., 0]
-    later[..., terms.treatments] = 0.0
-    later[..., cut] = 0.0
-    return Shift(arms_shift(panel, own_only), later)
+    arms = arms_shift(panel, own_only)
+    cuts_states = own_only and terms.has_neighbor_states
+    kept = state_coef * ~terms.from_neighbors if cuts_states else state_coef
+    later = policy_shift(kept, arms[..., terms.treatments, None], panel)[..., 0]
+    later -= arms
+    return Shift(arms, later * ~terms.from_neighbors if cuts_states else later)
 
 
 def cell_effects(coef: Floats, shift: Shift) -> Floats:

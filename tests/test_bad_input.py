@@ -115,12 +115,12 @@ def test_no_residuals_to_resample(table):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        (lambda c: {"neighbors": {**c.neighbors, 0: [9]}}, "not in the data: 9"),
+        (lambda c: {"neighbors": {**c.neighbors, 0: ["1"]}}, "not in the data: '1'"),
         (lambda c: {"neighbors": {0: [1], 1: [0]}}, "lacks the regions 2, 3, 4, 5"),
         (lambda c: {"neighbors": {**c.neighbors, 2: [2]}}, "own neighbour, as 2"),
         (lambda c: {"neighbors": np.zeros((4, 4))}, "6 rows and columns"),
         (lambda c: {"coordinates": {0: (0, 0)}}, "coordinates lacks the regions 1"),
-        (lambda c: {"coordinates": {**c.coordinates, "x": (0, 0)}}, "data: 'x'"),
+        (lambda c: {"coordinates": {**c.coordinates, "2": (0, 0)}}, "data: '2'"),
         (lambda c: {"coordinates": {**c.coordinates, 1: (0, np.nan)}}, "region 1"),
         (lambda c: {"neighbors": None, "neighbor_states": True}, "give neighbors"),
     ],

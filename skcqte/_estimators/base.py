@@ -342,4 +342,4 @@ class EffectModel(FindingsMixin, RegressorMixin, StoredEstimator, metaclass=ABCM
     def residuals_(self) -> Floats:
         """Each training row's outcome minus its prediction."""
         check_is_fitted(self)
-        return self.fit_.residuals()[self.experiment_.places]
+        return self.experiment_.by_row(self.fit_.residuals())

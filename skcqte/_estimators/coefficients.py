@@ -67,7 +67,7 @@ class CoefficientsMixin:
         padded = np.full((m, r, n, fit.panel.terms.n_states), np.nan)
         linked = fit.panel.linked
         padded[:-1][linked] = np.moveaxis(fit.state.residuals, 2, 3)[linked]
-        return padded[self.experiment_.places]
+        return self.experiment_.by_row(padded)
 
     def coef_at(self, times: Any) -> pd.DataFrame:
         """Return the outcome model's coefficients at any times of day.

@@ -8,17 +8,18 @@ from skcqte._storage import public
 class TemporalVCDP(BaseVCDP):
     r"""Quantile treatment effects in an experiment that switches over the day.
 
-    For each interval t, a quantile regression gives the outcome and least squares
-    gives the next state:
+    This is the varying coefficient decision process of Section 3 in [1]_. For each
+    interval t, a quantile regression gives the outcome and least squares gives the
+    next state, which are its equations (3) and (4):
 
     .. math::
 
         Q_\tau(Y_t) = \beta_0(t) + \beta(t)^\top S_t + \gamma(t) A_t, \qquad
         E\,S_{t+1} = \phi_0(t) + \Phi(t) S_t + \Gamma(t) A_t.
 
-    The coefficients are smoothed over the day, and then give the effect of
-    running the new policy all day. With no `day`, `interval` and `treatment`, this
-    is an ordinary quantile regression.
+    The coefficients are smoothed over the day, as in (9) and (10). They then give the
+    effect of running the new policy all day, by Proposition 2 and equation (11). With
+    no `day`, `interval` and `treatment`, this is an ordinary quantile regression.
 
     Parameters
     ----------
@@ -49,11 +50,25 @@ class TemporalVCDP(BaseVCDP):
     kernel : str or callable, default="epanechnikov"
         Also "triangular" or "gaussian".
         Interval j weighs ``K((j - t) / (n_intervals * h))`` at time t.
+    carryover : {"markov", "schedule"}, default="markov"
+        What says how far the policy shifts the later states. "markov" is the paper's
+        state model, under which a shift lasts as long as the market's own shocks. On
+        real days that is often far too long. "schedule" takes the states' response to
+        earlier arms, and needs runs of several intervals. If the arms alternate at
+        every interval, its total and indirect effect are NaN.
+    reach : int, default=None
+        For "schedule", a generous bound on the later intervals whose states an arm
+        can move. By default a third of a day.
+    across_days : bool, default=False
+        For "schedule", whether that response carries on into the next day. The paper's
+        effects are those of a day that starts afresh.
 
     Attributes
     ----------
     total_effect_, direct_effect_, indirect_effect_ : float
-        CQTE = CQDE + CQIE, in the outcome's units per day.
+        CQTE = CQDE + CQIE, in the outcome's units per day, as in Section 5.
+    indirect_by_state_ : Series of shape (n_states,)
+        The part of CQIE that passes through each state.
     interval_effects_ : DataFrame of shape (n_intervals, 3)
         The same effects, by the interval whose outcome they change.
     baseline_ : float
@@ -86,6 +101,12 @@ class TemporalVCDP(BaseVCDP):
     --------
     QuantileEffectTest : Intervals and p-values for the effects.
     SpatioTemporalVCDP : The model for regions that switch apart.
+
+    References
+    ----------
+    .. [1] Li, T., Shi, C., Lu, Z., Li, Y. and Zhu, H. (2024). Evaluating dynamic
+       conditional quantile treatment effects with applications in ridesharing. Journal
+       of the American Statistical Association 119(547), 1736-1750. arXiv:2305.10187.
 
     Examples
     --------

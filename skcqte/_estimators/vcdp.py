@@ -79,8 +79,9 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
             Each row's outcome.
         sample_weight : array-like of shape (n_rows,), default=None
             Each row's weight in the regressions of its interval and region, against
-            the other days' there. A row with a weight of 0 counts as absent. Weights
-            do not add days to a test, and must not depend on what the policy did.
+            the other days' there. A row with a weight of 0 is left out, and its
+            residual is NaN. Weights add no days to a test, and must not depend on what
+            the policy did.
 
         Returns
         -------
@@ -88,15 +89,6 @@ class BaseVCDP(CoefficientsMixin, EffectModel):
             The fitted model.
         """
         return self._fit(X, y, sample_weight)
-
-    @property
-    def residuals_(self) -> Floats:
-        """Each training row's outcome minus its prediction, whatever its weight."""
-        fit = self._fitted()
-        predicted = evaluate(fit.panel.design, fit.outcome.coef)[:, :, 0]
-        unweighed = fit.panel.outcome - predicted
-        residuals = np.where(fit.panel.present, fit.residuals(), unweighed)
-        return residuals[self.experiment_.places]
 
     @property
     def indirect_by_state_(self) -> pd.Series:

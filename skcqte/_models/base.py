@@ -101,10 +101,7 @@ class SharedPanel:
         key = rows.tobytes()
         if key not in self._experiments:
             frame = self.frame if rows.all() else self.frame[rows]
-            experiment = self.model.read(frame, self._variables_of(rows))
-            if self.weights is not None:
-                experiment = experiment.with_weights(self.weights[rows])
-            self._experiments[key] = experiment
+            self._experiments[key] = self.model.read(frame, self._variables_of(rows))
         return self._experiments[key]
 
     def _variables_of(self, rows: Bools) -> Variables:
@@ -124,8 +121,11 @@ class SharedPanel:
         """Fit an outcome at each quantile. The rows where it is NaN count as absent."""
         known = ~np.isnan(outcome)
         where = None if known.all() else f"the rows where {show(name)} has a value"
+        rows = known if self.weights is None else known & (self.weights > 0)
         with naming(where):
-            experiment = self._experiment(known).with_outcome(outcome[known])
+            experiment = self._experiment(rows).with_outcome(outcome[rows])
+        if self.weights is not None:
+            experiment = experiment.with_weights(self.weights[known])
         if names := self.unused.get(name):
             experiment = experiment.without_covariates(names)
         with experiment.layout.naming_failures():

@@ -39,6 +39,7 @@ class Experiment:
     panel: Panel
     places: Places
     days: Labels
+    kept: Bools | None = None  # the table's rows that `places` has, if weights drop any
 
     def name_row(self, row: int) -> str:
         """Name the day and cell of a row, counted as in `values[panel.present]`."""
@@ -57,11 +58,21 @@ class Experiment:
         return replace(self, panel=self.panel.with_outcome(outcome, rows))
 
     def with_weights(self, values: Floats) -> "Experiment":
-        """Give the table's rows weights. A row with a weight of 0 counts as absent."""
+        """Take a table's weights. Its rows with a weight of 0 were not read."""
+        kept = values > 0
         weights = np.zeros(self.panel.present.shape)
-        weights[self.places] = values / values.max()
-        panel = replace(self.panel, present=weights > 0, weights=weights)
-        return replace(self, panel=panel)
+        weights[self.places] = values[kept] / values.max()
+        panel = replace(self.panel, weights=weights)
+        return replace(self, panel=panel, kept=None if kept.all() else kept)
+
+    def by_row(self, values: Floats) -> Floats:
+        """Return values of the panel in the table's order, with NaN if not `kept`."""
+        found = values[self.places]
+        if self.kept is None:
+            return found
+        result = np.full((len(self.kept), *found.shape[1:]), np.nan)
+        result[self.kept] = found
+        return result
 
     def without_covariates(self, names: Sequence[str]) -> "Experiment":
         """Return the same experiment, in which some covariates have no role."""

@@ -19,6 +19,7 @@ from skcqte._resampling.procedure import Evidence, Procedure
 from skcqte._results import lag_checks, schedule_checks, vcdp_checks
 from skcqte._results.data_checks import check_calendar, check_placeholders, check_ties
 from skcqte._results.fading import check_fading
+from skcqte._sources.columns import as_frame
 from skcqte._typing import Quantile
 from skcqte.exceptions import NoEffectError, NotIdentifiedError
 
@@ -128,6 +129,8 @@ class Resampling:
             if problems := one.model.problems(one.experiment):
                 raise NotIdentifiedError(Message(problems[0]))
         experiment = fits[0].experiment
+        if self.strata is not None and experiment.kept is not None:
+            table = as_frame(table)[experiment.kept]
         strata = read_strata(table, self.strata, experiment.places.day, experiment.days)
         with experiment.layout.naming_failures():
             return self.procedure.test(

@@ -69,8 +69,10 @@ def _check_open_total(fit: LagFit, result: Inference, horizon: str) -> list[Find
     arm = outside.argmax()
     reason = f"the data contradict the horizon of {horizon}"
     advice = message(
-        "It is {total} there, and from {low} to {high} with no horizon. Set "
-        "{@horizon=auto}.",
+        "It is {total} there, and from {low} to {high} with no horizon. {remedy}",
+        remedy="Run a schedule from skcqte.plan."
+        if fit.setup.is_fallback
+        else message("Set {@horizon=auto}."),
         total=amount(total[arm]),
         low=amount(found.ci_low[arm]),
         high=amount(found.ci_high[arm]),

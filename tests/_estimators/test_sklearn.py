@@ -45,6 +45,9 @@ from skcqte.simulation import SwitchbackSimulator
     [
         TemporalVCDP(),
         SpatioTemporalVCDP(),
+        TemporalVCDP(carryover="schedule"),
+        SpatioTemporalVCDP(carryover="schedule"),
+        QuantileEffectTest(TemporalVCDP(carryover="schedule")),
         DistributedLagRegressor(),
         DistributedLagRegressor(horizon="auto"),
         QuantileEffectTest(DistributedLagRegressor("mean", horizon="auto")),

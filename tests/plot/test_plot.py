@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from helpers import lagged, spatial, temporal, warnings_of
+from helpers import lagged, may_warn, spatial, temporal, warnings_of
 from skcqte import QuantileEffectTest, QuantileSweep, plot
 from skcqte.datasets import make_switchback
 from skcqte.design import make_schedule
@@ -91,6 +91,33 @@ def test_figures_of_a_day_and_of_regions(city):
     ).ax_.collections[0]
     assert_array_equal(points.get_offsets(), list(city.coordinates.values()))
     assert_array_equal(points.get_array(), model.region_effects_["direct"])
+
+
+@may_warn("spillover")
+def test_figures_of_the_data_and_of_residuals_by_quantile(city):
+    X, y = city.data, city.target
+    sweep = QuantileSweep(spatial(city), [0.25, 0.5]).fit(X, y)
+    rows = X["region"] == 4
+
+    curves = plot.DailyCurvesDisplay.from_estimator(sweep, region=4, ax=axes())
+    for ax, values in zip(curves.ax_, (y, X["demand"], X["supply"]), strict=True):
+        assert_allclose(np.ravel([x.get_ydata() for x in ax.lines[:24]]), values[rows])
+
+    display = plot.ResidualDisplay.from_estimator(
+        sweep, region=4, quantiles=[0.25, 0.5], ax=axes()
+    )
+    for ax, model in zip(display.ax_, sweep.models_, strict=True):
+        drawn = np.ravel([line.get_ydata() for line in ax.lines[:24]])
+        assert_allclose(drawn, model.residuals_[rows])
+    with pytest.raises(ValueError, match=r"no fit at the quantile 0\.9"):
+        plot.ResidualDisplay.from_estimator(sweep, quantiles=[0.9])
+
+    table = plot.OutcomeDisplay.from_estimator(sweep, region=4, ax=axes()).table
+    assert_allclose(table, np.c_[y[rows], X["treatment"][rows]])
+
+    table = plot.DensityDisplay.from_estimator(sweep, region=4, bins=5, ax=axes()).table
+    below = y[rows & (X["treatment"] == 1)] < table.index[0].right
+    assert_allclose(table[1].iloc[0] * table.index[0].length, below.mean())
 
 
 def test_figures_for_planning(table):

@@ -1,4 +1,7 @@
-"""Kernel smoothing of coefficients, over the day and then over the regions."""
+"""Kernel smoothing of coefficients, over the day and then over the regions.
+
+These are equations (9) and (10) of the paper, and the weights κ of its Section 4.3.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

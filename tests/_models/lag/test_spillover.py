@@ -85,7 +85,7 @@ def test_a_total_that_cannot_be_split():
     [
         ({"spillover": "global"}, 6, "'unknown', 'local', 'city'"),
         ({"spillover": "city"}, 1, "two regions or more"),
-        ({"neighbors": [(0, 9)]}, 6, "not in the data: 9"),
+        ({"neighbors": [(8, 9)]}, 6, "not in the data: 8, 9"),
     ],
 )
 def test_mistakes(settings, regions, message):

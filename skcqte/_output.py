@@ -3,6 +3,8 @@
 import os
 import secrets
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -22,27 +24,39 @@ def is_stream(path: str | os.PathLike[str]) -> bool:
     return not (path.is_file() or path.is_dir())
 
 
-def write_whole(path: str | os.PathLike[str], text: str) -> None:
-    """Write text as UTF-8 beside a file, and only then put it in the file's place."""
+def encoded(text: str) -> bytes:
+    """Return what a file holds of a text."""
+    return text.encode("utf-8", errors="replace")
+
+
+@contextmanager
+def drafted(path: str | os.PathLike[str], data: bytes) -> Iterator[Path]:
+    """Put data on the disk beside a file, ready to take its place. Errors name that."""
     target = Path(os.path.realpath(path))
-    data = text.encode("utf-8", errors="replace")
-    if is_stream(path):
-        with Path(path).open("ab") as stream:
-            stream.write(data)
-        return
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        try:
+            with draft.open("xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        yield draft
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_whole(path: str | os.PathLike[str], text: str) -> None:
+    """Write text as UTF-8 beside a file, and only then put it in the file's place."""
+    if is_stream(path):
+        with Path(path).open("ab") as stream:
+            stream.write(encoded(text))
+        return
+    with drafted(path, encoded(text)) as draft:
+        draft.replace(os.path.realpath(path))
 
 
 def as_cell(value: object) -> object:

@@ -90,6 +90,7 @@ class Panel:
     # Other experiments' new arms, shaped as the covariates. NaN is "not running".
     others: Floats | None = None
     weights: Floats | None = None  # of the rows in a loss, shaped as the outcome
+    breaks: Bools | None = None  # (n_intervals,) in which nothing is ever open
     # What a model has derived from the schedule alone, for other outcomes to use too.
     shared: dict[Any, Any] = field(
         default_factory=dict, init=False, metadata=NOT_STORED
@@ -154,6 +155,14 @@ class Panel:
         """Mark the regions of the holdouts."""
         none = np.zeros(self.present.shape[1], dtype=bool)
         return none if self.markets is None else self.markets.held
+
+    @property
+    def closed(self) -> Bools:
+        """Mark the cells in which no arm can act: (n_intervals, n_regions)."""
+        closed = np.zeros(self.present.shape[:2], dtype=bool)
+        if self.markets is not None:
+            return closed | self.markets.closed | self.markets.held
+        return closed if self.breaks is None else closed | self.breaks[:, None]
 
     @property
     def tested(self) -> Bools:

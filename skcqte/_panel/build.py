@@ -201,6 +201,7 @@ def read_experiment(
         seen[places.interval, places.region] = True
         markets = Markets.learn(layout, variables.holdout, seen)
         check_holdouts(layout, markets, rows.arms, places.region)
+    breaks = np.bincount(places.interval, minlength=layout.shape[0]) == 0
     no_days = np.zeros((*layout.shape, 0))
     blank = Panel(
         outcome=no_days,
@@ -212,5 +213,6 @@ def read_experiment(
         neighbors=neighbors,
         has_neighbor_states=bool(neighbor_states and neighbors.any()),
         markets=markets,
+        breaks=breaks if breaks.any() else None,
     )
     return Experiment(layout, _scatter(blank, rows, places), places, days)

@@ -138,7 +138,7 @@ class Layout:
             covariates,
             Intervals(only, np.zeros(1))
             if interval is None
-            else Intervals.learn(frame.iloc[:, interval]),
+            else Intervals.learn(frame.iloc[:, interval], has_breaks=many_arms),
             regions,
             only[:0]
             if treatment is None

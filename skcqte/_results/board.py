@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 
 from skcqte._findings import Finding, Kind, distrusting, trust_by_effect
 from skcqte._models.base import Fitted
@@ -15,10 +16,11 @@ from skcqte._models.labels import has_states_parts, state_statistics
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.statistics import EFFECTS, SOURCES
 from skcqte._models.vcdp.fit import VCDPFit
-from skcqte._resampling.inference import Inference, relative_limit
+from skcqte._resampling.inference import Inference, relative_limit, significance_level
 from skcqte._resampling.procedure import Procedure
 from skcqte._results.decision import INCONCLUSIVE, Decision, decide
 from skcqte._results.looks import EARLY_DAYS, Progress, widened
+from skcqte._results.rare import RareEvents
 from skcqte._results.reading import Reading
 from skcqte._table.metrics import Metric
 from skcqte._text import amount, show
@@ -142,6 +144,51 @@ class Board:
         return self.progress.widening(level) if self.progress else 1.0
 
     @cached_property
+    def _rare(self) -> dict[str, RareEvents | None]:
+        return {one.metric.name: RareEvents.of(one) for one in self.readings}
+
+    def _rare_verdict(self, metric: Metric, label: Any) -> str | None:
+        """Return the verdict that a metric's zeros settle for an arm, if they do.
+
+        That is never a gain, since events can have been put off until the other arm
+        ran.
+        """
+        if (rare := self._rare[metric.name]) is None:
+            return None
+        arm = list(self.arms).index(label)
+        if rare.is_absent(arm):
+            return "within margin"
+        z = norm.isf(significance_level(self.procedure.confidence_level) / 2)
+        level = norm.sf(z * self.widening) / (len(self._rare) * (len(self.arms) - 1))
+        if metric.lower_is_better:
+            return "rose" if rare.p_value(arm, without=0) < level else None
+        return "fell" if rare.p_value(0, without=arm) < level else None
+
+    def note_rare(self) -> list[Finding]:
+        """Say where a verdict comes from an arm's zeros, and not from the interval."""
+        notes = []
+        for reading, (arm, label) in product(
+            self.readings, enumerate(self.arms[1:], 1)
+        ):
+            name = show(reading.metric.name)
+            rare = self._rare[reading.metric.name]
+            if rare is None or self._rare_verdict(reading.metric, label) is None:
+                continue
+            text = (
+                f"{name} is 0 in every row, which counts as no harm. Something rarer "
+                "than about 3 times in an experiment of this length is not ruled out."
+            )
+            if not rare.is_absent(arm):
+                text = (
+                    f"{name} comes to {rare.sums[arm]:,.6g} under the arm "
+                    f"{show(label)} and to {rare.sums[0]:,.6g} under the old policy. "
+                    "By an exact test of the runs that is harm, whatever its interval "
+                    "says."
+                )
+            notes.append(Finding(text, "few events", "note"))
+        return notes
+
+    @cached_property
     def _rows(self) -> _Rows:
         factor = self.widening
         n = 1 + self._n_replicates
@@ -152,17 +199,20 @@ class Board:
             sign = -1 if reading.metric.lower_is_better else 1
             for quantile, test in zip(reading.quantiles, reading.tests, strict=True):
                 keys += [(reading.metric.name, quantile, arm) for arm in self.arms[1:]]
-                draws, *rest = reading.convert(test)
+                draws, errors, baseline, size = reading.convert(test)
+                rare = self._rare[reading.metric.name]
+                if rare is not None and not rare.sums[0]:  # it has no percentages
+                    baseline = 0.0
                 replicates = widened(draws[1:n], factor), widened(draws[n:], factor)
                 draws = np.concatenate([draws[:1], *replicates])
                 for of_arm in np.moveaxis(draws, 0, -1):
                     statistics.append(dict(zip(test.fit.names, of_arm, strict=True)))
-                parts.append((*rest, sign, test is reading.central))
-        errors, *others = zip(*parts, strict=True)
+                parts.append((errors, baseline, size, sign, test is reading.central))
+        moved, *others = zip(*parts, strict=True)
         return _Rows(
             pd.DataFrame(keys, columns=["outcome", "quantile", "arm"]),
             statistics,
-            widened(np.concatenate(errors, axis=1), factor),
+            widened(np.concatenate(moved, axis=1), factor),
             *(np.repeat(values, len(self.arms) - 1) for values in others),
         )
 
@@ -272,6 +322,9 @@ class Board:
                 rows.baseline[chosen],
                 rows.baseline_errors[:, chosen],
             )
+        # Where the baseline could be 0, the ratio has no bounds.
+        ends = ["relative_low", "relative_high"]
+        table.loc[table[ends[0]] > table[ends[1]], ends] = np.nan
         return table
 
     def sources(self) -> pd.DataFrame | None:
@@ -418,10 +471,14 @@ class Board:
         return (1 + signs.sum(axis=0) / (len(signs) + 1)) / 2
 
     def _verdict(self, reading: Reading, row: pd.Series) -> str:
+        doubts = distrusting([*reading.central.findings, *reading.review()])
+        # A lump of zeros speaks against a quantile's estimate, and not against a count.
+        is_sound = all(one.kind == "ties" for one in doubts)
+        if is_sound and (settled := self._rare_verdict(reading.metric, row["arm"])):
+            return settled
         least, most = reading.limits()
         reached = row["baseline"] + row["estimate"]
         slack = 1e-9 * abs(row["baseline"])
-        doubts = distrusting([*reading.central.findings, *reading.review()])
         # A rate near its limit can be estimated a little past it.
         past = (row["high"] - row["low"]) / 2 if most == 1 else slack
         if doubts or not least - slack <= reached <= most + past:
@@ -446,6 +503,7 @@ class Board:
         notes = []
         for reading in self.readings:
             rows = totals[totals["outcome"] == reading.metric.name]
+            rows = rows[rows["baseline"] != 0]  # of which no change is a share
             least, most = reading.limits()
             slack = 1e-9 * rows["baseline"].abs()
             below = rows["baseline"] + rows["band_low"] < least - slack

@@ -74,6 +74,12 @@ def _unproven(rows: pd.DataFrame) -> pd.DataFrame:
     return guardrails[has_margin & (guardrails["verdict"] == INCONCLUSIVE)]
 
 
+def _may_pass(rows: pd.DataFrame) -> pd.Series:
+    """Mark the metrics that got worse, but perhaps by no more than their margin."""
+    least = rows[["relative_low", "relative_high"]].abs().min(axis=1)
+    return (rows["gain"] < 0) & (least <= rows["guardrail_margin"])
+
+
 def _judge(
     rows: pd.DataFrame, is_interim: bool, is_fallback: bool, is_unchecked: bool
 ) -> tuple[str, str]:
@@ -84,7 +90,9 @@ def _judge(
     unchecked = f" {primary['assumes']}" if is_unchecked else ""
     plain_change = f"{name} {primary['verdict']}"
     change = plain_change + unchecked
-    worse = guardrails[guardrails["gain"] < 0]
+    # An early look stops only for a harm that the last day could not let pass.
+    is_pending = _may_pass(guardrails) & is_interim
+    worse = guardrails[(guardrails["gain"] < 0) & ~is_pending]
     doubted = rows[rows["verdict"] == "distrusted"]
     for_harm = ", so stop for harm" if is_interim else ""
     # A fallback's horizon can turn the sign, so its verdict needs the open interval.
@@ -105,7 +113,8 @@ def _judge(
     if is_unproven:
         reason = f"{change}, but this schedule cannot check that."
         return WAIT if is_interim else UNCLEAR, reason
-    if primary["gain"] > 0 and len(unproven := _unproven(rows)):
+    unproven = pd.concat([_unproven(rows), guardrails[is_pending]])
+    if primary["gain"] > 0 and len(unproven):
         reason = f"{change}, but {_names(unproven)} could be harmed past the margin."
         return WAIT if is_interim else UNCLEAR, reason
     if primary["gain"] > 0:

@@ -165,11 +165,17 @@ class Reading:
         """Return the findings that the tests do not have."""
         return []
 
+    def numerators(self) -> Floats:
+        """Return what each row adds to the metric's sum, or to a ratio's numerator."""
+        values = (self.panel.outcome + self.rate * self.weights) * self.panel.rows
+        is_rounding = np.abs(values) <= 1e-9 * abs(self.rate) * np.abs(self.weights)
+        return np.where(is_rounding, 0.0, values)
+
     def limits(self) -> tuple[float, float]:
         """Return the least and the most that the metric can be, as far as is plain."""
         rows = self.panel.rows
         slack = 1e-9 * np.abs(self.panel.outcome).max()
-        values = (self.panel.outcome + self.rate * self.weights)[rows]
+        values = self.numerators()[rows]
         is_share = (
             self.metric.kind == "ratio" and (values <= self.weights[rows] + slack).all()
         )

@@ -129,7 +129,7 @@ def score(
             readings, found = with_faults(board, outcomes, faults, accepted)
             board = replace(board, readings=readings)
             notes = found + notes
-        notes += board.note_impossible() + board.note_apart()
+        notes += board.note_impossible() + board.note_apart() + board.note_rare()
         for reading in readings:
             label = f"For {show(reading.metric.name)}: "
             notes += [labelled(note, label) for note in reading.review()]

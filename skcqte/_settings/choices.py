@@ -21,7 +21,8 @@ FaultKind = Literal[
     "single value",
     "step",
 ]
-Target = Literal["flagd", "growthbook", "windows"]  # that a schedule is exported to
+# What a schedule is exported to.
+Target = Literal["flagd", "growthbook", "growthbook-api", "windows"]
 
 METHODS: tuple[Method, ...] = get_args(Method)
 ALTERNATIVES: tuple[Alternative, ...] = get_args(Alternative)

@@ -11,7 +11,7 @@ from typing import Any
 from skcqte._messages import message, setting
 from skcqte._settings.declared import ABOUT, FilePath
 from skcqte._settings.parsing import parse
-from skcqte._settings.times import MINUTE, read_duration
+from skcqte._settings.times import as_duration, read_duration
 from skcqte._text import show
 from skcqte._validation import naming
 from skcqte.exceptions import InputError
@@ -71,12 +71,13 @@ def read_settings(path: FilePath) -> dict[str, Any]:
     return found
 
 
-def _literal(value: Any) -> str:
+def literal(value: Any) -> str:
+    """Write a value as TOML."""
     if isinstance(value, Mapping):
-        pairs = (f"{_literal(str(k))} = {_literal(v)}" for k, v in value.items())
+        pairs = (f"{literal(str(k))} = {literal(v)}" for k, v in value.items())
         return f"{{ {', '.join(pairs)} }}"
     if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_literal, value))}]"
+        return f"[{', '.join(map(literal, value))}]"
     # JSON's escapes are TOML's too, and TOML forbids one more character.
     plain = value if isinstance(value, int | float) else str(value)
     return json.dumps(plain, ensure_ascii=False).replace("\x7f", "\\u007f")
@@ -94,9 +95,9 @@ def as_toml(values: Mapping[str, Any]) -> str:
         if (value := values.get(name)) is None:
             continue
         if about.kind in ("length", "lags") and not isinstance(value, str):
-            value = f"{read_duration(value, setting(name)) / MINUTE:g}min"
+            value = as_duration(read_duration(value, setting(name)))
         if about.group != group:
             group = about.group
             lines += ["", f"# {group.capitalize()}"]
-        lines.append(f"{name} = {_literal(value)}")
+        lines.append(f"{name} = {literal(value)}")
     return "\n".join([*lines, ""])

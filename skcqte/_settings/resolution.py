@@ -28,12 +28,23 @@ def _is_same(given: Any, stored: Any) -> bool:
     return is_plain and str(given) == str(stored)
 
 
+def _is_another_experiment(
+    path: FilePath | None, stored: Mapping[str, Any], given: Mapping[str, Any]
+) -> bool:
+    """Say whether a plan starts from another's file, whose schedule is its record."""
+    if "save" not in given:
+        return "history" in stored  # as every saved plan has
+    return path is not None and Path(path).resolve() != Path(given["save"]).resolve()
+
+
 def resolve(
     command: Command, path: FilePath | None, keywords: Mapping[str, Any]
 ) -> Resolved:
     """Return a call's settings, and say which keywords overrode the file."""
     given = parse(keywords, names_for(command))
     stored = {} if path is None else read_settings(path)
+    if command == "plan" and _is_another_experiment(path, stored, given):
+        stored.pop("schedule", None)
     if "alongside" in given:  # one that started later joins those that were planned for
         given["alongside"] = (*stored.pop("alongside", ()), *given["alongside"])
     changed = [

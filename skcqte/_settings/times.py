@@ -65,6 +65,14 @@ def read_duration(value: Any, name: str) -> int:
         raise must_be(name, "a length of time such as '30min'", value) from None
 
 
+def as_duration(microseconds: int) -> str:
+    """Write a length such that `read_duration` gives it back exactly."""
+    for unit, size in (("min", MINUTE), ("s", 1_000_000)):
+        if not microseconds % size:
+            return f"{microseconds // size}{unit}"
+    return f"{microseconds}us"
+
+
 def read_time_of_day(value: Any, name: str) -> int:
     """Return a clock time such as "06:00" in microseconds after midnight."""
     hours = as_hours(value)

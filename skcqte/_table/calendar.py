@@ -1,6 +1,7 @@
-"""What the days' labels say about their order and their distance."""
+"""What the days' labels say about their order, and about when a market is open."""
 
 import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,16 @@ def day_numbers(days: Labels) -> Ints | None:
 def open_weekdays(numbers: Ints) -> Bools:
     """Mark the remainders by 7 of open days. Under two weeks can show no closing."""
     return (np.bincount(numbers % 7, minlength=7) > 0) | (np.ptp(numbers) < 13)
+
+
+def open_dates(known: Labels, start: Any, count: int) -> pd.DatetimeIndex:
+    """Return `count` dates from `start` on, on the weekdays that some days are open."""
+    dates = pd.date_range(start, periods=7 * count)
+    ours = day_numbers(dates.to_numpy())
+    theirs = day_numbers(known)
+    if pd.Index(known).dtype.kind == "M" and ours is not None and theirs is not None:
+        dates = dates[open_weekdays(theirs)[ours % 7]]
+    return dates[:count]
 
 
 def business_days(numbers: Ints) -> tuple[Ints, int]:

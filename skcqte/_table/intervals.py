@@ -55,6 +55,26 @@ def _check_ranking(labels: Labels, what: str) -> None:
     )
 
 
+def _with_breaks(labels: Labels, hours: Floats) -> tuple[Labels, Floats]:
+    """Fill any gaps of whole intervals, as between lunch and dinner.
+
+    A gap that is as long as the night is left, since that day may cross midnight.
+    """
+    gaps = np.diff(hours)
+    if len(gaps) < 2 or hours[0] < 0 or gaps.max() >= 24 - np.ptp(hours):
+        return labels, hours
+    places = (hours - hours[0]) / np.quantile(gaps, 0.5, method="lower")
+    whole = np.rint(places).astype(np.intp)
+    if np.abs(places - whole).max() > _SLACK or whole[-1] + 1 <= len(hours):
+        return labels, hours
+    every = np.interp(np.arange(whole[-1] + 1), whole, hours)
+    filled: Labels = every.astype(
+        labels.dtype if labels.dtype.kind in "iuf" else object
+    )
+    filled[whole] = labels
+    return filled, every
+
+
 @record("intervals")
 @dataclass(frozen=True, eq=False)
 class Intervals:
@@ -64,8 +84,11 @@ class Intervals:
     values: Floats | None  # None when only a categorical's order ranks them
 
     @classmethod
-    def learn(cls, column: pd.Series) -> "Intervals":
-        """Order a column's intervals, and check that they are evenly spaced."""
+    def learn(cls, column: pd.Series, has_breaks: bool = False) -> "Intervals":
+        """Order a column's intervals, and check that they are evenly spaced.
+
+        If a day `has_breaks`, the intervals in which nothing is open are added.
+        """
         what = f"Column {show(column.name)}"
         labels = read_labels(column)[1]
         if len(labels) > MAX_INTERVALS:
@@ -82,6 +105,8 @@ class Intervals:
             values = _values(labels, what)
         values, first = np.unique(values, return_index=True)
         labels = labels[first]
+        if has_breaks and not ranked:
+            labels, values = _with_breaks(labels, values)
 
         steps = np.diff(values)
         if len(steps) and steps.max() > (1 + _SLACK) * steps.min():

@@ -21,6 +21,7 @@ from skcqte._validation import naming
 from skcqte.exceptions import InputError
 
 _AHEAD = 90  # days past the data's last that can be excluded, with no schedule to tell
+_WEEKEND = [2, 3]  # the remainders by 7 of Saturday and Sunday, counted from 1970
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +32,25 @@ class Period:
     during: Bools
     # With a schedule: the number of each `day` that is not excluded, and any `region`.
     planned: pd.DataFrame | None = None
+    is_over: bool = False  # whether the source has rows from after the schedule
 
     def days_left(self, days_run: pd.Series) -> int | None:
-        """Count the schedule's days after the last that ran."""
+        """Count the schedule's days after the last that ran, less any closed weekdays.
+
+        Those are the ones that it has had twice with no row. Once is enough for a whole
+        weekend.
+        """
         if self.planned is None:
             return None
-        days = self.planned["day"]
-        return int(days[days > wall_clock(days_run).max() // DAY].nunique())
+        if self.is_over:
+            return 0
+        planned = self.planned["day"].unique()
+        ran = np.unique(wall_clock(days_run) // DAY)
+        missed = np.bincount(planned[planned < ran.max()] % 7, minlength=7)
+        missed[ran % 7] = 0
+        is_closed = missed > 1
+        is_closed[_WEEKEND] |= missed[_WEEKEND].all()
+        return int((~is_closed[planned[planned > ran.max()] % 7]).sum())
 
     def without(self, rows: Bools) -> "Period":
         """Leave out some rows."""
@@ -127,7 +140,7 @@ def _against_schedule(
                 "on have no outcome, and are taken to be still to come."
             )
         during &= ~to_come
-    return Period(before, during, planned)
+    return Period(before, during, planned, bool((after & is_filled).any()))
 
 
 def _days(settings: Settings, rows: Rows) -> pd.Series:

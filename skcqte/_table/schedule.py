@@ -182,6 +182,16 @@ def _find_columns(columns: list[str], names: dict[str, list[str]]) -> dict[str, 
     return found
 
 
+def _with_gaps_as_old(windows: pd.DataFrame) -> pd.DataFrame:
+    """Give the old policy the time between a list's windows of the new one."""
+    places = windows.columns.intersection(["market", "region"]).tolist()
+    rows = windows.sort_values("start", kind="stable")
+    by_place = rows.groupby(places or np.zeros(len(rows)), observed=True)
+    so_far = by_place["end"].cummax().groupby(by_place.ngroup()).shift()
+    gaps = rows.assign(start=so_far, end=rows["start"], treatment=0)
+    return pd.concat([windows, gaps[gaps["start"] < gaps["end"]]], ignore_index=True)
+
+
 def _has_markets(sheet: Sheet, names: dict[str, list[str]]) -> bool:
     if "market" in map(name_key, names["region"]) or not sheet.has("market"):
         return False
@@ -223,6 +233,8 @@ def read_schedule(
         sheet = without_footer(sheet, list(sheet.cells.columns[:2]))
         has_times = any(map(sheet.has, names["start"]))
         by_slot = not has_times and sheet.has("day") and sheet.has("interval")
+        if sheet.has("region"):  # then "market" is not the data's name for that column
+            names = _column_names(replace(settings, region=None), with_markets)
         if by_slot:
             sheet = _slots_as_times(sheet, settings)
         if not with_markets and _has_markets(sheet, names):
@@ -239,8 +251,16 @@ def read_schedule(
             else:
                 sheet.refuse_empty(cells)
                 windows[role] = cells
+    table = pd.DataFrame(windows)
+    if "end" in table and list(spelling) == [1]:
+        table = _with_gaps_as_old(table)
+        spelling = {0: 0, 1: 1}
+        sheet.notes.append(
+            "All its windows have the new policy, so the old one is taken to run "
+            "between them."
+        )
     notes += [labelled(note, message("In {@schedule}: ")) for note in sheet.notes]
-    return Schedule(pd.DataFrame(windows), spelling, columns["treatment"], by_slot)
+    return Schedule(table, spelling, columns["treatment"], by_slot)
 
 
 def check_zones(data: Any, schedule: Any) -> None:

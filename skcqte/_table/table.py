@@ -11,7 +11,7 @@ from skcqte._findings import Finding, labelled
 from skcqte._messages import setting
 from skcqte._settings.declared import Settings, Source, TimeOfDay
 from skcqte._settings.times import HOUR, read_timezone
-from skcqte._sources.sheet import Sheet
+from skcqte._sources.sheet import Sheet, tidy
 from skcqte._sources.values import read_label_column
 from skcqte._table.arms import read_arm_labels, scheduled_arms
 from skcqte._table.binning import bin_rows
@@ -64,6 +64,8 @@ class Table:
     days_left: int | None  # that it has after the table's last
     origin: Origin
     notes: list[str]
+    # The places that the source writes otherwise than the frame, by role and label.
+    written: dict[str, dict[Any, Any]]
     forecasts: dict[str, str] = field(default_factory=dict)  # covariates, by outcome
 
 
@@ -127,6 +129,15 @@ def _read_labels(
     return keys, spellings
 
 
+def _as_written(labels: pd.Series, cells: pd.Series) -> dict[Any, Any]:
+    """Return the most common spelling of each label that has odd or outer spaces."""
+    if all(not isinstance(cell, str) or cell == tidy(cell) for cell in cells.unique()):
+        return {}
+    counts = cells.groupby(labels, observed=True).value_counts().sort_values()
+    usual = dict(counts[counts > 0].index.tolist())
+    return {k: v for k, v in usual.items() if isinstance(k, str) and k != v}
+
+
 def _in_markets(settings: Settings, rows: Rows) -> tuple[Settings, Rows, Atlas]:
     """Put each market's rows on its own clock, and make its places the regions."""
     keys = dict(rows.keys)
@@ -188,7 +199,7 @@ def _side_by_side(rows: Rows) -> pd.DataFrame:
 
 def _interval_length(rows: Rows, are_clock_times: bool) -> int | None:
     """Return an interval's length, if the labels are plainly times of day."""
-    hours = Intervals.learn(rows.keys["interval"]).values
+    hours = Intervals.learn(rows.keys["interval"], has_breaks=True).values
     if hours is None or len(hours) < 2 or np.ptp(hours) >= 24:
         return None
     step = hours[1] - hours[0]
@@ -367,4 +378,8 @@ def read_table(settings: Settings, source: Source) -> Table:
         period.days_left(frame[variables.day]),
         _origin(read, every, rows, period, found.place),
         list(dict.fromkeys(notes)),
+        {
+            role: _as_written(labels[role], sheet.cells[roles.keys[role]])
+            for role in spellings
+        },
     )

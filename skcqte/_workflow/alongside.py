@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skcqte._findings import Finding
+from skcqte._findings import Finding, labelled
 from skcqte._messages import message
 from skcqte._settings.declared import FilePath, Settings
 from skcqte._settings.file import read_settings
@@ -19,6 +19,7 @@ from skcqte._sources.values import label_key
 from skcqte._table.clock import wall_clock
 from skcqte._table.keys import start_times
 from skcqte._table.markets import ROLES
+from skcqte._table.schedule import check_zones
 from skcqte._table.shares import arm_name, is_column
 from skcqte._table.table import Table
 from skcqte._text import show, show_all
@@ -151,7 +152,10 @@ def other_shares(
             theirs = _their_settings(source, settings)
             if _is_file(theirs.schedule, [settings.schedule]):
                 continue
-            windows = read_windows(theirs, to_utc=table.zone is not None)
+            found: list[str] = []
+            windows = read_windows(theirs, found, to_utc=table.zone is not None)
+            if settings.timestamp and not (settings.timezone or theirs.timezone):
+                check_zones(table.zone, windows.zone)
             if keys["day"].dtype.kind != "M":
                 raise ValueError("A schedule needs data whose days are dates.")
             starts = wall_clock(
@@ -162,6 +166,15 @@ def other_shares(
                 MINUTE if windows.by_slot else table.length or min(gaps, default=HOUR)
             )
             shares = _shares(keys.assign(start=starts), windows, length, table.zone)
+        notes += [labelled(one, f"For the experiment {show(name)}: ") for one in found]
+        if len(windows.arms) < 2:
+            text = (
+                f"The experiment {show(name)} has only the arm "
+                f"{show(windows.arms[0])}, and is left out. List the windows of both "
+                "arms."
+            )
+            notes.append(Finding(text, "alongside"))
+            continue
         if np.isnan(shares).all():
             text = (
                 f"The experiment {show(name)} does not overlap this one in time and "

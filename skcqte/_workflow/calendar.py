@@ -9,7 +9,7 @@ import pandas as pd
 
 from skcqte._messages import setting
 from skcqte._settings.times import as_hours
-from skcqte._table.calendar import day_numbers, open_weekdays
+from skcqte._table.calendar import open_dates
 from skcqte._table.keys import fit_a_day, start_times
 from skcqte._table.markets import on_local_clocks
 from skcqte._table.table import Table
@@ -36,16 +36,6 @@ def has_hours(table: Table) -> bool:
     return bool(table.length or _HOURS.search(name) or not is_counter)
 
 
-def _open_days(table: Table, start: datetime.date, count: int) -> pd.DatetimeIndex:
-    past = table.frame[table.variables.day]
-    days = pd.date_range(start, periods=7 * count)
-    ours = day_numbers(days.to_numpy())
-    theirs = day_numbers(past.unique())
-    if past.dtype.kind == "M" and ours is not None and theirs is not None:
-        days = days[open_weekdays(theirs)[ours % 7]]
-    return days[:count]
-
-
 def _in_zone(rows: pd.DataFrame, zone: Any, length: int) -> pd.DataFrame:
     """Leave out the intervals that the clocks skip, and repeat those that they do."""
     wall = rows["timestamp"]
@@ -65,7 +55,8 @@ def _in_zone(rows: pd.DataFrame, zone: Any, length: int) -> pd.DataFrame:
 
 def dates(days: pd.Series, table: Table, start: datetime.date) -> pd.Series:
     """Turn a schedule's day numbers into the dates on which the market is open."""
-    return pd.Series(_open_days(table, start, days.max() + 1)[days])
+    past = table.frame[table.variables.day].unique()
+    return pd.Series(open_dates(past, start, days.max() + 1)[days])
 
 
 def dated(schedule: pd.DataFrame, table: Table, start: datetime.date) -> pd.DataFrame:

@@ -1,16 +1,19 @@
 """A plan's schedule, written for whatever serves it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from skcqte._messages import Spelling, setting
 from skcqte._settings.choices import TARGETS
 from skcqte._settings.declared import FilePath, Settings
-from skcqte._settings.resolution import resolve
+from skcqte._settings.file import read_settings
+from skcqte._settings.parsing import parse
 from skcqte._validation import check_option, errors_spelled, must_be
 from skcqte._workflow import flags
-from skcqte._workflow.outputs import check_outputs, write_records
+from skcqte._workflow.outputs import check_outputs
+from skcqte._workflow.record import write_record
 from skcqte._workflow.windows import read_windows
 from skcqte.exceptions import InputError
 
@@ -20,14 +23,20 @@ def export_schedule(
     path: FilePath,
     to: str,
     flag: str,
+    timezone: Any,
     inputs: list[Any],
 ) -> Path:
-    """Write the schedule of some settings, and never over one of the `inputs`."""
+    """Write the schedule of some settings, and never over one of the `inputs`.
+
+    `timezone` serves only if they have none, since their own says when the arms switch.
+    """
+    given = parse({"timezone": timezone}, ["timezone"]).get("timezone")
+    settings = replace(settings, timezone=settings.timezone or given)
     check_option(to, setting("to"), TARGETS)
     if not (isinstance(flag, str) and flag.strip()):
         raise must_be(setting("flag"), "a name", flag)
     check_outputs([("output", path)], inputs)
-    windows = read_windows(settings, needs_control=True)
+    windows = read_windows(settings, [], needs_control=True)
     if windows.by_slot:
         raise InputError(
             "The schedule has numbered slots, which do not tell when to switch. Plan "
@@ -41,17 +50,16 @@ def export_schedule(
             "{@timezone} to the market's, such as 'Europe/Berlin'."
         )
     else:
-        write = flags.as_flagd if to == "flagd" else flags.as_growthbook
-        text = write(windows, flag)
-    write_records({Path(path): text}, settings.overwrite)
+        text = flags.as_flag(windows, to, flag)
+    write_record({Path(path): text}, [Path(path)] * settings.overwrite)
     return Path(path)
 
 
 def export_saved(given: Mapping[str, Any], spelling: Spelling) -> Path:
     """Export the schedule that a settings file names, as the command does."""
     with errors_spelled(spelling):
-        keywords = {name: given[name] for name in ("timezone", "overwrite")}
-        settings = resolve("plan", given["settings"], keywords).settings
+        settings = Settings(**read_settings(given["settings"]))
+        settings = replace(settings, overwrite=given["overwrite"])
         if settings.schedule is None:
             raise ValueError(
                 "The settings file names no schedule. Give a saved plan's."
@@ -59,4 +67,5 @@ def export_saved(given: Mapping[str, Any], spelling: Spelling) -> Path:
         inputs = [given["settings"], settings.schedule, settings.history]
         inputs.append(settings.neighbors)
         path = given["output"]
-        return export_schedule(settings, path, given["to"], given["flag"], inputs)
+        to, flag, timezone = (given[name] for name in ("to", "flag", "timezone"))
+        return export_schedule(settings, path, to, flag, timezone, inputs)

@@ -1,6 +1,7 @@
 """A saved plan, made longer."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,30 +10,38 @@ import numpy as np
 import pandas as pd
 
 from skcqte._messages import Spelling, setting
-from skcqte._output import as_csv
+from skcqte._models.designs import Design
+from skcqte._output import as_csv, encoded, from_cell
 from skcqte._results.looks import Progress
 from skcqte._settings.choices import Target
 from skcqte._settings.declared import FilePath, Settings
 from skcqte._settings.file import as_toml, read_settings
 from skcqte._settings.times import HOUR, read_timezone
-from skcqte._sources.values import as_spelled
-from skcqte._table.calendar import day_numbers, open_weekdays
+from skcqte._sources.folders import is_path
+from skcqte._table.calendar import open_dates
 from skcqte._table.clock import read_day_start
 from skcqte._table.markets import ROLES, zones_by_market
 from skcqte._table.schedule import read_schedule
-from skcqte._validation import check_count, check_most, errors_spelled, resolve_seed
+from skcqte._validation import (
+    check_count,
+    check_most,
+    check_size,
+    errors_spelled,
+    resolve_seed,
+)
 from skcqte._workflow import calendar
 from skcqte._workflow.export import export_schedule
-from skcqte._workflow.outputs import check_outputs, refuse_replacing, write_records
-from skcqte._workflow.plan_files import relative_path
+from skcqte._workflow.outputs import check_outputs
+from skcqte._workflow.record import contents, own_name, relative_path, write_record
 from skcqte.design._continuation import continued
 from skcqte.exceptions import InputError
 from skcqte.report._terminal import wrap
 
 
-def _only_adds_rows(text: str, path: Path) -> bool:
+def _only_adds_rows(text: str, before: bytes | None) -> bool:
     """Say whether a text has every line of a file."""
-    return set(path.read_bytes().splitlines()) <= set(text.encode().splitlines())
+    lines = set(text.encode().splitlines())
+    return before is not None and set(before.splitlines()) <= lines
 
 
 def _comments(toml: str) -> set[str]:
@@ -67,6 +76,8 @@ class Extension:
     _values: dict[str, Any]  # the new settings, with paths as they were read
     _zone: Any
     _spelling: Spelling
+    # What the settings file and its schedule held then. Releases before 0.5.0 had none.
+    _as_read: Mapping[Path, bytes | None] | None = None
 
     def __repr__(self) -> str:
         before = self._values["extended_from"]
@@ -88,7 +99,9 @@ class Extension:
     def save(
         self, path: FilePath | None = None, *, overwrite: bool = False
     ) -> list[Path]:
-        """Write the settings and the schedule.
+        """Write the settings and the schedule: both, or neither.
+
+        It is refused if the plan's files have changed since they were read.
 
         Parameters
         ----------
@@ -105,13 +118,34 @@ class Extension:
             The files.
         """
         path = self._path if path is None else Path(path)
-        is_own = os.path.realpath(path) == os.path.realpath(self._path)
+        texts = self._files(path)
+        schedule = self._values["schedule"]
+        replaceable = [own_name(schedule), path] if self._is_own(path) else []
+        # Saving it once does not make this extension stale.
+        in_place = {k: encoded(v) for k, v in self._files(self._path).items()}
+        as_read = {k: [v, in_place.get(k, v)] for k, v in self._before.items()}
+        with errors_spelled(self._spelling):
+            outputs = [("schedule", next(iter(texts))), ("save", path)]
+            check_outputs(outputs, [self._values.get("history")])
+            write_record(texts, texts if overwrite else replaceable, as_read)
+        return list(texts)
+
+    @property
+    def _before(self) -> Mapping[Path, bytes | None]:
+        paths = self._path, self._values["schedule"]
+        return self._as_read or {path: contents(path) for path in paths}
+
+    def _is_own(self, path: Path) -> bool:
+        return os.path.realpath(path) == os.path.realpath(self._path)
+
+    def _files(self, path: Path) -> dict[Path, str]:
+        """Return each file's text, with the schedule first and the settings last."""
         rows = as_csv(calendar.as_written(self.schedule, self._zone))
         old = self._values["schedule"]
-        if not is_own:
+        if not self._is_own(path):
             target = path.with_name(f"{path.stem}-schedule.csv")
-        elif _only_adds_rows(rows, old):
-            target = old
+        elif _only_adds_rows(rows, self._before[old]):
+            target = own_name(old)
         else:
             target = path.with_name(f"{path.stem}-schedule-{self.days}-days.csv")
 
@@ -125,21 +159,11 @@ class Extension:
         values = self._values | {"schedule": target}
         toml = as_toml({name: as_saved(one) for name, one in values.items()})
         texts = {target: rows}
-        if is_own and _comments(before := path.read_text("utf-8-sig")) - _comments(
-            toml
-        ):
+        before = (self._before[self._path] or b"").decode("utf-8-sig")
+        if self._is_own(path) and _comments(before) - _comments(toml):
             n_days = self._values["extended_from"][-1]
             texts[path.with_stem(f"{path.stem}-{n_days}-days")] = before
-        texts[path] = toml
-        with errors_spelled(self._spelling):
-            check_outputs(
-                [("schedule", target), ("save", path)], [values.get("history")]
-            )
-            for one, text in texts.items():
-                if not (overwrite or (is_own and one in (old, path))):
-                    refuse_replacing(one, text)
-            write_records(texts, overwrite=True)
-        return list(texts)
+        return texts | {path: toml}
 
     def export(
         self,
@@ -154,12 +178,12 @@ class Extension:
         settings = replace(
             Settings(**self._values),
             schedule=self.schedule,
-            timezone=timezone or self._zone,
+            timezone=self._zone,
             overwrite=overwrite,
         )
         inputs = [self._path, self._values["schedule"], settings.history]
         with errors_spelled(self._spelling):
-            return export_schedule(settings, path, to, flag, inputs)
+            return export_schedule(settings, path, to, flag, timezone, inputs)
 
 
 def _as_table(settings: Settings) -> tuple[pd.DataFrame, bool]:
@@ -178,30 +202,23 @@ def _as_table(settings: Settings) -> tuple[pd.DataFrame, bool]:
     day = (rows["start"] - shift).dt.normalize()
     table = pd.DataFrame({"day": day, "interval": (rows["start"] - day) / unit})
     for role in rows.columns.intersection(ROLES):
-        labels = rows[role].map(lambda cell: as_spelled({}, cell))
+        labels = rows[role].map(from_cell).astype(str)
         is_count = labels.str.fullmatch(r"0|[1-9][0-9]{0,14}").all()
         table[role] = labels.astype(np.int64) if is_count else labels
     return table.assign(treatment=rows["treatment"]), schedule.by_slot
 
 
-def _next_days(days: pd.Series, count: int) -> pd.DatetimeIndex:
-    """Return the dates that follow a schedule's, on the weekdays that it has."""
-    following = pd.date_range(days.max(), periods=7 * count + 1)[1:]
-    numbers = day_numbers(np.r_[days.unique(), following])
-    assert numbers is not None
-    is_open = open_weekdays(numbers[: days.nunique()])
-    return following[is_open[numbers[days.nunique() :] % 7]][:count]
-
-
 def run_extension(path: FilePath, days: int, spelling: Spelling) -> Extension:
     """Do what `extend` does."""
     with errors_spelled(spelling):
+        as_read = {Path(path): contents(Path(path))} if is_path(path) else {}
         values = read_settings(path)
         settings = Settings(**values)
         if settings.schedule is None:
             raise ValueError(
                 "The settings file names no schedule. Give a saved plan's."
             )
+        as_read[values["schedule"]] = contents(values["schedule"])
         zone = read_timezone(settings.timezone)
         table, by_slot = _as_table(replace(settings, timezone=zone))
         n_days = table["day"].nunique()
@@ -214,7 +231,11 @@ def run_extension(path: FilePath, days: int, spelling: Spelling) -> Extension:
                 longer=2 * n_days,
             )
         rng = np.random.default_rng([resolve_seed(settings.seed), n_days, days])
-        more = continued(table, _next_days(table["day"], days - n_days), rng)
+        check_size(len(table) * days / n_days, f"A schedule of {days:,} days")
+        first = table["day"].max() + pd.Timedelta(days=1)
+        dates = open_dates(table["day"].unique(), first, days - n_days)
+        design = None if settings.design is None else Design.read(settings.design)
+        more = continued(table, dates, design, rng)
         table = pd.concat([table, more], ignore_index=True)
         if isinstance(zone, dict):
             zone = zones_by_market(zone, table["market"])
@@ -228,13 +249,13 @@ def run_extension(path: FilePath, days: int, spelling: Spelling) -> Extension:
     values |= {"days": days, "extended_from": (*(settings.extended_from or ()), n_days)}
     if "planned_days" in values:
         values["planned_days"] = days
-    return Extension(schedule, days, Path(path), values, zone, spelling)
+    return Extension(schedule, days, Path(path), values, zone, spelling, as_read)
 
 
 def extend(settings: FilePath, days: int, *, save: FilePath | None = None) -> Extension:
     """Lengthen a saved plan, and keep the days that ran.
 
-    The new days have the pattern of the old ones, and markets keep their sides.
+    The new days are drawn by the plan's design, and markets keep their sides.
     Deciding to go on was a look at the result, so the new settings have the analysis
     widen its intervals to allow for that.
 

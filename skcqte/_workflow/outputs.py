@@ -1,17 +1,16 @@
-"""The files that a call writes: checked before the work, and written all or none."""
+"""The files that a call writes: checked before the work."""
 
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from skcqte._messages import setting
 from skcqte._optional import require
-from skcqte._output import is_stream, write_whole
+from skcqte._output import is_stream
 from skcqte._sources.folders import find_files
-from skcqte._text import show
 from skcqte._validation import must_be
 from skcqte.exceptions import InputError
 
@@ -65,23 +64,3 @@ def check_outputs(outputs: Iterable[tuple[str, Any]], inputs: Iterable[Any]) -> 
                     "Choose another name.",
                     path=path,
                 )
-
-
-def refuse_replacing(path: Path, text: str | None = None) -> None:
-    """Keep a record of what ran, unless it is sure to be replaced by the same text."""
-    is_record = path.is_file() and not is_stream(path)
-    if is_record and (text is None or path.read_bytes() != text.encode()):
-        raise InputError(
-            "{path} exists with other content, and may be the only record of an "
-            "experiment. Choose another name, or set {@overwrite}.",
-            path=show(str(path)),
-        )
-
-
-def write_records(texts: Mapping[Path, str], overwrite: bool) -> None:
-    """Write files that must not change unasked, once it is sure that none would."""
-    if not overwrite:
-        for path, text in texts.items():
-            refuse_replacing(path, text)
-    for path, text in texts.items():
-        write_whole(path, text)

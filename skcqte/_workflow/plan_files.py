@@ -1,6 +1,5 @@
 """The files of a saved plan: its settings, and the tables that they name."""
 
-import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from skcqte._output import as_csv
 from skcqte._settings.choices import USUAL_QUANTILES
 from skcqte._settings.declared import FilePath, Settings, names_for
 from skcqte._settings.file import as_toml
-from skcqte._settings.times import MINUTE, zone_name
+from skcqte._settings.times import as_duration, zone_name
 from skcqte._sources.folders import is_path
 from skcqte._sources.source import read_side_table
 from skcqte._storage import record
@@ -21,6 +20,7 @@ from skcqte._table.roles import count_column
 from skcqte._table.shares import is_column
 from skcqte._table.table import Table
 from skcqte._workflow.calendar import as_written
+from skcqte._workflow.record import relative_path
 from skcqte.exceptions import InputError
 
 _NOT_SAVED = (
@@ -42,11 +42,6 @@ def check_dated(settings: Settings) -> None:
     """Require what a schedule's file needs."""
     if settings.start is None:
         raise InputError("To write a schedule, give its first day in {@start}.")
-
-
-def relative_path(path: FilePath, folder: Path) -> str:
-    """Write a path as a settings file in a folder has it."""
-    return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
 
 
 def _history_rows(table: Table) -> pd.DataFrame:
@@ -113,7 +108,7 @@ class PlanInputs:
         values |= {"days": settings.days[0], "seed": seed, "quantiles": USUAL_QUANTILES}
         if settings.timestamp is not None:
             values["timezone"] = self.zone and zone_name(self.zone)
-            values["freq"] = settings.freq or f"{(self.length or 0) / MINUTE:g}min"
+            values["freq"] = settings.freq or as_duration(self.length or 0)
         return values
 
     def _can_refer_to(self, source: Any, folder: Path) -> bool:

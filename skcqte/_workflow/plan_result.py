@@ -8,14 +8,14 @@ from typing import Any
 import pandas as pd
 
 from skcqte._settings.choices import Target
-from skcqte._settings.parsing import parse
 from skcqte._storage import public
 from skcqte._validation import errors_spelled
 from skcqte._workflow.calendar import local_times
 from skcqte._workflow.export import export_schedule
-from skcqte._workflow.outputs import check_outputs, write_records
+from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.plan_files import PlanInputs, check_dated
 from skcqte._workflow.printable import Printable, records
+from skcqte._workflow.record import write_record
 from skcqte.design import Recommendation
 from skcqte.exceptions import InputError
 from skcqte.report._plan import Advice
@@ -112,7 +112,7 @@ class Plan(Printable):
         """Write the settings that :func:`analyze` needs, with the schedule beside them.
 
         A history or neighbours from outside the file's folder are written there too, so
-        that the folder can be moved.
+        that the folder can be moved. All the files are written, or none is.
 
         Parameters
         ----------
@@ -141,7 +141,8 @@ class Plan(Printable):
                 files = [("schedule", Path(str(settings.schedule)), text)]
             outputs = [(name, file) for name, file, _ in files]
             check_outputs(outputs, [inputs.source, settings.neighbors])
-            write_records({file: text for _, file, text in files}, overwrite)
+            texts = {file: text for _, file, text in files}
+            write_record(texts, replaceable=texts if overwrite else ())
         return [file for _, file in outputs]
 
     def export(
@@ -159,9 +160,10 @@ class Plan(Printable):
         ----------
         path : path
             The file.
-        to : {"flagd", "growthbook", "windows"}
-            A flag definition for flagd, GrowthBook's `features` object, or a CSV of
-            `start`, `end`, any `market` and `region`, and `treatment`.
+        to : {"flagd", "growthbook", "growthbook-api", "windows"}
+            A flag definition for flagd, the `features` object of GrowthBook's SDKs, the
+            body of a request to its REST API, or a CSV of `start`, `end`, any `market`
+            and `region`, and `treatment`.
         flag : str, default="policy"
             The flag's name. It is true while the new policy runs.
         timezone : str, default=None
@@ -190,10 +192,8 @@ class Plan(Printable):
             settings = replace(
                 inputs.settings,
                 schedule=self.schedule,
-                timezone=parse({"timezone": timezone}, ["timezone"]).get(
-                    "timezone", inputs.zone
-                ),
+                timezone=inputs.zone,
                 overwrite=overwrite,
             )
             sources = [inputs.source, inputs.settings.neighbors]
-            return export_schedule(settings, path, to, flag, sources)
+            return export_schedule(settings, path, to, flag, timezone, sources)

@@ -28,9 +28,10 @@ from skcqte._workflow import calendar
 from skcqte._workflow.alongside import other_shares, sources_of
 from skcqte._workflow.keywords import with_keywords
 from skcqte._workflow.model import choose_model, note_rates
-from skcqte._workflow.outputs import check_outputs, refuse_replacing
+from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.plan_files import PlanInputs, check_dated
 from skcqte._workflow.plan_result import Plan
+from skcqte._workflow.record import refuse_replacing
 from skcqte._workflow.targets import targets_of, where_measured
 from skcqte.design._draw import blank_schedule
 from skcqte.design._recommend import read_lengths, recommend
@@ -147,7 +148,7 @@ def run_plan(
         seed = resolve_seed(settings.seed)
         notes = [*overridden, *table.notes, *unused, *note_rates(table)]
         measured = where_measured(table, notes)
-        layout = Layout.learn(measured.frame, table.variables)
+        layout = Layout.learn(measured.frame, table.variables, many_arms=True)
         sources = sources_of(settings, path, notes)
         shares = _others(settings, sources, table, layout, notes)
         others = None
@@ -158,6 +159,8 @@ def run_plan(
         schedule = found.schedule
         if start is not None:
             schedule = calendar.dated(schedule, table, start)
+        for role in schedule.columns.intersection(list(table.written)):
+            schedule[role] = schedule[role].replace(table.written[role])
     result = Plan(settings, source, seed, notes + found.warnings, spelling, remarks)
     result.schedule = schedule
     result.recommendation = found

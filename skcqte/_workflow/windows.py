@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._output import from_cell
 from skcqte._settings.declared import Settings
 from skcqte._settings.times import DAY, read_timezone
+from skcqte._sources.sheet import tidy
 from skcqte._sources.values import as_spelled
 from skcqte._table.arms import find_control
 from skcqte._table.clock import clock_changes, utc_offsets
@@ -49,14 +51,28 @@ def _in_order(settings: Settings, schedule: Schedule, arms: list[Any]) -> list[A
     return sorted(arms, key=lambda arm: arm != control)
 
 
+def _as_written(table: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
+    """Spell the places as the schedule's own rows do, which is how a flag sees them."""
+    for role in table.columns.intersection(ROLES).intersection(windows.columns):
+        cells = (
+            x for x in map(from_cell, windows[role].unique()) if isinstance(x, str)
+        )
+        odd = {tidy(cell): cell for cell in cells if cell != tidy(cell)}
+        table = table.assign(**{role: table[role].replace(odd)})
+    return table
+
+
 def read_windows(
-    settings: Settings, to_utc: bool = True, needs_control: bool = False
+    settings: Settings,
+    notes: list[str],
+    to_utc: bool = True,
+    needs_control: bool = False,
 ) -> Windows:
     """Read a schedule into windows: in UTC if that is asked for and a zone is known."""
     settings = replace(
         settings, timezone=read_timezone(settings.timezone), holdout=None
     )
-    schedule = read_schedule(settings, [], with_markets=True)
+    schedule = given = read_schedule(settings, notes, with_markets=True)
     atlas = None
     if "market" in schedule.windows:
         places = schedule.windows.filter(ROLES)
@@ -77,13 +93,15 @@ def read_windows(
         table = atlas.split(table, dict(zip(ROLES, ROLES, strict=True)))
     elif atlas is not None:
         table = table.rename(columns={"region": "market"})
-    table = table.filter(["start", "end", *ROLES, "treatment"])
+    table = _as_written(
+        table.filter(["start", "end", *ROLES, "treatment"]), given.windows
+    )
     zone = settings.timezone or schedule.zone
     if zone is None or not to_utc or schedule.by_slot:
-        return Windows(table, False, arms, schedule.by_slot)
+        return Windows(table, False, arms, schedule.by_slot, given.zone)
     if not isinstance(zone, dict):
-        return Windows(_in_utc(table, zone), True, arms)
+        return Windows(_in_utc(table, zone), True, arms, zone=given.zone)
     zones = zones_by_market(zone, table["market"])
     parts = [_in_utc(rows, zones[name]) for name, rows in table.groupby("market")]
     table = pd.concat(parts).sort_values("start", kind="stable", ignore_index=True)
-    return Windows(table, True, arms)
+    return Windows(table, True, arms, zone=given.zone)

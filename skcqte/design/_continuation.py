@@ -3,29 +3,36 @@
 import numpy as np
 import pandas as pd
 
-from skcqte._models.lag.randomisation import choose_shuffle
+from skcqte._models.designs import Design
+from skcqte._models.lag.randomisation import choose_shuffle, redraw
 from skcqte._models.lag.timeline import Timeline
 from skcqte._panel.build import read_experiment
 from skcqte._table.variables import Variables
+from skcqte._validation import resolve_seed
 from skcqte.design._draw import blank_schedule
 
 _CANDIDATES = 16
 
 
 def continued(
-    schedule: pd.DataFrame, days: pd.DatetimeIndex, rng: np.random.Generator
+    schedule: pd.DataFrame,
+    days: pd.DatetimeIndex,
+    design: Design | None,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Return rows for further `days`, as re-randomisations of the schedule.
 
-    So they keep whatever design it has, with its sides and its holdouts. Of a few, the
-    one is taken that leaves the weekdays' hours most evenly treated.
+    They are drawn by any recorded `design`, as a test's are, and otherwise shuffled
+    from the old days. So they keep its sides and its holdouts. Of a few, the one is
+    taken that leaves the weekdays' hours most evenly treated.
     """
     roles = {role: role for role in schedule.columns}
     variables = Variables(**roles, control=schedule["treatment"].min(), states=[])
     experiment = read_experiment(schedule, variables, True, False)
     layout = experiment.layout
     timeline = Timeline.read(experiment.panel, None, len(layout.arms) - 1)
-    shuffle = choose_shuffle(timeline)
+    recorded = design and redraw(timeline, design, resolve_seed(rng))
+    shuffle = recorded or choose_shuffle(timeline)
     arms = timeline.completed
     n_old = len(experiment.days)
 

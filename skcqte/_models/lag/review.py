@@ -82,6 +82,7 @@ def review(experiment: Experiment, problem: Problem, fit: LagFit) -> list[Findin
     return [
         *_note_absent(experiment, problem),
         *_note_closed(experiment, problem),
+        *_note_breaks(experiment),
         *_note_one_arm(experiment, problem),
         *_note_paused(experiment, problem),
         *_note_few_times(experiment, problem),
@@ -249,6 +250,18 @@ def _note_closed(experiment: Experiment, problem: Problem) -> list[Finding]:
         f"Only some days have rows for {experiment.layout.name_cells(closed)}. Those "
         f"cells count as closed on the others, {1 - shares[closed].mean():.0%} of all "
         "days, and the effects are for an average day. Supply any rows that were lost."
+    )
+    return [Finding(text, "closed hours", "note")]
+
+
+def _note_breaks(experiment: Experiment) -> list[Finding]:
+    if (breaks := experiment.panel.breaks) is None:
+        return []
+    closed = np.flatnonzero(breaks).tolist()
+    names = first_few(map(experiment.layout.intervals.name, closed))
+    text = (
+        f"No day has a row for the intervals {names}, so they count as a break in "
+        "which no policy acts. Supply those rows if the market was open."
     )
     return [Finding(text, "closed hours", "note")]
 

@@ -47,6 +47,7 @@ class Timeline:
     arms: Ints  # (n_times, n_regions), -1 where the row is absent
     age: Ints  # (n_times,) how many times lead up to each without a break
     treated: Floats  # (n_new_arms, n_times, n_regions), NaN where it is not known
+    closed: Bools  # (n_intervals, n_regions) the cells in which no arm can act
     step: int = 1  # the intervals in one lag. A negative lag is a lead.
     markets: Markets | None = None
 
@@ -65,14 +66,7 @@ class Timeline:
         age = time - np.maximum.accumulate(time * starts)
         treated = treated_series(arms, age, n_new_arms)
         parts = panel.tested, panel.exposures, follows is not None, arms, age, treated
-        return cls(*parts, markets=panel.markets)
-
-    @cached_property
-    def closed(self) -> Bools:
-        """Mark the cells in which no arm can act: (n_intervals, n_regions)."""
-        if self.markets is None:
-            return np.zeros(self.present.shape[:2], dtype=bool)
-        return self.markets.closed | self.markets.held
+        return cls(*parts, panel.closed, markets=panel.markets)
 
     def while_open(self, series: Floats) -> Floats:
         """Return series (..., n_rows) with 0 in the closed cells."""

@@ -30,6 +30,10 @@ Kind = Literal[
     "single value",
     "missing place",
     "missing day",
+    "empty cells",
+    "running total",
+    "repeated values",
+    "units",
     # The schedule
     "one arm",
     "few switches",

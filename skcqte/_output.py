@@ -1,5 +1,6 @@
 """Files that are written whole or not at all."""
 
+import csv
 import os
 import secrets
 import shutil
@@ -69,7 +70,14 @@ def as_csv(table: pd.DataFrame) -> str:
     """Write a table so that a spreadsheet runs none of its text as a formula."""
     text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
     guarded = table.assign(**{name: cells.map(as_cell) for name, cells in text.items()})
-    return guarded.rename(columns=as_cell).to_csv(index=False, lineterminator="\n")
+    cells = (cell for _, column in text.items() for cell in column.unique())
+    is_padded = any(isinstance(cell, str) and cell[:1] == " " for cell in cells)
+    return guarded.rename(columns=as_cell).to_csv(
+        index=False,
+        lineterminator="\n",
+        # A reader would otherwise skip the spaces at the start of a cell.
+        quoting=csv.QUOTE_NONNUMERIC if is_padded else csv.QUOTE_MINIMAL,
+    )
 
 
 def from_cell(value: object) -> object:

@@ -10,6 +10,8 @@ from skcqte._faults.coverage import check_coverage
 from skcqte._faults.duplicates import check_duplicates
 from skcqte._faults.fault import Fault
 from skcqte._faults.grid import Grid
+from skcqte._faults.meaning import OTHER_UNIT, check_meaning
+from skcqte._faults.profile import Profile
 from skcqte._faults.spikes import find_spikes
 from skcqte._faults.steps import find_step
 from skcqte._faults.totals import check_totals
@@ -19,8 +21,6 @@ from skcqte._settings.declared import Settings
 from skcqte._table.table import Table
 from skcqte._text import amount, counted, first_few, show, show_all
 from skcqte._typing import Bools, Floats
-
-_OTHER_UNIT = 8.0  # times the level: no market grows so overnight
 
 
 def _zeros(grid: Grid, marks: dict[str, Bools]) -> list[Fault]:
@@ -121,7 +121,7 @@ def _step(grid: Grid, name: Hashable, values: Floats, treated: Floats) -> list[F
             "If its unit or its definition changed, convert those days, or name them "
             "in {@exclude_days}."
         ),
-        is_gross=max(factor, 1 / factor) > _OTHER_UNIT,
+        is_gross=max(factor, 1 / factor) > OTHER_UNIT,
         rows=rows,
         columns=(name,),
     )
@@ -149,7 +149,9 @@ def _check_outcomes(table: Table, grid: Grid, known: list[Fault]) -> list[Fault]
     return _zeros(grid, outages) + _idle_markets(table) + faults
 
 
-def find_faults(settings: Settings, table: Table, notes: list[str]) -> list[Fault]:
+def find_faults(
+    settings: Settings, table: Table, profiles: list[Profile], notes: list[str]
+) -> list[Fault]:
     """Check an experiment or a history. What had to be guessed goes to `notes`."""
     grid = Grid.of(table.frame, table.variables)
     faults = []
@@ -159,4 +161,5 @@ def find_faults(settings: Settings, table: Table, notes: list[str]) -> list[Faul
         control = table.variables.control if table.origin.is_named else settings.control
         faults += compare_arms(table.origin, scheduled, control, grid, notes)
     twice = check_duplicates(table, grid) + check_totals(table, grid)
+    twice += check_meaning(table, grid, profiles, {one.kind for one in twice})
     return faults + twice + check_coverage(table) + _check_outcomes(table, grid, twice)

@@ -189,7 +189,8 @@ def read_experiment(
     frame: pd.DataFrame, variables: Variables, many_arms: bool, neighbor_states: bool
 ) -> Experiment:
     """Read a table into a panel, whose outcome is 0 until `with_outcome` sets it."""
-    layout = Layout.learn(frame, variables, many_arms)
+    # The model that takes many arms is also the one that needs no row in every cell.
+    layout = Layout.learn(frame, variables, many_arms, has_breaks=many_arms)
     if layout.region is None and variables.neighbors is not None:
         raise InputError("With {@neighbors}, also name the region column in {@region}.")
     neighbors = read_market_neighbors(variables.neighbors, layout)

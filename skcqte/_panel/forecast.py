@@ -47,7 +47,7 @@ class WeeklyForecast:
     ) -> "WeeklyForecast":
         """Learn from rows whose key columns have the `roles`, in that order."""
         names: dict[str, Any] = dict(zip(roles, keys.columns, strict=True))
-        layout = Layout.learn(keys, Variables(**names, states=[]))
+        layout = Layout.learn(keys, Variables(**names, states=[]), has_breaks=True)
         places, days = place_rows(layout, keys, layout.read(keys))
         numbers = _numbers(days)
         if np.ptp(numbers) < 6:

@@ -71,7 +71,11 @@ class Layout:
 
     @classmethod
     def learn(
-        cls, frame: pd.DataFrame, variables: Variables, many_arms: bool = False
+        cls,
+        frame: pd.DataFrame,
+        variables: Variables,
+        many_arms: bool = False,
+        has_breaks: bool = False,
     ) -> "Layout":
         """Find the columns of each role, and the labels in them."""
         roles: dict[int, str] = {}
@@ -138,7 +142,7 @@ class Layout:
             covariates,
             Intervals(only, np.zeros(1))
             if interval is None
-            else Intervals.learn(frame.iloc[:, interval], has_breaks=many_arms),
+            else Intervals.learn(frame.iloc[:, interval], has_breaks),
             regions,
             only[:0]
             if treatment is None

@@ -11,6 +11,7 @@ from scipy.stats import hypergeom
 
 from skcqte._models.lag.timeline import flat
 from skcqte._results.reading import Reading
+from skcqte._table.arms import run_starts
 from skcqte._typing import Floats, Ints
 
 
@@ -39,9 +40,7 @@ class RareEvents(NamedTuple):
         arms, values = (
             flat(x).reshape(-1, panel.rows.shape[1]) for x in (arms, values)
         )
-        times = np.arange(len(arms))[:, None]
-        is_new = np.diff(arms, axis=0, prepend=-2) != 0
-        runs = np.maximum.accumulate(times * is_new) * n_arms + arms
+        runs = run_starts(arms) * n_arms + arms
 
         def count(rows: np.ndarray) -> Ints:
             return np.bincount(np.unique(runs[rows]) % n_arms, minlength=n_arms)

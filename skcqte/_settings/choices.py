@@ -20,6 +20,11 @@ FaultKind = Literal[
     "zeros",
     "single value",
     "step",
+    "empty cells",
+    "placeholder",
+    "running total",
+    "repeated values",
+    "units",
 ]
 # What a schedule is exported to.
 Target = Literal["flagd", "growthbook", "growthbook-api", "windows"]

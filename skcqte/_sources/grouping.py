@@ -15,7 +15,8 @@ import pandas as pd
 
 from skcqte._sources.files import is_blank
 from skcqte._sources.histogram import Histogram, count_events
-from skcqte._sources.queries import MINUTES_A_DAY, Queries
+from skcqte._sources.lazy import readable
+from skcqte._sources.queries import MINUTES_A_DAY, Queries, without_nan
 from skcqte._sources.scan import Part, UnscannableError, fetch, running
 from skcqte._sources.source import progress
 from skcqte._sources.streams import LIMITS, check_limit
@@ -34,6 +35,9 @@ class Tally(NamedTuple):
     # Given each row's day and a column of ids, this returns the `row`, `unit` and
     # `total` of sums that each lie within one day.
     by_unit: Callable[[pd.Series, Any], pd.DataFrame] | None = None
+    ends: tuple[float, float] | None = None  # the least and the largest of any numbers
+    # Given two values, this counts each row's events from the one to the other.
+    between: Callable[[float, float], pd.Series] | None = None
 
 
 class Groups(NamedTuple):
@@ -113,8 +117,10 @@ class Events:
                     f"{dtype}, so it cannot be grouped where it is. Store times as "
                     "timestamps, and values as numbers."
                 )
-            found = nw.col(f"c{part.place(name)}")
-            return nw.when(~found.is_nan()).then(found) if dtype.is_float() else found
+            found = readable(part.frame, f"c{part.place(name)}")
+            if dtype == nw.Boolean and name in [*self.numbers, self.weight]:
+                return found.cast(nw.Int32)  # PostgreSQL casts them to nothing else
+            return without_nan(found) if dtype.is_float() else found
 
         columns = {"t": column(self.stamp)}
         columns |= dict(zip(self._keys, map(column, self.labels), strict=True))
@@ -228,6 +234,14 @@ class Events:
         table = self._collect(partial(sums, x=self._values[name], cuts=cuts), id_column)
         return self._with_rows(table, groups)[["row", "unit", "total"]]
 
+    def _between(self, groups: Groups, name: str, low: float, high: float) -> pd.Series:
+        """Do what `Tally.between` does."""
+        counts = self._queries(groups.minutes).between
+        query = partial(counts, x=self._values[name], low=low, high=high)
+        found = self._with_rows(self._collect(query), groups)
+        by_row = found["count"].astype(float).groupby(found["row"]).sum()
+        return by_row.reindex(groups.table.index, fill_value=0.0)
+
     def group(self, minutes: int, has_units: bool) -> Groups:
         """Group by `minutes`, which divide an hour, or with 0 by each time."""
         values = self._values
@@ -247,6 +261,11 @@ class Events:
             counts = amounts(f"{x}_count")
             sums = amounts(f"{x}_sum") if name in self.numbers else counts
             tallies[name] = Tally(sums.rename(name), counts)
+            if name in self.numbers:
+                least, most = (
+                    table[f"{x}_{end}"].astype(float) for end in ("min", "max")
+                )
+                tallies[name] = tallies[name]._replace(ends=(least.min(), most.max()))
         if self.weight is not None:
             if (amounts("least_weight") < 0).any():
                 raise UnscannableError(
@@ -272,5 +291,6 @@ class Events:
             tallies[name] = tallies[name]._replace(
                 histogram=partial(self._histogram, groups, name),
                 by_unit=partial(self._by_unit, groups, name),
+                between=partial(self._between, groups, name),
             )
         return groups

@@ -24,10 +24,18 @@ _COARSE = 0.3  # of p (1 - p): a bin at the quantile p then spans 0.3 in log odd
 _FEW_EVENTS = 50  # in a bin, which finer ones could not split to any purpose
 
 
-def bin_of(x: Any, density: int) -> Any:
-    """Return the narwhals expression for a value's bin, which rises with the value."""
-    steps = ((x.abs() + _LEAST).log() * density).round(0) - 2 * np.log(_LEAST) * density
-    return nw.when(x < 0).then(-1 * steps).otherwise(steps)
+def with_bins(frame: Any, name: str, density: int) -> Any:
+    """Add to a narwhals frame the `bin` of a column's values, which rises with them."""
+    x = nw.col(name)
+    frame = frame.with_columns(size=x.abs() + _LEAST)
+    if frame.implementation.is_ibis():  # narwhals would write a NaN, which MySQL lacks
+        table = frame.to_native()
+        frame = nw.from_native(table.mutate(size=table["size"].ln()))
+    else:
+        frame = frame.with_columns(size=nw.col("size").log())
+    offset = round(-2 * np.log(_LEAST) * density)
+    steps = (nw.col("size") * density).round(0).cast(nw.Int64) + offset
+    return frame.with_columns(bin=nw.when(x < 0).then(-1 * steps).otherwise(steps))
 
 
 @record("histogram")
@@ -112,7 +120,6 @@ def count_values(
     table = pd.DataFrame(columns, copy=False)[~np.isnan(values)]
 
     def entries(density: int) -> pd.DataFrame:
-        bins = bin_of(nw.col("top"), density)
-        return nw.from_native(table).with_columns(bin=bins).to_native()
+        return with_bins(nw.from_native(table), "top", density).to_native()
 
     return count_events(entries, quantiles)

@@ -11,9 +11,18 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
-from skcqte._sources.histogram import bin_of
+from skcqte._sources.histogram import with_bins
 
 MINUTES_A_DAY = 24 * 60
+
+
+def without_nan(x: Any) -> Any:
+    """Return a column with NULL for NaN, also for an engine that has no test for it.
+
+    NaN is unordered in some engines and above all numbers in the others, so in each it
+    is the one value that is at most 0 with neither sign.
+    """
+    return nw.when((x <= 0) | (-1 * x <= 0)).then(x)
 
 
 def _date() -> Any:
@@ -43,12 +52,15 @@ class Queries:
         grouped = frame.with_columns(**keys).group_by(*keys, *self.labels)
         return grouped.agg(first=nw.col("t").min(), **totals)
 
-    @property
-    def _stretch(self) -> dict[str, Any]:
+    def _stretch(self, frame: Any) -> dict[str, Any]:
         t = nw.col("t")
         if not self.minutes:
             return {"hour": t}
-        return {"hour": t.dt.truncate("1h"), "part": t.dt.minute() // self.minutes}
+        hour = t.dt.truncate("1h")
+        # SQLite cannot truncate so. With no zone, no hour of a date comes twice.
+        if frame.implementation.is_ibis() and not frame.collect_schema()["t"].time_zone:
+            hour = _date() * 24 + t.dt.hour().cast(nw.Int64)
+        return {"hour": hour, "part": t.dt.minute() // self.minutes}
 
     def totals(
         self, frame: Any, values: Collection[str], summed: Collection[str], clock: bool
@@ -56,6 +68,8 @@ class Queries:
         """Count each of `values`, and sum some. `clock` adds the engine's own time."""
         totals = {"last": nw.col("t").max(), "events": nw.len()}
         terms = {f"{x}_sum": self._sum(x) for x in summed}
+        for x in summed:
+            totals |= {f"{x}_min": nw.col(x).min(), f"{x}_max": nw.col(x).max()}
         if self.is_weighted:
             terms["weight"] = nw.col("w")
             for x in values:
@@ -70,23 +84,29 @@ class Queries:
             terms["clock"] = _date() * MINUTES_A_DAY + _minute()
             totals["clock"] = nw.col("clock").min()
         frame = frame.with_columns(**terms) if terms else frame
-        return self._grouped(frame, self._stretch, **totals)
+        return self._grouped(frame, self._stretch(frame), **totals)
 
     def bins(self, frame: Any, x: str, density: int) -> Any:
         """Count one value's events in each bin of a grid."""
         value = nw.col(x)
         return self._grouped(
-            frame.filter(~value.is_null()),
-            self._stretch | {"bin": bin_of(value, density)},
+            with_bins(frame.filter(~value.is_null()), x, density),
+            self._stretch(frame) | {"bin": nw.col("bin")},
             count=nw.col("w").sum() if self.is_weighted else nw.len(),
             bottom=value.min(),
             top=value.max(),
         )
 
+    def between(self, frame: Any, x: str, low: float, high: float) -> Any:
+        """Count the events whose value lies from `low` to `high`."""
+        count = nw.col("w").sum() if self.is_weighted else nw.len()
+        inside = frame.filter(nw.col(x).is_between(low, high))
+        return self._grouped(inside, self._stretch(frame), count=count)
+
     def by_unit(self, frame: Any, x: str, cuts: Sequence[int]) -> Any:
         """Sum one value for each `id` and date, split at some minutes of the day."""
         keys = {"date": _date(), "unit": nw.col("id")}
-        keys |= {f"past_{cut}": _minute() >= cut for cut in cuts}
+        keys |= {f"past_{cut}": (_minute() >= cut).cast(nw.Int32) for cut in cuts}
         frame = frame.filter(~nw.col(x).is_null()).with_columns(value=self._sum(x))
         if self.is_weighted:
             frame = frame.filter(nw.col("w") > 0)

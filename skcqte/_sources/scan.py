@@ -22,6 +22,7 @@ from skcqte._sources.columns import from_arrow
 from skcqte._sources.files import read_stream, with_partitions
 from skcqte._sources.folders import find_files, partition_values
 from skcqte._sources.instants import on_utc, shows_session_zone
+from skcqte._sources.lazy import MayServe, first_rows
 from skcqte._sources.parquet import ParquetTable
 from skcqte._sources.sheet import HEADER_LINES, SAMPLE_ROWS, Sheet, name_key, tidy
 from skcqte._sources.source import check_alike, frame_sheet, note_empty_files
@@ -101,7 +102,7 @@ def _by_position(relation: Any, instants: Sequence[int]) -> Any:
     return relation.project(", ".join(columns))
 
 
-def _of_frame(frame: Any) -> Scan:
+def _of_frame(frame: Any, wanted: Sequence[str], may_serve: MayServe) -> Scan:
     native = frame.to_native()
     schema = frame.collect_schema()
     safe = [f"c{i}" for i in range(len(schema))]
@@ -117,7 +118,7 @@ def _of_frame(frame: Any) -> Scan:
         renamed = nw.from_native(native.toDF(*safe))
     else:
         renamed = frame.rename(dict(zip(schema.names(), safe, strict=True)))
-    sample = on_utc(fetch(frame.head(SAMPLE_ROWS)), frame)
+    sample = on_utc(first_rows(frame, wanted, may_serve), frame)
     head = frame_sheet(sample, [], lambda _: True)
     return Scan(head, [Part(None, renamed, list(map(tidy, schema.names())), zones)])
 
@@ -265,14 +266,16 @@ def _of_files(files: list[Path], wanted: Sequence[str], notes: list[str]) -> Sca
     return Scan(finder.head, parts, database)
 
 
-def scan(source: Any, wanted: Sequence[str], notes: list[str]) -> Scan | None:
+def scan(
+    source: Any, wanted: Sequence[str], may_serve: MayServe, notes: list[str]
+) -> Scan | None:
     """Open a lazy frame, or files that are large. Return None for any other source."""
     if (files := find_files(source, notes)) is None:
         frame = nw.from_native(source, pass_through=True)
         if not isinstance(frame, nw.LazyFrame):
             return None
         with running(None):
-            return _of_frame(frame)
+            return _of_frame(frame, wanted, may_serve)
     if not (all(map(Path.is_file, files)) and find_spec("duckdb")):
         return None
     if sum(path.stat().st_size for path in files) < LARGE_BYTES:

@@ -15,6 +15,7 @@ from skcqte._sources.columns import as_frame
 from skcqte._sources.files import Also, choose_columns, read_file
 from skcqte._sources.folders import find_files
 from skcqte._sources.instants import on_utc
+from skcqte._sources.lazy import MayServe, first_rows, only
 from skcqte._sources.sheet import (
     SAMPLE_ROWS,
     TAIL_ROWS,
@@ -63,18 +64,20 @@ def frame_sheet(frame: Any, wanted: Sequence[str], also: Also) -> Sheet:
     return Sheet(cells, frame.head(SAMPLE_ROWS), cells.tail(TAIL_ROWS), None, [], False)
 
 
-def _collect(query: Any, wanted: Sequence[str], also: Also) -> Sheet:
+def _collect(
+    query: Any, wanted: Sequence[str], also: Also, may_serve: MayServe
+) -> Sheet:
     """Fetch the columns in use of a lazy frame, as far as the limits allow."""
-    sample = as_frame(query.head(SAMPLE_ROWS).collect().to_native()).rename(
-        columns=tidy
-    )
-    names = query.collect_schema().names()
-    kept = {names[i] for i in choose_columns(wanted, also, sample)} or names[:1]
-    rows = (
-        query.drop([n for n in names if n not in kept])
-        .head(LIMITS["rows"] + 1)
-        .collect()
-    )
+    sample = first_rows(query, wanted, may_serve).rename(columns=tidy)
+    schema = query.collect_schema()
+    names = schema.names()
+    named = choose_columns(wanted, lambda _: False, sample)
+    kept = [
+        names[i]
+        for i in choose_columns(wanted, also, sample)
+        if i in named or may_serve(names[i], schema[names[i]])
+    ]
+    rows = only(query, kept or names[:1]).head(LIMITS["rows"] + 1).collect()
     check_limit(len(rows), "rows")
     table = on_utc(as_frame(rows.to_native()), query)
     return replace(frame_sheet(table, wanted, also), sample=sample)
@@ -87,13 +90,14 @@ def _each_sheet(
     encoding: str | None,
     sheet: str | None,
     also: Also,
+    may_serve: MayServe = lambda *_: True,
 ) -> Iterator[tuple[str | None, Sheet]]:
     """Yield each of a source's tables whole, with a name if there are several."""
     files = find_files(source, notes)
     if files is None:
         frame = nw.from_native(source, pass_through=True)
         if isinstance(frame, nw.LazyFrame):
-            yield None, _collect(frame, wanted, also)
+            yield None, _collect(frame, wanted, also, may_serve)
         elif isinstance(frame, nw.DataFrame):
             yield None, frame_sheet(source, wanted, also)
         else:
@@ -130,12 +134,15 @@ def read_source(
     encoding: str | None,
     sheet: str | None,
     also: Also,
+    may_serve: MayServe,
 ) -> Sheet:
     """Read all of a source's files as one sheet. A footer lacks the `keys`."""
     notes: list[str] = []
     parts: list[Sheet] = []
     origins = []
-    for name, part in _each_sheet(source, wanted, notes, encoding, sheet, also):
+    for name, part in _each_sheet(
+        source, wanted, notes, encoding, sheet, also, may_serve
+    ):
         with naming(name):
             part = without_footer(part, keys(part))
             first = parts[0].cells if parts else []

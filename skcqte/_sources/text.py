@@ -170,6 +170,22 @@ def _record(lines: list[str], delimiter: str) -> tuple[list[str], int]:
         return [], 1
 
 
+def _have_row_names(lines: list[str], delimiter: str, width: int) -> bool:
+    """Say whether each row starts with a number that the header has no field for.
+
+    R's write.table saves a table so. Its numbers are all different, and in quotes
+    unless they count from 1.
+    """
+    rows = [_record([line], delimiter)[0] for line in lines if line.strip()]
+    if len(rows) < 2 or any(len(row) != width + 1 for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    count_up = names == [str(i + 1) for i in range(len(rows))]
+    are_numbers = all(map(str.isdecimal, names)) and len(set(names)) == len(names)
+    is_filled = any(row[-1].strip() for row in rows)  # or else a delimiter ends each
+    return is_filled and (count_up or (are_numbers and lines[0].startswith('"')))
+
+
 def find_header(lines: list[str], wanted: Sequence[str]) -> Header:
     """Find the line and the delimiter that give most of the `wanted` names."""
     check_limit(
@@ -180,6 +196,8 @@ def find_header(lines: list[str], wanted: Sequence[str]) -> Header:
         key=lambda at: header_score(_record(lines[at[0] :], at[1])[0], wanted),
     )
     names, n_lines = _record(lines[start:], delimiter)
+    if _have_row_names(lines[start + n_lines :], delimiter, len(names)):
+        names = ["", *names]
     return Header(names, delimiter, start, start + n_lines)
 
 

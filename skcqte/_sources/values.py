@@ -1,5 +1,6 @@
 """Numbers and labels from a file's cells, however they are spelled."""
 
+import datetime
 import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skcqte._findings import Finding
 from skcqte._messages import message
 from skcqte._output import from_cell
 from skcqte._sources.currency import split_currency
@@ -21,6 +23,10 @@ _TRUTH = {
 }
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n"}
 _NARROW = {0xFF01 + i: 0x21 + i for i in range(94)}  # from full-width characters
+# As a clock, pandas, Python or ISO 8601 writes it. "5:12" could be hours or minutes.
+_DURATION = re.compile(
+    r"(-?\d+ days?,? \+?)?-?\d+:[0-5]\d:[0-5]\d(\.\d+)?|P[\d.DTHMS]+"
+)
 _DRESSED = r"[^\d\s.,+%-]|[.,]-$"  # more than a plain number has
 
 
@@ -150,6 +156,25 @@ def _note_currencies(column: pd.Series) -> list[str]:
     ]
 
 
+def _as_seconds(column: pd.Series) -> pd.Series | None:
+    """Return a column of durations in seconds, or None for any other column."""
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds()
+    if column.dtype.kind in "biufM" or not len(column):
+        return None
+    first = column.iloc[0]
+    if not isinstance(first, datetime.timedelta) and not _DURATION.fullmatch(
+        tidy(first)
+    ):
+        return None
+    codes, cells = pd.factorize(column)
+    text = pd.Series(list(map(tidy, cells)))
+    lengths = pd.to_timedelta(
+        text.where(text.str.fullmatch(_DURATION)), errors="coerce"
+    )
+    return pd.Series(lengths.dt.total_seconds().to_numpy()[codes], column.index)
+
+
 def read_number_columns(
     sheet: Sheet,
     names: Sequence[str],
@@ -166,7 +191,13 @@ def read_number_columns(
         if name in optional:
             column = _filled(column)
         sheet.refuse_empty(column)
-        readings = {k: v for k, v in _readings(column).items() if decimal in (None, k)}
+        if (seconds := _as_seconds(column)) is None:
+            readings = _readings(column)
+        else:
+            readings = dict.fromkeys(".,", seconds)
+            text = f"Column {show(name)} has durations, which are read in seconds."
+            sheet.notes.append(Finding(text, "input", "note"))
+        readings = {k: v for k, v in readings.items() if decimal in (None, k)}
         readings = readings or {str(decimal): pd.Series(np.nan, column.index)}
         sheet.notes.extend(_note_percentages(column) + _note_currencies(column))
         fitting[name] = {k: v for k, v in readings.items() if np.isfinite(v).all()}

@@ -205,3 +205,9 @@ def interval_arms(
     keys = np.concatenate([keys, empty[known]])
     order = np.argsort(keys)
     return keys[order], np.concatenate([arms, guessed[known]])[order]
+
+
+def run_starts(arms: Any) -> Ints:
+    """Return when the run of each of some arms (n_times, n_regions) began."""
+    is_new = np.diff(arms, axis=0, prepend=np.nan) != 0
+    return np.maximum.accumulate(np.arange(len(arms))[:, None] * is_new)

@@ -1,9 +1,11 @@
 """What a table keeps of the source's own rows, for the checks of the experiment."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from skcqte._sources.grouping import Tally
 from skcqte._table.routes import Copies
 from skcqte._typing import Ints
 
@@ -18,3 +20,5 @@ class Origin(NamedTuple):
     is_named: bool  # whether the settings say so
     copies: Copies | None  # with their times on the market's clock
     sample: pd.DataFrame  # the first rows of all the source's columns
+    tallies: Mapping[Any, Tally]  # of the outcomes' columns, and under None any weights
+    units: dict[str, pd.Series]  # the columns of `Roles.units`

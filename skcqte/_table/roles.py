@@ -16,7 +16,7 @@ from skcqte._table.metrics import DAY, Metric, metric_meant, splits
 from skcqte._table.shares import is_column
 from skcqte._table.states import guess_states
 from skcqte._table.tallies import FUNCTIONS, Statistic
-from skcqte._table.unnamed import find_id, find_logs
+from skcqte._table.unnamed import find_id, find_logs, find_units
 from skcqte._text import show
 from skcqte._validation import check_option, must_be
 from skcqte.exceptions import InputError
@@ -47,6 +47,7 @@ class Roles:
     id: str | None = None  # of the events
     others: Sequence[str] = ()  # that hold other experiments' arms
     weight: str | None = None  # of the events that each row stands for
+    units: Sequence[str] = ()  # that say what a row's value measures
 
     @property
     def outcomes(self) -> list[str]:
@@ -62,6 +63,11 @@ class Roles:
     def values(self) -> list[str]:
         """Those, and the states and covariates."""
         return list(dict.fromkeys([*self.outcomes, *self.states, *self.covariates]))
+
+    def sources(self, metrics: Sequence[Metric]) -> list[Any]:
+        """Return the source's own columns behind some metrics."""
+        made_from = {one.name: one.column for one in self.statistics or []}
+        return [made_from.get(name, name) for name in _columns(metrics)]
 
     def function(self, name: str) -> str | None:
         """Return how a column of the table was aggregated, if it was."""
@@ -365,6 +371,7 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
     roles = Roles(
         keys, metrics, states, covariates, strata, by, None, logs, None, others, weight
     )
+    roles = replace(roles, units=find_units(sheet, [*taken, *filter(None, [by])]))
     statistics = _statistics(settings, sheet, roles)
     if statistics is not None:
         roles = replace(roles, statistics=statistics, id=find_id(sheet, taken))

@@ -7,7 +7,7 @@ second is fast, takes only what is plain, and otherwise gives way to the first.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from skcqte._sources import casts
 from skcqte._sources.files import Also
 from skcqte._sources.grouping import Events, Groups
 from skcqte._sources.instants import note_session_zone
+from skcqte._sources.lazy import MayServe
 from skcqte._sources.scan import Part, Scan, UnscannableError, running, scan
 from skcqte._sources.sheet import Sheet
 from skcqte._sources.source import read_source
@@ -36,7 +37,15 @@ from skcqte._table.keys import read_timestamps
 from skcqte._table.roles import Roles, find_keys, find_roles, wanted_names
 from skcqte._table.rows import Rows
 from skcqte._table.tallies import Statistic, check_weights, tally_rows
-from skcqte._table.unnamed import may_be_arm, may_be_id
+from skcqte._table.unnamed import (
+    may_be_arm,
+    may_be_id,
+    may_be_label,
+    names_a_count,
+    names_a_unit,
+    names_an_arm,
+    names_an_id,
+)
 from skcqte._text import show
 from skcqte._typing import Bools
 
@@ -74,7 +83,27 @@ def _also(settings: Settings) -> Also:
         tests.append(may_be_arm)
     if _is_aggregated(settings):
         tests.append(may_be_id)
+    else:  # so that an error can say what tells the rows of an interval apart
+        tests.append(may_be_label)
+    tests.append(lambda column: names_a_unit(column.name))
     return lambda column: any(test(column) for test in tests)
+
+
+def _may_serve(settings: Settings) -> MayServe:
+    """Return what picks the columns that a lazy source is asked for at all."""
+
+    def may_serve(name: str, dtype: Any) -> bool:
+        if settings.states is None and settings.horizon is None and dtype.is_numeric():
+            return True
+        is_log = settings.schedule is not None and settings.treatment is None
+        is_of_events = names_an_id(name) or names_a_count(name)
+        return not dtype.is_nested() and (
+            names_a_unit(name)
+            or (is_log and names_an_arm(name))
+            or (_is_aggregated(settings) and is_of_events)
+        )
+
+    return may_serve
 
 
 def _on_whole_minutes(times: pd.Series) -> bool:
@@ -169,7 +198,7 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
     if roles.statistics is None:
         return None
     stamp = roles.keys["timestamp"]
-    labels = [*roles.keys.values(), roles.by, *roles.logs, *roles.others]
+    labels = [*roles.keys.values(), roles.by, *roles.logs, *roles.others, *roles.units]
     events = Events(
         source.parts,
         stamp,
@@ -204,6 +233,7 @@ def _whole(settings: Settings, source: Source) -> Read:
         settings.encoding,
         settings.sheet,
         _also(settings),
+        _may_serve(settings),
     )
     roles = find_roles(settings, sheet)
     return Read(sheet, roles, Rows({}, sheet.cells[[]], roles.statistics))
@@ -221,7 +251,7 @@ def _by_either_route(settings: Settings, source: Source) -> Read:
     if _can_be_grouped(settings):
         notes: list[str] = []
         try:
-            opened = scan(source, wanted_names(settings), notes)
+            opened = scan(source, wanted_names(settings), _may_serve(settings), notes)
             if opened and (found := _grouped(settings, opened, notes)):
                 return found
         except UnscannableError as error:
@@ -266,7 +296,12 @@ def with_numbers(settings: Settings, read: Read, rows: Rows, used: Bools) -> Row
     sheet = read.sheet
     roles = read.roles
     if roles.statistics is None:
-        columns = _numbers(settings, sheet, roles.values, used, set())
+        means = [one.columns for one in roles.metrics if one.kind == "average"]
+        needed = [one.columns for one in roles.metrics if one.kind != "average"]
+        optional = (
+            set().union(*means).difference(*needed, roles.states, roles.covariates)
+        )
+        columns = _numbers(settings, sheet, roles.values, used, optional)
         taken = {*roles.keys.values(), *columns}
         strata = roles.strata
         if strata and strata in sheet.cells and strata not in taken:

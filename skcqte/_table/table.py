@@ -30,9 +30,10 @@ from skcqte._table.routes import Read, find_copies, read_rows, with_numbers
 from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, Schedule, check_zones, read_schedule
 from skcqte._table.shares import interval_shares
+from skcqte._table.tallies import Statistic, tally_rows
 from skcqte._table.units import by_whole_days, one_arm_a_day
 from skcqte._table.variables import Variables
-from skcqte._text import show
+from skcqte._text import show, show_all
 from skcqte._typing import Bools, Floats, Ints
 from skcqte.exceptions import InputError
 
@@ -256,9 +257,36 @@ def _origin(read: Read, every: Rows, rows: Rows, period: Period, place: Ints) ->
         times = wall_clock(stamps)
         if copies is not None and copies.times.dt.tz is not None:
             copies = copies._replace(times=copies.times.dt.tz_convert(stamps.dt.tz))
+    tallies = rows.tallies
+    if rows.statistics is None:
+        sums = [Statistic(name, name, "sum") for name in read.roles.outcomes]
+        tallies = tally_rows(rows.values, sums, None)
+    units = {name: read.sheet.cells[name][period.during] for name in read.roles.units}
+    is_named = not read.roles.logs
+    sample = read.sheet.sample
     return Origin(
-        place, rows.sizes, times, logs, not read.roles.logs, copies, read.sheet.sample
+        place, rows.sizes, times, logs, is_named, copies, sample, tallies, units
     )
+
+
+def _refuse_stacked(read: Read, rows: Rows, during: Bools) -> None:
+    """Name the column that tells apart rows of one interval, if any does."""
+    keys = pd.concat(rows.keys.values(), axis=1, ignore_index=True)
+    if rows.statistics is not None or not (n_repeats := keys.duplicated().sum()):
+        return
+    for name, cells in read.sheet.cells[during].items():
+        labels = cells.map(str)
+        is_free = name not in [*read.roles.keys.values(), *read.roles.values]
+        if is_free and keys.assign(label=labels).duplicated().sum() < n_repeats / 10:
+            raise InputError(
+                "There is more than one row for a time, and column {name} tells them "
+                "apart, as {labels}. If those are different measures, give each a "
+                "column of its own, or keep the rows of one. If they are places, name "
+                "the column in {@region} or {@market}. Set {@aggregate} only if they "
+                "are parts of one total.",
+                name=show(name),
+                labels=show_all(labels.unique()),
+            )
 
 
 def read_table(settings: Settings, source: Source) -> Table:
@@ -301,6 +329,8 @@ def read_table(settings: Settings, source: Source) -> Table:
     every = with_numbers(settings, read, every, period.before | period.during)
     rows = every.only(period.during)
     earlier = every.only(period.before) if period.before.any() else None
+
+    _refuse_stacked(read, rows, period.during)
 
     arm_column = roles.keys.get("treatment")
     cells = None if arm_column is None else sheet.cells[arm_column][period.during]

@@ -75,7 +75,14 @@ def _tally(
         found = {"row": table.index, "unit": table[unit], "total": _with_gaps(sums)}
         return pd.DataFrame(found)[counts > 0]
 
-    return Tally(sums, counts, histogram, by_unit)
+    def between(low: float, high: float) -> pd.Series:
+        return counts * column.between(low, high).astype(float)
+
+    if not is_summed or column.dtype.kind != "f":
+        return Tally(sums, counts, histogram, by_unit)
+    return Tally(
+        sums, counts, histogram, by_unit, (column.min(), column.max()), between
+    )
 
 
 def tally_rows(

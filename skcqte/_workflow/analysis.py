@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skcqte._faults.profile import profile_outcomes, profile_table
 from skcqte._faults.search import find_faults
 from skcqte._findings import serious, without_repeats
 from skcqte._messages import Spelling, setting
@@ -77,7 +78,8 @@ def run_analysis(
         planned = _planned_days(settings, table, n_days)
         by = table.roles.by
         guesses: list[str] = []
-        faults = find_faults(settings, table, guesses)
+        profiles = profile_outcomes(table)
+        faults = find_faults(settings, table, profiles, guesses)
         scores = score(
             table.roles.metrics,
             table.outcomes,
@@ -102,6 +104,7 @@ def run_analysis(
         settings, source, card.seed_, without_repeats(notes), spelling, remarks
     )
     result.scorecard = card
+    result.profile = profile_table(table, profiles)
     result.arm_names = table.arm_names
     return result
 

@@ -16,7 +16,8 @@ from skcqte._validation import must_be
 from skcqte.exceptions import InputError, NotIdentifiedError
 
 _RATE = re.compile(
-    r"(?:^|[\W_])(?:rate|ratio|share|pct|percent|avg|average|mean|per)(?:$|[\W_])|%",
+    r"(?:^|[\W_])(?:rate|ratio|share|pct|percent|avg|average|mean|per|median|percentile"
+    r"|pctl|quantile|[pq]\d\d(?:[._]?\d)?)(?:$|[\W_])|%",
     re.IGNORECASE,
 )
 
@@ -224,8 +225,9 @@ def note_rates(table: Table) -> list[Finding]:
         is_share = values.between(0, 1).all() and (values % 1).any()
         if is_share or _RATE.search(metric.column):
             text = message(
-                "{name} looks like a rate or an average, and is summed over the day. "
-                "Name it in {@average}, or give the ratio of two totals.",
+                "{name} looks like a rate, an average or a percentile, and is summed "
+                "over the day. Name it in {@average}. Better, give the ratio of two "
+                "totals, or ask for the percentile of the events themselves.",
                 name=show(metric.column),
             )
             notes.append(Finding(text, "summed rate"))

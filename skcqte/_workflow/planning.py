@@ -11,6 +11,7 @@ import pandas as pd
 
 from skcqte._estimators.from_core import as_estimator
 from skcqte._estimators.lag import DistributedLagRegressor
+from skcqte._faults.profile import profile_outcomes
 from skcqte._faults.search import find_faults
 from skcqte._findings import Finding, serious
 from skcqte._messages import Spelling, message, text_of
@@ -75,7 +76,7 @@ def _read_history(settings: Settings, source: Source) -> Table:
         if settings.guardrail_margin:
             text += "The plan's length does not allow for any margin that it has. "
         notes.append(Finding(text + text_of(error), "forecast"))
-    faults = find_faults(settings, table, notes)
+    faults = find_faults(settings, table, profile_outcomes(table), notes)
     return replace(table, notes=notes + [fault.as_caution() for fault in faults])
 
 
@@ -148,7 +149,7 @@ def run_plan(
         seed = resolve_seed(settings.seed)
         notes = [*overridden, *table.notes, *unused, *note_rates(table)]
         measured = where_measured(table, notes)
-        layout = Layout.learn(measured.frame, table.variables, many_arms=True)
+        layout = Layout.learn(measured.frame, table.variables, has_breaks=True)
         sources = sources_of(settings, path, notes)
         shares = _others(settings, sources, table, layout, notes)
         others = None

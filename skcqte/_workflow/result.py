@@ -33,6 +33,10 @@ class Result(Printable):
         All that was dropped, filled, assumed or doubted, with its kind and severity.
     warnings : list of str
         Their texts.
+    profile : DataFrame of shape (n_columns * n_places * n_arms, 4)
+        What was counted of each outcome's column, by `outcome`, `place` and `arm`: the
+        source's `rows`, those that are `empty` or hold `placeholders`, and the `mean`
+        of the values. None in a result of a release before 0.5.0.
     settings : dict
         Every setting, as it was used.
     seed : int
@@ -55,6 +59,7 @@ class Result(Printable):
     command = "analyze"
     scorecard: Scorecard
     arm_names: Mapping[Any, Any] = {}
+    profile: pd.DataFrame | None = None
     about: str | None = None  # of a demo, as is the next
     truth: pd.DataFrame | None = None  # by metric: the three effects, and "relative"
 
@@ -109,7 +114,14 @@ class Result(Printable):
 
     def _brief(self) -> Brief:
         planted = {} if self.truth is None else self.truth["relative"].to_dict()
-        return Brief(self.scorecard, self.findings, self.arm_names, self.about, planted)
+        return Brief(
+            self.scorecard,
+            self.findings,
+            self.arm_names,
+            self.about,
+            planted,
+            self.profile,
+        )
 
     def _text(self) -> str:
         if self.truth is None:
@@ -150,6 +162,7 @@ class Result(Printable):
         for name, table in {
             "segments": brief.segments,
             "sources": brief.sources,
+            "profile": self.profile,
             "indirect_by_state": brief.indirect_by_state,
             "trust": brief.board.trust() if brief.board else None,
         }.items():

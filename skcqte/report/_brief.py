@@ -175,6 +175,7 @@ class Brief:
     arm_names: Mapping[Any, Any] = field(default_factory=dict)
     about: str | None = None
     planted: Mapping[str, float] = field(default_factory=dict)
+    profile: pd.DataFrame | None = None  # as in `Result`
 
     @cached_property
     def card(self) -> Scorecard | None:

@@ -230,6 +230,28 @@ def overview(brief: Brief, board: Board) -> Iterator[str]:
         yield figures(f"{name}, over time.", drawers, (5.2, 3.5))
 
 
+def counted(brief: Brief) -> Iterator[str]:
+    """Yield what was counted of each outcome, if that is known."""
+    if brief.profile is None or brief.profile.empty:
+        return
+    cells = (
+        [
+            shorten(name),
+            shorten(place),
+            brief.arm_name(arm),
+            *(f"{n:,.0f}" for n in counts),
+            "" if mean != mean else f"{mean:,.6g}",
+        ]
+        for (name, place, arm), *counts, mean in brief.profile.itertuples()
+    )
+    headings = ["Column", "Place", "Arm", "Rows", "Empty", "Placeholders", "Mean"]
+    text = (
+        "These are the export's own rows, with no model. The arms should be alike in "
+        "their empty cells, and the places in their units."
+    )
+    yield fold("What was counted", [tag("p", text), table(headings, cells, "numbers")])
+
+
 def results(brief: Brief, board: Board) -> Iterator[str]:
     """Yield every number."""
     test = board.procedure

@@ -92,6 +92,7 @@ def page(
         *first_screen(brief, notes),
         *_evidence.story(brief, board),
         warning_list(by_severity(notes)),
+        *_evidence.counted(brief),
         fold("Each metric over time", _evidence.overview(brief, board)),
         fold("Every effect, at every quantile", _evidence.results(brief, board)),
         fold("Checks", _evidence.checks(brief, board, design, fit)),

@@ -44,7 +44,22 @@ def planned(start, zone="Europe/Berlin", freq="30min", places=None):
         )
 
 
-@pytest.fixture(params=["flagd", "growthbook"])
+def as_payload(body):
+    """Turn a request into what GrowthBook then serves its SDKs."""
+
+    def value(text):
+        assert isinstance(text, str)
+        return text if body["valueType"] == "string" else json.loads(text)
+
+    rules = [
+        {"condition": json.loads(rule["condition"]), "force": value(rule["value"])}
+        for rule in body["rules"]
+        if rule["type"] == "force" and rule["allEnvironments"]
+    ]
+    return {body["id"]: {"defaultValue": value(body["defaultValue"]), "rules": rules}}
+
+
+@pytest.fixture(params=["flagd", "growthbook", "growthbook-api"])
 def service(request, monkeypatch):
     """Return a service's name, and what reads a file as a function of the context."""
 
@@ -71,7 +86,10 @@ def service(request, monkeypatch):
         return value
 
     def growthbook(path):
-        client = GrowthBook(features=json.loads(Path(path).read_text()))
+        features = json.loads(Path(path).read_text())
+        if request.param == "growthbook-api":
+            features = as_payload(features)
+        client = GrowthBook(features=features)
 
         def value(second, context):
             client.set_attributes({"timestamp": second, **context})
@@ -79,7 +97,7 @@ def service(request, monkeypatch):
 
         return value
 
-    return request.param, {"flagd": flagd, "growthbook": growthbook}[request.param]
+    return request.param, flagd if request.param == "flagd" else growthbook
 
 
 def served(value, schedule, minutes):
@@ -181,3 +199,47 @@ def test_what_cannot_be_served_is_refused_and_nothing_is_replaced():
             call()
     assert sorted(path.name for path in Path().iterdir()) == ["flags.json", "past.csv"]
     assert Path("flags.json").read_text() == "other flags"
+
+
+def export_rows(command, rows, to, more=""):
+    rows.to_csv("s.csv", index=False)
+    Path("p.toml").write_text(
+        f'format_version=1\nschedule="s.csv"\ntimezone="UTC"\n{more}'
+    )
+    return command(f"export p.toml f.json --to {to} --flag new --overwrite")
+
+
+def test_odd_labels_and_windows_that_share_no_step(service, command):
+    to, read = service
+    labels = ["old", "a & b", "<5", 'say "hi"']
+    ends = 1_800_000_000 + np.random.default_rng(0).integers(1, 90_000, 41).cumsum()
+    times = pd.to_datetime(ends, unit="s")
+    rows = pd.DataFrame(
+        {"start": times[:-1], "end": times[1:], "treatment": labels * 10}
+    )
+    assert not export_rows(command, rows, to, 'control="old"')[0]
+    assert Path("f.json").stat().st_size < 6000
+    value = read("f.json")
+    for seconds in (ends[:-1], ends[1:] - 1):
+        assert [value(int(x), {}) for x in seconds] == labels * 10
+    if to == "flagd":
+        variants = json.loads(Path("f.json").read_text())["flags"]["new"]["variants"]
+        assert all(map(str.isalpha, variants))
+
+
+def test_a_flag_fits_its_service_or_is_refused(command):
+    def markets(count, length):
+        return pd.concat(
+            hours(365, seed=i, length=length)
+            .iloc[:, :2]
+            .set_axis(["timestamp", "treatment"], axis=1)
+            .assign(market=i)
+            for i in range(count)
+        )
+
+    rows = markets(25, 2)
+    assert not export_rows(command, rows, "flagd")[0]
+    assert Path("f.json").stat().st_size < 1.1 * len(rows)
+    status, _, said = export_rows(command, rows, "growthbook-api")
+    assert status
+    assert "takes at most 2" in said

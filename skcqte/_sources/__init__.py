@@ -2,7 +2,7 @@
 
 `source` tells the kinds apart, and `folders` lists their files. `files` reads one file
 whole, through `streams` and `text`, `parquet` or `workbook`. `scan` opens what is too
-large for that as lazy frames, with the `casts` that its first rows call for, and
+large for that as `lazy` frames, with the `casts` that its first rows call for, and
 `grouping` tallies their events where they are, by `queries`. A `histogram` counts them
 for percentiles. `values`, `currency`, `dates`, `digits` and `instants` read a sheet's
 cells as numbers, labels and times, and `columns` those of a frame in memory.

@@ -3,6 +3,6 @@
 `analysis` and `planning` are the two functions, and `demo` a third. `model` turns the
 settings into a model, and `scoring` has it test a table. `result` and `plan_result` are
 what they return, both `printable`. `calendar` dates a plan's schedule, `plan_files`
-writes it with its settings, and `export` as `flags` to serve. `outputs` guards files,
-and `keywords` documents the functions.
+writes it with its settings as one `record`, and `export` as `flags` to serve. `outputs`
+guards files, and `keywords` documents the functions.
 """

@@ -273,7 +273,7 @@ def test_a_market_that_closes_between_lunch_and_dinner(markets, keys):
 )
 def test_closed_weekdays_are_not_waited_for(days, closed, last, progress):
     table = hours(days)
-    rows = table[: 24 * last].loc[lambda x: ~x["time"].dt.dayofweek.isin(closed)]
+    rows = table[: 24 * last].loc[lambda x: ~x["time"].dt.day_of_week.isin(closed)]
     with warnings_of("missing day", "absent rows"):
         result = skcqte.analyze(
             rows, schedule=schedule_of(table), outcome="sales", **QUICK

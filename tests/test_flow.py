@@ -32,9 +32,9 @@ def calls(monkeypatch):
     def spy(cls, name):
         original = getattr(cls, name)
 
-        def counted(*arguments):
+        def counted(*arguments, **keywords):
             counts[cls.__name__] += 1
-            found = original(*arguments)
+            found = original(*arguments, **keywords)
             if cls is OpenHorizon:
                 posteriors.append(found.estimates.estimate.tobytes())
             return found

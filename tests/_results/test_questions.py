@@ -56,6 +56,7 @@ def test_percentiles_from_the_estimators_and_through_a_pickle():
     assert_allclose(card.segments()["estimate"]["wait:p90"], -6.5, atol=2)
 
 
+@may_warn("summed rate")
 def test_a_column_with_such_a_name_wins():
     assert_allclose(
         total(analyze(hours().rename(columns={"sales": "a:p90"}), outcome="a:p90")),

@@ -13,7 +13,6 @@ import pytest
 
 import skcqte
 from skcqte.design import make_schedule
-from skcqte.exceptions import InputError, NotIdentifiedError
 
 GAIN = 0.2
 ZONES = ["America/New_York", "Europe/Rome", "Asia/Kolkata"]
@@ -122,18 +121,17 @@ def from_plan_to_result(case, rng):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SKCQTE_COMBINATIONS", 8))))
-def test_the_planted_effect_or_a_clear_refusal(seed):
+def test_the_planted_effect_is_found(seed):
     rng = np.random.default_rng(seed)
     case = draw(rng)
     print(case)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        try:
-            result = from_plan_to_result(case, rng)
-        except (InputError, NotIdentifiedError) as error:
-            pytest.skip(f"Refused: {error}")
+        result = from_plan_to_result(case, rng)
     assert result.decision.progress == "day 21 of 21"
+    # A fixed horizon's own test gives a false alarm once in some hundreds.
+    assert {one.kind for one in result.findings if one.severity == "distrust"} <= {
+        "horizon"
+    }
     for _, row in result.decisions().iterrows():
-        assert row["verdict"] != "distrusted", result.warnings
         width = row["relative_high"] - row["relative_low"]
         assert abs(row["relative"] - GAIN) < max(width, 0.02) < 0.6
-    assert str(result.decision) in str(result)

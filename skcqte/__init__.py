@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from skcqte._workflow.plan_result import Plan
     from skcqte._workflow.planning import plan
     from skcqte._workflow.result import Result
+    from skcqte._workflow.rollout import Rollout
 
 __version__ = "0.5.0.dev0"
 
@@ -45,6 +46,7 @@ __all__ = [
     "QuantileEffectTest",
     "QuantileSweep",
     "Result",
+    "Rollout",
     "Scorecard",
     "SpatioTemporalVCDP",
     "TemporalVCDP",
@@ -75,6 +77,7 @@ _HOMES = {
     "QuantileEffectTest": "_estimators.effect_test",
     "QuantileSweep": "_estimators.sweep",
     "Result": "_workflow.result",
+    "Rollout": "_workflow.rollout",
     "Scorecard": "_estimators.scorecard",
     "SpatioTemporalVCDP": "_estimators.spatiotemporal",
     "TemporalVCDP": "_estimators.temporal",

@@ -48,3 +48,26 @@ def trips(table, rate=12, seed=0):
 
 def total(result, row=0):
     return result.decisions()["estimate"].iloc[row]
+
+
+def cities(gain, names=("Rome",), days=28, mirrored=True, seed=0):
+    """Return hours in some cities. `gain` gives each row's share that the arm adds."""
+    rng = np.random.default_rng(seed)
+    arms = make_schedule(days, design="drifting", switch_length=8, random_state=rng)
+    time = pd.date_range("2025-05-05", periods=len(arms), freq="h")
+    table = pd.concat(
+        pd.DataFrame(
+            {"time": time, "city": name, "arm": arms["treatment"] ^ (i % 2 * mirrored)}
+        )
+        for i, name in enumerate(names)
+    ).reset_index(drop=True)
+    table["clock"] = table["time"].dt.hour
+    table["rain"] = np.tile(rng.gamma(1, 2, len(time)).round(2), len(names))
+    table["usual"] = 100 + 60 * np.sin((table["clock"] - 11) * np.pi / 12)
+    table["noise"] = rng.normal(0, 0.02, len(table))
+    table["sales"] = table["usual"] * (1 + table["noise"] + gain(table) * table["arm"])
+    return table
+
+
+def in_the_evening(table):
+    return np.where(table["clock"].between(16, 19), 0.1, -0.05)

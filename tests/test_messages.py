@@ -61,7 +61,7 @@ def test_every_template_is_a_literal_with_known_settings_and_all_its_values():
         assert isinstance(first, ast.Constant), ast.unparse(call)
         fields = {one[1] for one in Formatter().parse(first.value)} - {None}
         named = {one[1:].partition("=")[0] for one in fields if one[0] == "@"}
-        assert named <= {*ABOUT, "settings", "to"}, first.value
+        assert named <= {*ABOUT, "settings", "to", "until"}, first.value
         values = {one for one in fields if one[0] != "@"}
         assert values == {keyword.arg for keyword in call.keywords}, first.value
 

@@ -1,6 +1,7 @@
 """The commands' flags, made from the settings that `plan` and `analyze` share."""
 
 import argparse
+import glob
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ import skcqte
 from skcqte._messages import flag
 from skcqte._settings.choices import TARGETS
 from skcqte._settings.declared import ABOUT, Command, default_of, names_for
+from skcqte._settings.file import is_file_name
 
 _COMMANDS: dict[Command, str] = {
     "plan": "Choose a schedule and a length, from past days.",
@@ -42,6 +44,7 @@ _REPEATED = {
     "exclude_days": "extend",
     "accept": "extend",
     "holdout": "extend",
+    "only": "extend",
     "alongside": "extend",
     "guardrail_margin": "extend",
 }
@@ -66,6 +69,21 @@ def _options(name: str, command: Command) -> dict[str, Any]:
         options["nargs"] = {"between": 2, "states": "*"}.get(name, "+")
         options["action"] = _REPEATED.get(name, "store")
     return options
+
+
+def _add_rollout(own: Any) -> None:
+    group = own.add_argument_group("a flag for the best rule by --by")
+    text = "write the rule for where and when to run the policy"
+    options: dict[str, dict[str, Any]] = {
+        "--rollout": {"metavar": "FILE", "help": text},
+        "--to": {"choices": TARGETS, "help": "its format (default: flagd)"},
+        "--flag": {"metavar": "NAME", "help": "the flag's name (default: policy)"},
+        "--start": {"metavar": "DAY", "help": "its first day (default: the export's)"},
+        "--until": {"metavar": "DAY", "help": "its last day (default: in two years)"},
+        "--overwrite": {"action": "store_true", "help": "replace another file"},
+    }
+    for name, more in options.items():
+        group.add_argument(name, default=argparse.SUPPRESS, **more)
 
 
 def _add_export(commands: Any) -> None:
@@ -116,9 +134,15 @@ def make_parser() -> argparse.ArgumentParser:
             if (title := ABOUT[name].group) not in groups:
                 groups[title] = own.add_argument_group(title)
             groups[title].add_argument(flag(name), **_options(name, command))
+        if command == "analyze":
+            _add_rollout(own)
     _add_export(commands)
     _add_extend(commands)
     return parser
+
+
+def _names_files(word: str) -> bool:
+    return is_file_name(word) or bool(glob.glob(word)) or Path(word).exists()
 
 
 def parse(argv: Sequence[str]) -> dict[str, Any]:
@@ -129,6 +153,10 @@ def parse(argv: Sequence[str]) -> dict[str, Any]:
     }
     if given["command"] in ("demo", "export", "extend"):
         return given
+    if not given["file"]:  # --by may have taken them, as it once took a single name
+        words = given.get("by", [])
+        while len(words) > 1 and (words[-1] == "-" or _names_files(words[-1])):
+            given["file"] = [words.pop(), *given["file"]]
     if not given["file"]:  # then --outcome has taken it
         groups = [group for group in given.get("outcome", []) if len(group) > 1]
         if not groups:

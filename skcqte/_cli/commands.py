@@ -24,12 +24,33 @@ def _analyze(flags: dict[str, Any], keywords: dict[str, Any]) -> list[Any]:
     else:
         from skcqte._workflow.analysis import run_analysis
 
-        result = run_analysis(flags["file"], flags["settings"], keywords, "flag")
+        own = {k: v for k, v in keywords.items() if k not in ("start", "overwrite")}
+        result = run_analysis(flags["file"], flags["settings"], own, "flag")
     result.recorded["command"] = flags["command_line"]
     show(result, flags)
-    if not (path := result.settings["report"]):
-        return []
-    result.report(path)
+    written = []
+    if path := result.settings["report"]:
+        result.report(path)
+        written.append(path)
+    return written + (_rollout(result, flags) if "rollout" in flags else [])
+
+
+def _rollout(result: Any, flags: dict[str, Any]) -> list[Any]:
+    from skcqte._validation import errors_spelled
+
+    rollout = result.rollout()
+    with errors_spelled("flag"):
+        path = rollout._export(
+            flags["rollout"],
+            flags.get("to", "flagd"),
+            flags.get("flag", "policy"),
+            None,
+            (flags.get("start"), flags.get("until")),
+            flags.get("overwrite", False),
+            [flags["file"], flags["settings"], result.settings["schedule"]],
+        )
+    for finding in rollout._cautions():
+        say(f"skcqte: warning: {finding}")
     return [path]
 
 

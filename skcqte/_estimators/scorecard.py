@@ -1,5 +1,6 @@
 """The estimator that fits a test or a sweep to each of several metrics."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from skcqte._results.fitting import TableTester, check_model
 from skcqte._results.looks import Progress
 from skcqte._results.percentile import Percentile
 from skcqte._results.reading import Reading
+from skcqte._results.rollout import Choice
 from skcqte._results.scores import Scores, earlier_looks, score
 from skcqte._results.segments import market_table
 from skcqte._results.sensitivity import sensitivity_table
@@ -33,7 +35,7 @@ from skcqte._table.outcomes import Outcomes
 from skcqte._table.wide_format import from_frame
 from skcqte._text import show_all
 from skcqte._validation import check_count, check_option, check_quantiles, emit
-from skcqte.exceptions import InputError, NoEffectError
+from skcqte.exceptions import InputError, NoEffectError, NotIdentifiedError
 
 
 def _test_in(estimator: Any) -> QuantileEffectTest:
@@ -110,9 +112,10 @@ class Scorecard(Analysis):
         of drivers' days, and "a:typical" the typical hour. The last three need a lag
         model. By default, the sum of every column of the outcomes.
         The first is the primary metric, and the others are guardrails.
-    by : str, default=None
-        What :meth:`segments` splits by: a column of X, "weekday", "hour", "week", or
-        the `by` of :func:`~skcqte.preprocessing.make_panel`. It needs a lag model.
+    by : str or list of str, default=None
+        What :meth:`segments` splits by: columns of X, "weekday", "hour", "week", or
+        the `by` of :func:`~skcqte.preprocessing.make_panel`. It needs a lag model. A
+        column of numbers is cut at its quartiles.
     planned_days : int, default=None
         The experiment's full length. Until X has that many days, all bounds are wider,
         so that they hold even if someone looks every day.
@@ -159,6 +162,7 @@ class Scorecard(Analysis):
     _distributions: dict[str, pd.DataFrame]  # likewise, by metric
     # A pickle holds `estimators_`, from which this is made again on its first use.
     _board: Board | None = None
+    _rollout: Choice | str | None = None  # or why there is none
 
     def __init__(
         self,
@@ -267,6 +271,7 @@ class Scorecard(Analysis):
         self._board = scores.board
         self._markets = None
         self._segments = scores.segments
+        self._rollout = scores.rollout
         self._primary = scores.primary
         self._events = scores.events
         self._distributions = {}
@@ -364,20 +369,41 @@ class Scorecard(Analysis):
     def decision_(self) -> Decision:
         """What to do, and why."""
         check_is_fitted(self)
-        if self.estimators_:
-            return self.board().decision
-        return decide(self.decisions(), self.progress, self.metrics_, False, 0)
+        if not self.estimators_:
+            return decide(self.decisions(), self.progress, self.metrics_, False, 0)
+        found = self.board().decision
+        if (rule := self.recommended_rule()) is None:
+            return found
+        reason = f"{found.reason} A rollout is recommended: {rule.sentence()}"
+        return replace(found, reason=reason, outlook="")
+
+    def best_rule(self) -> Choice:
+        """Return what :meth:`Result.rollout` is made from, or say why there is none."""
+        self.board()
+        if self._rollout is None:
+            raise InputError("A rule needs segments. Set {@by}, such as {@by=hour}.")
+        if isinstance(self._rollout, str):
+            raise NotIdentifiedError("{reason}", reason=self._rollout)
+        return self._rollout
+
+    def recommended_rule(self) -> Choice | None:
+        """Return the same if it is recommended, and otherwise None."""
+        rule = self._rollout
+        return rule if isinstance(rule, Choice) and rule.recommended else None
 
     def segments(self) -> pd.DataFrame:
         """Say what the total effect shows in each segment of `by`.
 
         Returns
         -------
-        DataFrame of shape (n_metrics * n_new_arms * n_segments, 19)
+        DataFrame of shape (n_metrics * n_new_arms * n_segments, 21)
             Indexed by `outcome`, `arm` and `segment`, with the columns of
             :meth:`decisions`. The bounds hold for all of a metric's segments at once.
             A segment that cannot be estimated has the verdict "too thin".
             `p_difference` tests that all change by the same relative amount.
+            `estimate` is for a day spent in the segment, in the hours and places that
+            it has: for rain, a day of constant rain. `share` is its share of the
+            business, and `contribution` its part of the total, to which these add up.
         """
         self.board()
         if self._segments is None:
@@ -389,7 +415,7 @@ class Scorecard(Analysis):
 
         Returns
         -------
-        DataFrame of shape (n_new_arms * n_markets, 19)
+        DataFrame of shape (n_new_arms * n_markets, 21)
             As from :meth:`segments`, without the holdouts. At the mean, the estimates
             of a sum add up to its total.
         """

@@ -112,11 +112,17 @@ class _Log(NamedTuple):
 
 
 def compare_arms(
-    origin: Origin, scheduled: pd.Series, control: Any, grid: Grid, notes: list[str]
+    origin: Origin,
+    scheduled: pd.Series,
+    control: Any,
+    grid: Grid,
+    notes: list[str],
+    has_rule: bool = False,
 ) -> list[Fault]:
     """Compare each column that may hold the arm with the table's, which is scheduled.
 
-    `control` is the old policy's label, in the log or the schedule, if it was given.
+    `control` is the old policy's label, in the log or the schedule, if it was given. If
+    the new arm `has_rule`, the old policy is no fault in it, unless that is all it has.
     """
     control = None if control is None else label_key(control)
     planned = sorted(scheduled.unique())
@@ -135,6 +141,8 @@ def compare_arms(
             notes += [log.note_unmatched()] if is_sure else []
             continue
         differs = meant[log.label] != arm[log.place]
+        if has_rule and meant[log.label].any():
+            differs &= meant[log.label] != 0
         share = np.average(differs, weights=log.events)
         if not is_sure and 1 - _AKIN < share < _AKIN:
             continue

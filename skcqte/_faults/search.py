@@ -159,7 +159,9 @@ def find_faults(
         scheduled = table.frame[table.variables.treatment]
         # A column that the settings name is already written as the schedule is.
         control = table.variables.control if table.origin.is_named else settings.control
-        faults += compare_arms(table.origin, scheduled, control, grid, notes)
+        faults += compare_arms(
+            table.origin, scheduled, control, grid, notes, bool(settings.only)
+        )
     twice = check_duplicates(table, grid) + check_totals(table, grid)
     twice += check_meaning(table, grid, profiles, {one.kind for one in twice})
     return faults + twice + check_coverage(table) + _check_outcomes(table, grid, twice)

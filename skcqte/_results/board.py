@@ -49,9 +49,9 @@ def _is_within_margin(metric: Metric, row: pd.Series) -> bool:
     return bool(0 <= worst <= metric.guardrail_margin)
 
 
-def _change(row: pd.Series) -> str:
+def change_in_words(row: pd.Series) -> str:
     """Write a row of `decisions` with its bounds: in per cent, if those make sense."""
-    if row["verdict"] == "distrusted":
+    if row.get("verdict") == "distrusted":
         return "an amount that cannot be trusted"
     shares = row[["relative", "relative_low", "relative_high"]].astype(float)
     if (shares.abs() < 1).all():
@@ -421,7 +421,7 @@ class Board:
         if (mean := self.mean_beside(metrics[0].name, found.arm)) is None:
             return found
         return replace(
-            found, reason=f"{found.reason} The mean changed by {_change(mean)}."
+            found, reason=f"{found.reason} The mean changed by {change_in_words(mean)}."
         )
 
     @cached_property
@@ -451,9 +451,9 @@ class Board:
             for arm in means.index[above | below]:
                 text = (
                     f"For {show(name)}: A few hours pull the mean and the typical hour "
-                    f"apart. The first changes by {_change(means.loc[arm])}, and the "
-                    f"second by {_change(own.loc[arm])}. Decide on the mean if all "
-                    "hours count."
+                    f"apart. The first changes by {change_in_words(means.loc[arm])}, "
+                    f"and the second by {change_in_words(own.loc[arm])}. Decide on the "
+                    "mean if all hours count."
                 )
                 notes.append(Finding(text, "few hours"))
         return notes

@@ -1,7 +1,7 @@
 """One outcome's effects at its quantiles, tested with shared draws and then checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from skcqte._findings import Finding, labelled
 from skcqte._messages import Message
 from skcqte._models.assumptions import note_spillover
 from skcqte._models.base import Fitted
+from skcqte._models.fit import outcome_size
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.vcdp.schedule import ScheduleFit
 from skcqte._panel.strata import read_strata
@@ -20,7 +21,7 @@ from skcqte._results import lag_checks, schedule_checks, vcdp_checks
 from skcqte._results.data_checks import check_calendar, check_placeholders, check_ties
 from skcqte._results.fading import check_fading
 from skcqte._sources.columns import as_frame
-from skcqte._typing import Quantile
+from skcqte._typing import Floats, Quantile
 from skcqte.exceptions import NoEffectError, NotIdentifiedError
 
 NO_EFFECT = (
@@ -95,6 +96,20 @@ class EffectTest:
         if self.evidence is None:
             raise NoEffectError(NO_EFFECT)
         return self.evidence
+
+    def with_errors(self, fit: LagFit, errors: Floats) -> "EffectTest":
+        """Return the test of a part of this fit, given its statistics' errors."""
+        procedure = replace(self.resampling.procedure, method="bootstrap")
+        statistics = fit.statistics
+        sizes = np.full(len(statistics), outcome_size(self.fit))
+        evidence = procedure.infer(statistics, sizes, statistics + errors, None)
+        moved = fit.baseline_errors(errors)[:, None].repeat(len(statistics), axis=1)
+        return replace(
+            self,
+            fitted=replace(self.fitted, fit=fit),
+            resampling=replace(self.resampling, procedure=procedure),
+            evidence=evidence._replace(baseline_errors=moved),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -100,7 +100,7 @@ def check_fading(fitted: Fitted, result: Inference, level: float) -> list[Findin
     panel = fit.panel
     n = panel.present.shape[2]
     is_later = np.broadcast_to(np.arange(n) >= n // 2, panel.present.shape)
-    halves = split(fit, 1 * is_later, panel.outcome, False, CLOSED_FORM_REPLICATES)
+    halves = split(fit, 1 * is_later, panel.outcome, np.eye(2), CLOSED_FORM_REPLICATES)
     totals = halves.statistics[1, :, TOTAL]
     low, high = error_limits(halves.errors[1, ..., TOTAL], level)
     later = np.column_stack([totals, totals - high, totals - low])

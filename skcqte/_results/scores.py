@@ -1,9 +1,10 @@
 """All the metrics of one experiment, from their outcomes to their verdicts."""
 
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from skcqte._results.faults import unweighed, with_faults
 from skcqte._results.fitting import MetricFitter, PartTester, TableTester
 from skcqte._results.looks import EARLY_DAYS, FEWEST_DAYS, Progress, days_ended
 from skcqte._results.reading import Reading
+from skcqte._results.rollout import Choice, choose_rule
 from skcqte._results.segments import segment_table
 from skcqte._sources.columns import as_frame
 from skcqte._table.metrics import Metric
@@ -38,6 +40,7 @@ class Scores:
     segments: pd.DataFrame | None = None
     primary: Outcomes | None = None  # the first metric's rows, for any later refit
     events: Outcomes | None = None  # all rows' histograms, for the percentiles' curves
+    rollout: Choice | str | None = None  # or the reason why `by` allows none
 
 
 def _note_gaps(metric: Metric, outcomes: Outcomes) -> list[Finding]:
@@ -86,7 +89,7 @@ def score(
     metrics: list[Metric],
     outcomes: Outcomes,
     tester: TableTester,
-    by: Hashable | None = None,
+    by: Any = None,
     planned_days: int | None = None,
     n_days: int | None = None,
     faults: Sequence[Fault] = (),
@@ -123,6 +126,7 @@ def score(
     events = Outcomes(outcomes.columns[[]], outcomes.counts)
     notes += _test_findings(readings)
     segments = None
+    rollout: Choice | str | None = None
     board = Board(readings, progress, is_primary_alone=True)
     if board.fitted.has_effects:
         if faults:
@@ -138,9 +142,12 @@ def score(
             segments = pd.concat(
                 segment_table(by, board, one, frame, outcomes) for one in readings
             )
-    return Scores(
-        metrics, board, progress, list(dict.fromkeys(notes)), segments, primary, events
-    )
+            try:
+                rollout = choose_rule(by, board, frame, outcomes)
+            except NotIdentifiedError as error:
+                rollout = text_of(error)
+    notes = list(dict.fromkeys(notes))
+    return Scores(metrics, board, progress, notes, segments, primary, events, rollout)
 
 
 def earlier_looks(board: Board, now: Progress, primary: Outcomes) -> pd.DataFrame:

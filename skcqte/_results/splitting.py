@@ -1,29 +1,20 @@
 """A metric's readings in segments of time or place, from one fit of all the rows."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from skcqte._models.fit import outcome_size
 from skcqte._models.lag.closed_form import CLOSED_FORM_REPLICATES
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.model import LagModel
 from skcqte._models.lag.segments import split
 from skcqte._models.lag.timeline import unflat
 from skcqte._results.effects import EffectTest, Sweep
+from skcqte._results.partition import Partition
 from skcqte._results.percentile import Percentile
 from skcqte._results.reading import Reading
 from skcqte._table.outcomes import Outcomes
-from skcqte._typing import Floats, Ints
-
-
-class Partition(NamedTuple):
-    """The segments of a table's rows."""
-
-    codes: Ints  # (n_rows,)
-    labels: list[str]
-    is_ordered: bool = False  # as hours and weeks are
+from skcqte._typing import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +37,9 @@ def _split_test(
     codes = np.zeros(panel.present.shape, dtype=np.intp)
     codes[experiment.places] = partition.codes
     volumes = experiment.with_outcome(volume).panel.outcome
-    procedure = replace(whole.resampling.procedure, method="bootstrap")
-    count = max(procedure.n_resamples, CLOSED_FORM_REPLICATES)
-    found = split(fit, codes, volumes, partition.is_ordered, count)
+    count = max(whole.resampling.procedure.n_resamples, CLOSED_FORM_REPLICATES)
+    found = split(fit, codes, volumes, partition.basis(), count)
     untreated = unflat(found.untreated, panel)
-    sizes = np.full(len(fit.statistics), outcome_size(fit))
     tests = []
     for code, statistics in enumerate(found.statistics):
         part = panel.with_outcome(panel.outcome, codes == code)
@@ -61,17 +50,7 @@ def _split_test(
             "work": None,
         }
         own = _SegmentFit(**vars(fit) | changes, without_effect=untreated)
-        errors = found.errors[code]
-        evidence = procedure.infer(statistics, sizes, statistics + errors, None)
-        moved = own.baseline_errors(errors)[:, None].repeat(len(statistics), axis=1)
-        tests.append(
-            replace(
-                whole,
-                fitted=replace(whole.fitted, fit=own),
-                resampling=replace(whole.resampling, procedure=procedure),
-                evidence=evidence._replace(baseline_errors=moved),
-            )
-        )
+        tests.append(whole.with_errors(own, found.errors[code]))
     return tests, found.p_values
 
 

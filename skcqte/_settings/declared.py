@@ -117,8 +117,11 @@ class Settings:
         "number for all, or OUTCOME=2",
         many=True,
     )
-    by: str | None = _metrics(
-        "column", "split the result by a column, weekday, hour or week"
+    by: str | tuple[str, ...] | None = _metrics(
+        "column",
+        "split the result by columns, weekday, hour or week, and look for a rule for "
+        "where and when to run the policy. A column of numbers is cut into bands",
+        many=True,
     )
 
     timestamp: str | None = _keys("column", "the column of times")
@@ -172,6 +175,12 @@ class Settings:
         "experiment",
         "other experiments that run at the same time: settings files, schedules, or "
         "columns of the export",
+        many=True,
+    )
+    only: Names = _schedule(
+        "condition",
+        "the new arm runs the policy only where these hold, such as hour=16..20 "
+        "market=Rome: the experiment tests that rule",
         many=True,
     )
     design: str | None = _arms(

@@ -10,10 +10,11 @@ import pandas as pd
 
 from skcqte._messages import setting
 from skcqte._settings.declared import ABOUT
+from skcqte._settings.rule import read_rule
 from skcqte._text import as_text, show, suggest
 from skcqte._validation import MOST, check_most, check_option, is_real, must_be
 
-_TEXTS = ("column", "label", "name", "day", "rule")
+_TEXTS = ("column", "label", "name", "day", "rule", "condition")
 
 
 def _truth(value: Any, name: str) -> bool:
@@ -77,7 +78,7 @@ def parse(given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
             raise ValueError(
                 f"There is no setting {show(name)}. {suggest(name, known)}"
             )
-        if value is None:
+        if value is None or (name == "by" and np.size(value) == 0):
             continue
         about = ABOUT[name]
         if about.kind == "rule" and isinstance(value, Mapping):
@@ -90,6 +91,9 @@ def parse(given: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
         is_many = isinstance(value, list | tuple | range | np.ndarray | pd.Index)
         values = value if is_many else [value]
         parsed[name] = tuple(_typed(one, setting(name), about.kind) for one in values)
+    read_rule(parsed.get("only"))
+    if len(parsed.get("by", ())) == 1:  # as results have always recorded it
+        (parsed["by"],) = parsed["by"]
     for name in MOST.keys() & parsed.keys():
         check_most(max(np.ravel(parsed[name]), default=0), name)
     return parsed

@@ -11,6 +11,15 @@ from skcqte._typing import Bools, Ints, Labels
 from skcqte.exceptions import InputError
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float")
+_FIRST_DATE = 600_000  # as a day's number. Any lower one only counts the days.
+
+
+def as_dates(days: Labels) -> list[datetime.date] | None:
+    """Return the days as dates, unless they are only numbered or named."""
+    numbers = day_numbers(days)
+    if numbers is None or numbers.min() < _FIRST_DATE:
+        return None
+    return list(map(datetime.date.fromordinal, numbers.tolist()))
 
 
 def day_numbers(days: Labels) -> Ints | None:

@@ -113,7 +113,7 @@ def read_segments(column: pd.Series) -> tuple[Ints, list[str]]:
     names = [as_text(label).strip() or NO_LABEL for label in labels]
     if codes.min() < 0:
         names.append(NO_LABEL)
-    if labels.dtype.kind in "iuf":  # so that 7 comes before 10
+    if labels.dtype.kind in "iuf" or getattr(labels, "ordered", False):  # 7 before 10
         order = np.r_[labels.argsort(), len(labels) : len(names)]
         return order.argsort()[codes], [names[i] for i in order]
     ranks, known = pd.factorize(pd.Index(names), sort=True)

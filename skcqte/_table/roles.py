@@ -13,6 +13,7 @@ from skcqte._settings.declared import Names, Settings
 from skcqte._settings.times import as_hours
 from skcqte._sources.sheet import Sheet, name_key
 from skcqte._table.metrics import DAY, Metric, metric_meant, splits
+from skcqte._table.segments import names_in
 from skcqte._table.shares import is_column
 from skcqte._table.states import guess_states
 from skcqte._table.tallies import FUNCTIONS, Statistic
@@ -41,7 +42,7 @@ class Roles:
     states: list[str]
     covariates: list[str]
     strata: str | None
-    by: str | None  # a column, or else a word of the calendar
+    by: Sequence[str]  # columns, or else words of the calendar
     statistics: list[Statistic] | None  # None if the rows are not to be combined
     logs: Sequence[str] = ()  # that may hold the arm, beside a schedule
     id: str | None = None  # of the events
@@ -114,7 +115,8 @@ def wanted_names(settings: Settings) -> list[str]:
         *settings.covariates,
         *map(str, filter(is_column, settings.alongside or ())),
         *(map(str, coordinates) if len(coordinates) == 2 else ()),
-        *filter(None, [settings.strata, settings.by, settings.weight]),
+        *filter(None, [settings.strata, settings.weight]),
+        *map(str, names_in(settings.by)),
     ]
 
 
@@ -320,8 +322,8 @@ def _find_strata(name: str | None, sheet: Sheet) -> str | None:
     return sheet.find(name, setting("strata"))
 
 
-def _find_by(name: str | None, sheet: Sheet, moved: list[str | None]) -> str | None:
-    if name is None or (name in CALENDAR and not sheet.has(name)):
+def _find_by(name: str, sheet: Sheet, moved: list[str | None]) -> str:
+    if name in CALENDAR and not sheet.has(name):
         return name
     name = sheet.find(name, setting("by"))
     if name in moved:
@@ -367,11 +369,13 @@ def find_roles(settings: Settings, sheet: Sheet) -> Roles:
     measured = dict.fromkeys(metric.column for metric in metrics)
     for rest in ([*measured, *states, *covariates, *others], outcomes):
         _refuse_repeats([*keys.values(), *rest], "Column", "Give each column one role.")
-    by = _find_by(settings.by, sheet, [keys.get("treatment"), *outcomes])
+    moved = [keys.get("treatment"), *outcomes]
+    by = [_find_by(str(name), sheet, moved) for name in names_in(settings.by)]
+    _refuse_repeats(by, "The segments' column", "Give each once.")
     roles = Roles(
         keys, metrics, states, covariates, strata, by, None, logs, None, others, weight
     )
-    roles = replace(roles, units=find_units(sheet, [*taken, *filter(None, [by])]))
+    roles = replace(roles, units=find_units(sheet, [*taken, *by]))
     statistics = _statistics(settings, sheet, roles)
     if statistics is not None:
         roles = replace(roles, statistics=statistics, id=find_id(sheet, taken))

@@ -198,7 +198,7 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
     if roles.statistics is None:
         return None
     stamp = roles.keys["timestamp"]
-    labels = [*roles.keys.values(), roles.by, *roles.logs, *roles.others, *roles.units]
+    labels = [*roles.keys.values(), *roles.by, *roles.logs, *roles.others, *roles.units]
     events = Events(
         source.parts,
         stamp,
@@ -306,8 +306,9 @@ def with_numbers(settings: Settings, read: Read, rows: Rows, used: Bools) -> Row
         strata = roles.strata
         if strata and strata in sheet.cells and strata not in taken:
             columns[strata] = read_label_column(sheet, sheet.cells[strata])[0]
-        if roles.by and roles.by in sheet.cells and roles.by not in taken:
-            columns[roles.by] = sheet.cells[roles.by]
+        for name in roles.by:
+            if name in sheet.cells and name not in taken:
+                columns[name] = sheet.cells[name]
         return replace(rows, values=pd.DataFrame(columns, copy=False))
     numbers = _columns_for(roles.statistics, "sum", "mean", "percentile")
     optional = set(numbers) - set(_columns_for(roles.statistics, "sum"))

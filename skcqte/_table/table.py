@@ -29,6 +29,7 @@ from skcqte._table.roles import Roles
 from skcqte._table.routes import Read, find_copies, read_rows, with_numbers
 from skcqte._table.rows import Rows
 from skcqte._table.schedule import Runs, Schedule, check_zones, read_schedule
+from skcqte._table.segments import event_segments, of_whole_rows
 from skcqte._table.shares import interval_shares
 from skcqte._table.tallies import Statistic, tally_rows
 from skcqte._table.units import by_whole_days, one_arm_a_day
@@ -124,10 +125,25 @@ def _read_labels(
             keys[role], spellings[role] = read_label_column(
                 sheet, sheet.cells[name], times
             )
-    is_place = roles.by in map(roles.keys.get, ROLES)
-    if roles.statistics is not None and roles.by in sheet.cells and not is_place:
-        keys["by"] = sheet.cells[roles.by]
     return keys, spellings
+
+
+def _by_events(read: Read) -> list[pd.Series]:
+    """Return the columns of `by` that single events have, other than their places."""
+    roles = read.roles
+    cells = read.sheet.cells
+    places = [roles.keys.get(role) for role in ROLES]
+    names = [name for name in roles.by if name in cells and name not in places]
+    return [] if roles.statistics is None else [cells[name] for name in names]
+
+
+def _with_whole_rows(found: _Intervals, columns: list[pd.Series]) -> _Intervals:
+    """Label the intervals in place of their events, if no column divides one."""
+    whole = [of_whole_rows(one, found.place, len(found.frame)) for one in columns]
+    if not whole or any(one is None or one.name in found.frame for one in whole):
+        return found
+    frame = pd.concat([found.frame, *whole], axis=1)
+    return found._replace(frame=frame, outcomes=replace(found.outcomes, segments={}))
 
 
 def _as_written(labels: pd.Series, cells: pd.Series) -> dict[Any, Any]:
@@ -304,6 +320,8 @@ def read_table(settings: Settings, source: Source) -> Table:
     labels, spellings = _read_labels(
         sheet, roles, keys.get("timestamp", keys.get("day"))
     )
+    if of_events := _by_events(read):
+        labels["by"] = event_segments(of_events, read.rows.sizes)
     every = replace(read.rows, keys=keys | labels)
     spelling = spellings.get("region", {})
     geography = Geography(settings, sheet, spelling)
@@ -355,6 +373,7 @@ def read_table(settings: Settings, source: Source) -> Table:
         zone = settings.timezone or keys["timestamp"].dt.tz
         with one_arm_a_day(roles.by_unit):
             found = _from_timestamps(settings, rows, earlier, runs, notes)
+        found = _with_whole_rows(found, [one[period.during] for one in of_events])
     elif roles.statistics is not None:
         raise InputError(
             "{name} or another {@outcome} is a percentile of single events, and these "
@@ -379,7 +398,7 @@ def read_table(settings: Settings, source: Source) -> Table:
         )
         notes.append(Finding(text, "input", "note"))
 
-    given = [*variables.keys.values(), variables.treatment, roles.strata, roles.by]
+    given = [*variables.keys.values(), variables.treatment, roles.strata, *roles.by]
     given += [*roles.states, *roles.covariates]
     frame = found.frame[[name for name in found.frame if name in given]]
     frame = _without_gaps(frame, variables, notes)

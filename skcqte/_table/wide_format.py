@@ -15,6 +15,7 @@ from skcqte._sources.columns import read_numbers
 from skcqte._sources.histogram import Histogram
 from skcqte._table.metrics import Metric, percentile_name
 from skcqte._table.outcomes import Outcomes
+from skcqte._table.segments import names_in
 from skcqte._table.tallies import Statistic
 from skcqte._table.thresholds import around, throughout
 from skcqte._text import show
@@ -105,8 +106,9 @@ def from_frame(
     counts = {source: one for source, one in found.items() if one is not None}
     parts: dict[str, dict[str, pd.Series]] = {}
     for name, values in frame.items():
-        whole, mark, label = str(name).partition(_in_segment("", by, ""))
-        if mark and by is not None:
-            parts.setdefault(label, {})[whole] = values
+        for one in names_in(by):
+            whole, mark, label = str(name).partition(_in_segment("", one, ""))
+            if mark:
+                parts.setdefault(label, {})[whole] = values
     segments = {k: from_frame(pd.DataFrame(one), metrics) for k, one in parts.items()}
     return Outcomes(frame, counts, segments)

@@ -5,7 +5,7 @@ from typing import Any
 
 from skcqte._faults.profile import profile_outcomes, profile_table
 from skcqte._faults.search import find_faults
-from skcqte._findings import serious, without_repeats
+from skcqte._findings import Finding, serious, without_repeats
 from skcqte._messages import Spelling, setting
 from skcqte._models.base import SharedPanel
 from skcqte._panel.forecast import with_forecast
@@ -13,6 +13,7 @@ from skcqte._results.fitting import check_model
 from skcqte._results.scores import score
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
+from skcqte._settings.rule import rule_words
 from skcqte._table.history import forecast_columns
 from skcqte._table.table import Table, read_table
 from skcqte._validation import check_count, emit, errors_spelled
@@ -21,6 +22,7 @@ from skcqte._workflow.keywords import with_keywords
 from skcqte._workflow.model import choose_model, note_rates, with_papers_model
 from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.result import Result
+from skcqte._workflow.rollout import Serving
 from skcqte._workflow.scoring import all_findings, as_scorecard, make_tester
 from skcqte.exceptions import InputError
 
@@ -55,6 +57,16 @@ def _not_for_primary(table: Table) -> dict[str, list[str]]:
     )
 
 
+def _note_rule(settings: Settings) -> list[Finding]:
+    if not settings.only:
+        return []
+    text = (
+        f"The new arm runs the policy only {rule_words(settings.only)}. Each change is "
+        "that rule's, over the whole day and all places."
+    )
+    return [Finding(text, "input")]
+
+
 def run_analysis(
     source: Source,
     path: FilePath | None,
@@ -76,7 +88,8 @@ def run_analysis(
         tester = make_tester(settings, panel, table.roles.strata)
         n_days = table.frame[table.variables.day].nunique()
         planned = _planned_days(settings, table, n_days)
-        by = table.roles.by
+        names = list(table.roles.by)
+        by: Any = names if len(names) > 1 else next(iter(names), None)
         guesses: list[str] = []
         profiles = profile_outcomes(table)
         faults = find_faults(settings, table, profiles, guesses)
@@ -98,6 +111,7 @@ def run_analysis(
         *guesses,
         *unused,
         *note_rates(table),
+        *_note_rule(settings),
         *all_findings(card),
     ]
     result = Result(
@@ -106,6 +120,7 @@ def run_analysis(
     result.scorecard = card
     result.profile = profile_table(table, profiles)
     result.arm_names = table.arm_names
+    result._serving = Serving(table.zone, table.written)
     return result
 
 

@@ -13,17 +13,18 @@ from skcqte._table.calendar import open_dates
 from skcqte._table.keys import fit_a_day, start_times
 from skcqte._table.markets import on_local_clocks
 from skcqte._table.table import Table
+from skcqte._text import as_text
 from skcqte._validation import must_be
 
 _HOURS = re.compile(r"hour|^hr?$|stunde|heure|hora|uur|time", re.IGNORECASE)
 
 
-def first_day(start: str | None) -> datetime.date | None:
-    """Read the experiment's first day."""
+def read_day(text: Any, name: str = "start") -> datetime.date | None:
+    """Read a setting that is a day."""
     try:
-        return None if start is None else datetime.date.fromisoformat(start)
+        return None if text is None else datetime.date.fromisoformat(as_text(text))
     except ValueError:
-        raise must_be(setting("start"), "a date such as 2024-04-22", start) from None
+        raise must_be(setting(name), "a date such as 2024-04-22", text) from None
 
 
 def has_hours(table: Table) -> bool:

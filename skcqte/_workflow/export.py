@@ -10,6 +10,8 @@ from skcqte._settings.choices import TARGETS
 from skcqte._settings.declared import FilePath, Settings
 from skcqte._settings.file import read_settings
 from skcqte._settings.parsing import parse
+from skcqte._settings.rule import OF_TIME, read_rule
+from skcqte._table.markets import ROLES
 from skcqte._validation import check_option, errors_spelled, must_be
 from skcqte._workflow import flags
 from skcqte._workflow.outputs import check_outputs
@@ -36,7 +38,10 @@ def export_schedule(
     if not (isinstance(flag, str) and flag.strip()):
         raise must_be(setting("flag"), "a name", flag)
     check_outputs([("output", path)], inputs)
-    windows = read_windows(settings, [], needs_control=True)
+    rule = read_rule(settings.only)
+    windows = read_windows(settings, [], needs_control=True, rule=rule)
+    others = [one for one in rule if one.name not in (*OF_TIME, *ROLES)]
+    windows = windows._replace(conditions=others)
     if windows.by_slot:
         raise InputError(
             "The schedule has numbered slots, which do not tell when to switch. Plan "

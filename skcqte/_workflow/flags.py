@@ -4,13 +4,15 @@ import json
 import math
 import re
 import string
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skcqte._output import as_csv
+from skcqte._settings.rule import Clause
+from skcqte._table.outcomes import NO_LABEL
 from skcqte.exceptions import InputError
 
 _SECOND = 1_000_000
@@ -27,6 +29,7 @@ class Windows(NamedTuple):
     arms: list[Any]  # the old policy's label, then the others
     by_slot: bool = False  # whether its times only stand for numbered slots
     zone: Any = None  # that the schedule's own times had
+    conditions: Sequence[Clause] = ()  # on the context, without which no new arm runs
 
     def value(self, arm: Any) -> Any:
         """Return what a flag serves: of two arms whether it is new, else its label."""
@@ -46,6 +49,16 @@ def _as_numbers_too(region: str) -> list[Any]:
     """Return a place's name, and the number that a context may hold for it."""
     is_number = re.fullmatch(r"0|-?[1-9][0-9]{0,14}", region)
     return [region, int(region)] if is_number else [region]
+
+
+def _values(clause: Clause) -> list[Any]:
+    """Return all that a context may hold for a clause's labels."""
+    others: dict[str, list[Any]] = {
+        "True": ["True", True],
+        "False": ["False", False],
+        NO_LABEL: [""],
+    }
+    return [x for one in clause.labels for x in others.get(one, _as_numbers_too(one))]
 
 
 def _compact(value: Any) -> str:
@@ -79,6 +92,23 @@ def _flagd_letter(spans: list[tuple[int, int, str]]) -> dict[str, Any]:
     return {"if": [within(first, last), present, _LETTERS[0]]}
 
 
+def _flagd_is(name: str, label: str) -> dict[str, Any]:
+    # As text and strictly, since "==" would take 02110 for 2110.
+    return {"===": [{"cat": ["", {"var": [name, ""]}]}, label]}
+
+
+def _flagd_holds(clause: Clause) -> dict[str, Any]:
+    """Return a rule's clause. A number that the context lacks is in no range."""
+    name = clause.name
+    texts = [str(x).lower() if isinstance(x, bool) else x for x in _values(clause)]
+    options = [_flagd_is(name, x) for x in dict.fromkeys(texts) if isinstance(x, str)]
+    for low, high in clause.ranges:
+        bounds = {">": low, "<=": high}.items()
+        tests = [{k: [{"var": name}, x]} for k, x in bounds if math.isfinite(x)]
+        options.append({"and": [{"!": _flagd_is(name, "")}, *tests]})
+    return {"or": options}
+
+
 def _as_flagd(windows: Windows, flag: str) -> dict[str, Any]:
     """Return a flag that flagd evaluates by its own clock.
 
@@ -95,8 +125,8 @@ def _as_flagd(windows: Windows, flag: str) -> dict[str, Any]:
         own += [(start, end, letters[arm]) for start, end in spans if start < end]
     branches: list[Any] = []
     for names, own in by_place.items():
-        # As text and strictly, since "==" would take 02110 for 2110.
-        is_here = [{"===": [{"cat": ["", {"var": [k, ""]}]}, v]} for k, v in names]
+        is_here = [_flagd_is(name, label) for name, label in names]
+        is_here += map(_flagd_holds, windows.conditions)
         branches += [{"and": is_here} if is_here else True, _flagd_letter(own)]
     targeting = {"if": [*branches, _LETTERS[0]]}
     variants = letters
@@ -110,6 +140,17 @@ def _as_flagd(windows: Windows, flag: str) -> dict[str, Any]:
         "targeting": targeting if branches else {},
     }
     return {"flags": {flag: definition}}
+
+
+def _growthbook_holds(clause: Clause) -> dict[str, Any]:
+    options: list[dict[str, Any]] = [{"$in": _values(clause)}] * bool(clause.labels)
+    options += [{"$exists": False}] * (NO_LABEL in clause.labels)
+    for ends in clause.ranges:
+        bounds = zip(("$gt", "$lte"), ends, strict=True)
+        options.append(
+            {"$exists": True} | {k: x for k, x in bounds if math.isfinite(x)}
+        )
+    return {"$or": [{clause.name: one} for one in options]}
 
 
 def _growthbook_rules(windows: Windows) -> Iterator[tuple[dict[str, Any], Any]]:
@@ -126,6 +167,8 @@ def _growthbook_rules(windows: Windows) -> Iterator[tuple[dict[str, Any], Any]]:
             for k, v in places.items()
         }
         condition["$or"] = [{"timestamp": {"$gte": a, "$lt": b}} for a, b in times]
+        if windows.conditions:
+            condition["$and"] = list(map(_growthbook_holds, windows.conditions))
         yield condition, value
 
 
@@ -182,6 +225,12 @@ def as_flag(windows: Windows, to: str, flag: str) -> str:
 
 def as_table(windows: Windows) -> str:
     """Write a CSV that is a schedule too."""
+    if windows.conditions:
+        raise InputError(
+            "The rule runs the policy {words}, which a table of times cannot say. Set "
+            "{@to=flagd}, or export a flag for GrowthBook.",
+            words=windows.conditions[0].words(),
+        )
     form = "%Y-%m-%dT%H:%M:%SZ" if windows.in_utc else "%Y-%m-%d %H:%M:%S"
     times = {
         end: pd.to_datetime(windows.table[end], unit="us").dt.strftime(form)

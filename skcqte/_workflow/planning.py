@@ -33,6 +33,7 @@ from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.plan_files import PlanInputs, check_dated
 from skcqte._workflow.plan_result import Plan
 from skcqte._workflow.record import refuse_replacing
+from skcqte._workflow.rollout import Rollout
 from skcqte._workflow.targets import targets_of, where_measured
 from skcqte.design._draw import blank_schedule
 from skcqte.design._recommend import read_lengths, recommend
@@ -97,7 +98,7 @@ def _others(
         notes.append(Finding(text, "alongside"))
     if not sources:
         return None
-    if (start := calendar.first_day(settings.start)) is None:
+    if (start := calendar.read_day(settings.start)) is None:
         raise InputError(
             "With {@alongside}, give the experiment's first day in {@start}."
         )
@@ -142,7 +143,7 @@ def run_plan(
     """Do all that `plan` does but warn and write."""
     with errors_spelled(spelling):
         settings, stated, overridden = resolve("plan", path, keywords)
-        start = calendar.first_day(settings.start)
+        start = calendar.read_day(settings.start)
         _check_outputs(settings, source)
         table = _read_history(settings, source)
         model, unused, remarks = choose_model(settings, table)
@@ -182,7 +183,13 @@ def write_plan(result: Plan) -> list[FilePath]:
 
 
 @with_keywords("plan")
-def plan(source: Source, *, settings: FilePath | None = None, **keywords: Any) -> Plan:
+def plan(
+    source: Source,
+    *,
+    settings: FilePath | None = None,
+    rollout: Rollout | None = None,
+    **keywords: Any,
+) -> Plan:
     """Take a history to a schedule, by trying designs on its own days.
 
     The keywords are the flags of ``skcqte plan``. The first outcome sizes the
@@ -196,6 +203,8 @@ def plan(source: Source, *, settings: FilePath | None = None, **keywords: Any) -
         the experiment's length and one week more, and at best four weeks more.
     settings : path, default=None
         An earlier plan's file, to start from.
+    rollout : Rollout, default=None
+        A rule to confirm. It sets `only`, and `effect` to the rule's estimated gain.
     **keywords
 
     Returns
@@ -213,6 +222,8 @@ def plan(source: Source, *, settings: FilePath | None = None, **keywords: Any) -
     >>> list(plan.schedule.columns), len(plan.schedule)
     (['timestamp', 'treatment'], 196)
     """
+    if rollout is not None:
+        keywords = rollout._confirming() | keywords
     result = run_plan(source, settings, keywords, "keyword")
     emit(serious(result.findings))
     write_plan(result)

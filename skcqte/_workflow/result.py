@@ -10,9 +10,11 @@ import pandas as pd
 from skcqte._estimators.scorecard import Scorecard, deciding_test
 from skcqte._results.decision import Decision
 from skcqte._storage import public
+from skcqte._table.calendar import as_dates
 from skcqte._validation import errors_spelled
 from skcqte._workflow.outputs import check_outputs
 from skcqte._workflow.printable import Printable, records
+from skcqte._workflow.rollout import Rollout, Serving
 from skcqte.report._brief import Brief
 from skcqte.report._formatting import format_summary, settings_of, with_percentiles
 from skcqte.report._page import page
@@ -60,6 +62,7 @@ class Result(Printable):
     scorecard: Scorecard
     arm_names: Mapping[Any, Any] = {}
     profile: pd.DataFrame | None = None
+    _serving = Serving()
     about: str | None = None  # of a demo, as is the next
     truth: pd.DataFrame | None = None  # by metric: the three effects, and "relative"
 
@@ -79,6 +82,20 @@ class Result(Printable):
     def segments(self) -> pd.DataFrame:
         """Return the verdicts by segment, as :meth:`Scorecard.segments` does."""
         return self.scorecard.segments()
+
+    def rollout(self) -> Rollout:
+        """Return the segments of `by` in which to run the policy, and what that gains.
+
+        Returns
+        -------
+        Rollout
+            The best rule, whether or not it is recommended. If `by` allows none, an
+            error says why.
+        """
+        with errors_spelled(self._spelling):
+            choice = self.scorecard.best_rule()
+        dates = as_dates(self.scorecard.board().fitted.experiment.days)
+        return Rollout(choice, self._serving, dates and dates[0], self._spelling)
 
     def markets(self) -> pd.DataFrame:
         """Return each market's own verdict, as :meth:`Scorecard.markets` does."""
@@ -168,6 +185,8 @@ class Result(Printable):
         }.items():
             if table is not None:
                 keys[name] = records(table.reset_index())
+        if brief.rollout is not None:
+            keys["rollout"] = self.rollout()._keys()
         return keys | {"lags": list(self._lags())}
 
     def _lags(self) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """A schedule as the instants at which each arm runs in each place."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 
 from skcqte._output import from_cell
 from skcqte._settings.declared import Settings
-from skcqte._settings.times import DAY, read_timezone
+from skcqte._settings.rule import OF_TIME, WEEKDAYS, Clause
+from skcqte._settings.times import DAY, HOUR, read_timezone
 from skcqte._sources.sheet import tidy
 from skcqte._sources.values import as_spelled
 from skcqte._table.arms import find_control
@@ -35,6 +37,45 @@ def _in_utc(runs: pd.DataFrame, zone: Any) -> pd.DataFrame:
         parts.append(runs.assign(**ends))
     windows = pd.concat(parts).query("start < end")
     return windows.sort_values("start", kind="stable", ignore_index=True)
+
+
+def _in_hours(runs: pd.DataFrame, clauses: dict[str, Clause]) -> pd.DataFrame:
+    """Cut runs on a local clock down to a rule's hours and weekdays."""
+    days = np.arange(runs["start"].min() // DAY - 2, runs["end"].max() // DAY + 1)
+    if "weekday" in clauses:  # day 0 was a Thursday
+        wanted = list(map(WEEKDAYS.index, clauses["weekday"].labels))
+        days = days[np.isin((days + 3) % 7, wanted)]
+    hours = sorted(clauses["hour"].ranges) if "hour" in clauses else [(0, 24)]
+    offsets = np.round(np.multiply(hours, HOUR)).astype(np.int64)
+    starts, ends = (DAY * days[:, None, None] + offsets).reshape(-1, 2).T
+    first = np.searchsorted(ends, runs["start"], side="right")
+    counts = np.searchsorted(starts, runs["end"]) - first
+    cut = runs.iloc[np.arange(len(runs)).repeat(counts)]
+    span = np.arange(len(cut)) + (first + counts - counts.cumsum()).repeat(counts)
+    return cut.assign(
+        start=np.maximum(cut["start"], starts[span]),
+        end=np.minimum(cut["end"], ends[span]),
+    ).reset_index(drop=True)
+
+
+def _by_rule(table: pd.DataFrame, rule: Sequence[Clause], old: Any) -> pd.DataFrame:
+    """Keep the new arms' windows, as far as a rule's times and places allow."""
+    clauses = {one.name: one for one in rule}
+    table = table[table["treatment"] != old]
+    if clauses.keys() & set(OF_TIME):
+        table = _in_hours(table, clauses)
+    for role in (role for role in ROLES if role in clauses):
+        labels = list(clauses[role].labels)
+        if role not in table:
+            table = table.merge(pd.DataFrame({role: labels}), how="cross")
+        names = table[role].map(lambda x: tidy(str(x)))
+        if unknown := [x for x in labels if tidy(x) not in set(names)]:
+            raise InputError(
+                "{@only} has {unknown}, where the schedule never runs a new arm.",
+                unknown=show_all(unknown),
+            )
+        table = table[names.isin(map(tidy, labels))]
+    return table.filter(["start", "end", *ROLES, "treatment"])
 
 
 def _in_order(settings: Settings, schedule: Schedule, arms: list[Any]) -> list[Any]:
@@ -67,6 +108,7 @@ def read_windows(
     notes: list[str],
     to_utc: bool = True,
     needs_control: bool = False,
+    rule: Sequence[Clause] = (),
 ) -> Windows:
     """Read a schedule into windows: in UTC if that is asked for and a zone is known."""
     settings = replace(
@@ -96,6 +138,8 @@ def read_windows(
     table = _as_written(
         table.filter(["start", "end", *ROLES, "treatment"]), given.windows
     )
+    if rule:
+        table = _by_rule(table, rule, arms[0])
     zone = settings.timezone or schedule.zone
     if zone is None or not to_utc or schedule.by_slot:
         return Windows(table, False, arms, schedule.by_slot, given.zone)

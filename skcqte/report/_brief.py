@@ -18,9 +18,12 @@ from skcqte._models.base import Fitted
 from skcqte._models.lag.model import LagModel
 from skcqte._results.board import Board
 from skcqte._results.decision import INCONCLUSIVE, Decision
+from skcqte._results.rollout import Choice
 from skcqte._results.segments import THIN
 from skcqte._table.metrics import Metric
+from skcqte._table.segments import names_in
 from skcqte._text import amount, as_text, counted, first_few, shorten
+from skcqte.exceptions import InputError
 from skcqte.report._formatting import amount_format, format_p
 
 _SENSIBLE = (
@@ -207,7 +210,19 @@ class Brief:
     @cached_property
     def decision(self) -> Decision:
         """What to do."""
-        return self.board.decision if self.board else self.analysis.decision_
+        if self.card is None and self.board is not None:
+            return self.board.decision
+        return self.analysis.decision_
+
+    @cached_property
+    def rollout(self) -> Choice | None:
+        """The best rule for where and when to run the policy, if `by` allows one."""
+        if self.segments is None or self.card is None:
+            return None
+        try:
+            return self.card.best_rule()
+        except InputError:
+            return None
 
     @cached_property
     def segments(self) -> pd.DataFrame | None:
@@ -376,9 +391,10 @@ class Brief:
         p = (
             self.segments.xs(name, level="outcome")
             .xs(arm, level="arm")["p_difference"]
-            .max()
+            .min()
         )
-        title = f"{shorten(name)} by {shorten(self.analysis.by)}"
+        by = " and ".join(map(shorten, names_in(self.analysis.by)))
+        title = f"{shorten(name)} by {by}"
         if np.isnan(p) or self.table.loc[(name, arm), "verdict"] == "distrusted":
             return title
         words = "the segments differ" if p <= 0.05 else "no clear difference"

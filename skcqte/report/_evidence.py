@@ -20,6 +20,7 @@ from skcqte.report._brief import UNITS, Brief
 from skcqte.report._first_screen import rows
 from skcqte.report._formatting import format_summary, with_percentiles
 from skcqte.report._html import block, figures, fold, table, tag
+from skcqte.report._rollout import rollout_section
 
 _HEADINGS = {
     "quantile": "Quantile",
@@ -166,6 +167,8 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
             yield fold(title, [rows(lines)])
         else:
             yield tag("p", f"{title}. Each is noisier than the total.") + rows(lines)
+    if brief.rollout is not None:
+        yield from rollout_section(brief.rollout)
     if brief.segments is not None:
         yield tag("h2", "Segments")
         for i, one in enumerate(brief.metrics):

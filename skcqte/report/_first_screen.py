@@ -7,6 +7,7 @@ from skcqte._results.decision import DROP, SHIP
 from skcqte._text import shorten
 from skcqte.report._brief import Brief, Line
 from skcqte.report._html import block, fold, tag
+from skcqte.report._rollout import rollout_figure
 
 _MOST_METRICS = 6
 _MOST_FINDINGS = 3
@@ -73,6 +74,8 @@ def first_screen(brief: Brief, findings: Sequence[Finding]) -> Iterator[str]:
         tag("span", decision.reason),
     ]
     yield block("p", words, f"headline {tone}")
+    if brief.rollout is not None and brief.rollout.recommended:
+        yield rollout_figure(brief.rollout)
     if decision.outlook:
         yield tag("p", decision.outlook)
     yield tag("p", f"{brief.versus(decision.arm)}, {brief.dates}", "dates")

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from skcqte._models.statistics import EFFECTS
+from skcqte._table.outcomes import MAX_SEGMENTS
 from skcqte._text import amount, counted, shorten
 from skcqte.report._brief import Brief, Line
 from skcqte.report._formatting import quantile_text
 from skcqte.report._html import table, tag
+from skcqte.report._rollout import rollout_text
 
 WIDTH = 96
 _MOST_FINDINGS = 4
@@ -67,7 +69,12 @@ def as_lines(brief: Brief) -> str:
         lines += _aligned(brief.parts(brief.sources, primary, arm))
     if brief.segments is not None:
         lines += ["", *wrap(brief.difference(primary, arm))]
-        lines += _aligned(brief.parts(brief.segments, primary, arm))
+        parts = brief.parts(brief.segments, primary, arm)
+        lines += _aligned(parts[:MAX_SEGMENTS])
+        if len(parts) > MAX_SEGMENTS:
+            lines.append(f"  The report has {len(parts) - MAX_SEGMENTS} more.")
+    if brief.rollout is not None:
+        lines += ["", *wrap(rollout_text(brief.rollout))]
     lines += ["", *wrap(brief.terms)]
     shown = brief.serious[:_MOST_FINDINGS]
     if brief.findings:

@@ -15,7 +15,7 @@ from openfeature.contrib.tools.flagd.core import FlagdCore
 from openfeature.evaluation_context import EvaluationContext
 
 import skcqte
-from events import hours, total
+from events import cities, hours, in_the_evening, total
 from helpers import may_warn, warnings_of
 from skcqte.exceptions import InputError
 
@@ -243,3 +243,98 @@ def test_a_flag_fits_its_service_or_is_refused(command):
     status, _, said = export_rows(command, rows, "growthbook-api")
     assert status
     assert "takes at most 2" in said
+
+
+ZONES = {"New  York": "America/New_York", "Rome": "Europe/Rome", "Oslo": "Europe/Oslo"}
+RULE = {"timestamp": "time", "outcome": "sales", "market": "city", "timezone": ZONES}
+AUTO = {"treatment": "arm", "horizon": "auto", "quantiles": "mean", "seed": 0}
+
+
+def late_and_wet(table):
+    is_late = ~table["clock"].between(3, 17)
+    return np.where(
+        is_late & (table["city"] != "Oslo") & (table["rain"] > 1.4), 0.3, -0.1
+    )
+
+
+@cache
+def found_rule():
+    table = cities(late_and_wet, ZONES)
+    return skcqte.analyze(table, by=["hour", "city", "rain"], **RULE, **AUTO).rollout()
+
+
+def test_a_rule_is_served_on_each_markets_clock(service):
+    to, opened = service
+    days = {"start": "2025-10-20", "until": "2025-11-05"}
+    value = opened(found_rule().export("flags.json", to, "new", **days))
+    for city, zone in ZONES.items():  # each of whose clocks changes in these days
+        for time in pd.date_range("2025-10-24", "2025-11-04", freq="59min", tz="UTC"):
+            due = city != "Oslo" and not 3 <= time.tz_convert(zone).hour <= 17
+            assert value(int(time.timestamp()), {"market": city, "rain": 5.0}) == due
+    evening = int(pd.Timestamp("2025-10-28 20:00", tz="Europe/Rome").timestamp())
+    for context in ({"rain": 0.2}, {}, {"rain": 5.0, "market": "Paris"}):
+        assert value(evening, {"market": "Rome"} | context) is False
+    assert value(evening + 86_400 * 9, {"market": "Rome", "rain": 5.0}) is False
+
+
+def test_a_rules_flag_lasts_from_the_experiment_until_well_past_today(service, command):
+    to, opened = service
+    cities(in_the_evening).to_csv("export.csv", index=False)
+    status, _, err = command(
+        "analyze --timestamp time --outcome sales --treatment arm --horizon auto "
+        f"--quantiles mean --timezone UTC --rollout f.json --to {to} --flag new "
+        "--by hour weekday export.csv"
+    )
+    assert status == 0, err
+    value = opened("f.json")
+    for day in (
+        pd.Timestamp("2025-05-05"),
+        pd.Timestamp.now() + pd.Timedelta(days=700),
+    ):
+        midnight = int(day.normalize().timestamp())
+        served = [hour for hour in range(24) if value(midnight + 3600 * hour, {})]
+        assert served == [16, 17, 18, 19]
+
+
+def test_a_rule_needs_a_zone_and_warns_unless_it_is_recommended():
+    keys = {"timestamp": "time", "outcome": "sales", "by": "hour", **AUTO}
+    rollout = skcqte.analyze(cities(in_the_evening), planned_days=29, **keys).rollout()
+    with pytest.raises(InputError, match="have no zone"):
+        rollout.export("flags.json", "flagd")
+    with pytest.warns(UserWarning, match="not recommended: days remain"):
+        rollout.export("flags.json", "flagd", timezone="Asia/Tokyo")
+    with pytest.raises(InputError, match="a table of times cannot say"):
+        found_rule().export("windows.csv", "windows")
+
+
+@may_warn("input")
+def test_a_plan_confirms_a_rule():
+    keys = {"timestamp": "time", "outcome": "sales", "timezone": "Europe/Rome"}
+    rollout = skcqte.analyze(
+        cities(in_the_evening), by="hour", **keys, **AUTO
+    ).rollout()
+    past = cities(lambda _: 0)[["time", "sales"]]
+    plan = skcqte.plan(
+        past, rollout=rollout, days=21, start="2025-06-02", runs=2, seed=0, **keys
+    )
+    assert_allclose(plan.settings["effect"], 100 * rollout.relative, atol=0.05)
+    plan.save("confirm.toml")
+    longer = skcqte.extend("confirm.toml", 28, save="confirm.toml")
+    windows = pd.read_csv(longer.export("windows.csv", "windows"), parse_dates=[0, 1])
+
+    table = cities(lambda _: 0, seed=1).assign(
+        time=past["time"] + pd.Timedelta(days=28)
+    )
+    instants = table["time"].dt.tz_localize("Europe/Rome").to_numpy()[:, None]
+    ran = (windows["start"].to_numpy() <= instants) & (
+        instants < windows["end"].to_numpy()
+    )
+    table["arm"] = 1 * ran.any(axis=1)
+    planned = pd.read_csv("confirm-schedule.csv")["treatment"]
+    assert table["arm"].equals(planned * (in_the_evening(table) > 0))
+    table["sales"] += table["usual"] * in_the_evening(table) * table["arm"]
+    result = skcqte.analyze(table, settings="confirm.toml")
+    row = result.decisions().iloc[0]
+    gain = table["usual"] @ in_the_evening(table).clip(0) / table["usual"].sum()
+    assert row["relative_low"] < gain < row["relative_high"]
+    assert "runs the policy only from 16:00 to 20:00" in str(result)

@@ -11,7 +11,7 @@ which lags can be told apart, by their `rank`.
 The regression. `noise` is the model by which `gls` whitens the rows, which leaves plain
 `least_squares` with a sandwich `covariance`, or with `huber` the typical hour's.
 `modifiers` and `variation` let the effect vary, as `hours` does for every total and
-`segments` for its parts.
+`segments` for its parts. `causes` credits those to the rows whose arm caused them.
 
 The total. `effects` sums a fixed horizon's lags. `open_horizon` takes three steps: the
 regression's `lag_estimates`, a `prior`, and their `posterior`, which is a `mixture` of

@@ -16,7 +16,7 @@ from skcqte._typing import Floats, Ints
 
 _N_CURVES = 12  # over the day: the shortest of them rises and falls in four hours
 _MOST_ROUNDS = 5
-_LEFT = 0.9  # of the residuals' squares. An even effect leaves nearly all of them.
+LEFT = 0.9  # of the residuals' squares. An even effect leaves nearly all of them.
 
 
 def _curves(problem: Problem) -> Floats:
@@ -44,7 +44,7 @@ def fit_mean(
     for _ in range(_MOST_ROUNDS):
         hours = Variation.fit(whole, curves, shapes_of(whole, before.coef * within))
         rest = whole.less(hours.fitted())
-        if (rest.regression.residuals**2).sum() >= _LEFT * (before.residuals**2).sum():
+        if (rest.regression.residuals**2).sum() >= LEFT * (before.residuals**2).sum():
             break
         better = rest.refit()
         before = better.regression

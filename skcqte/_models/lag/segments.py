@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from skcqte._models.lag.closed_form import closed_form_errors, errors_from
 from skcqte._models.lag.fit import LagFit
-from skcqte._models.lag.modifiers import Shape, Terms, random_walk, shapes_of
+from skcqte._models.lag.modifiers import Shape, Terms, shapes_of
 from skcqte._models.lag.problem import relative
 from skcqte._models.lag.timeline import flat
 from skcqte._models.lag.variation import Variation
@@ -35,13 +35,13 @@ def _levels(fit: LagFit, codes: Ints, volume: Floats) -> Floats:
 
 
 def split(
-    fit: LagFit, codes: Ints, volume: Floats, is_ordered: bool, count: int
+    fit: LagFit, codes: Ints, volume: Floats, modifiers: Floats, count: int
 ) -> Segments:
     """Split a fit by each row's segment. `codes` and `volume` are laid out as a panel.
 
     Segment s gets p_s T + D_s. The total T is shared out by volume, so that all would
     change by the same relative amount. The departures D_s from that are partly pooled,
-    and add nothing to T. If the segments are in order, neighbours are pooled most.
+    and add nothing to T. They are sums of the `modifiers` (n, n_segments).
     """
     estimator = fit.estimator()
     problem = estimator.problem
@@ -55,7 +55,6 @@ def split(
     expected = Terms.of(problem, levels[codes][None], response)
     known = problem.fixed_effects.remove(expected.observed.sum(axis=0)[None])[0]
     whitened = replace(mean.whitened, targets=problem.targets).less(known)
-    modifiers = random_walk(n_segments) if is_ordered else np.eye(n_segments)
     shapes = shapes_of(whitened, mean.coef)
     variation = Variation.fit(whitened, modifiers[:, codes], shapes, weights)
 

@@ -16,8 +16,9 @@ from scipy.signal import lfilter
 import worlds
 from common import Study, percent
 from planted import at, fading
+from skcqte._models.lag.belief import DEFAULT_PRIOR
 from skcqte._models.lag.posterior import posteriors
-from skcqte._models.lag.prior import DEFAULT_PRIOR, LEADS, members
+from skcqte._models.lag.prior import LEADS, members
 
 # The size of an effect that is found about half the time.
 UNITS = {"flights": 0.2, "rides": 0.025, "wave": 0.01, "kitchen": 0.01}

@@ -88,6 +88,21 @@ def market_stretch(source, start, n_days, run):
     return X, y, mirror_side(panel, np.ones(len(past), bool), run)
 
 
+def hourly_stretch(path, where):
+    """Return 28 days with a forecast, of a file's largest market or made up."""
+    n_days = len(hours(None) if path is None else market_days(path, 1))
+    return _hourly_stretch(path, 28 + int(where * (n_days - 28 - N_DAYS + 1)))
+
+
+@cache
+def _hourly_stretch(path, start):
+    days = hours(None)[..., None] if path is None else market_days(path, 1)
+    past = table_of(start - 28, 28, (24, 1)), days[start - 28 : start].ravel()
+    X = table_of(start, N_DAYS, (24, 1))
+    forecast = SeasonalForecast(region="region").fit(*past).predict(X)
+    return X.assign(forecast=forecast), days[start : start + N_DAYS]
+
+
 @cache
 def planned(count, m, seed):
     """Return arms (count, n_days, m) as plans draw them, each around those before."""

@@ -18,8 +18,9 @@ import worlds
 from common import percent
 from planted import fading
 from responses import PAYBACK, RESPONSES, SEEN
+from skcqte._models.lag.belief import DEFAULT_PRIOR
 from skcqte._models.lag.posterior import Posterior
-from skcqte._models.lag.prior import DEFAULT_PRIOR, LEADS
+from skcqte._models.lag.prior import LEADS
 from skcqte.design._performance import signals_of
 
 SHAPES = RESPONSES | SEEN | PAYBACK | {"with a half-life of 4 hours": fading(4)}

@@ -17,6 +17,7 @@ from cached import market_days, market_stretch
 from common import Study, percent
 from planted import at, fading
 from skcqte.design import make_schedule
+from skcqte.exceptions import NotIdentifiedError
 from speed import best_of, show
 
 DAYS = 28
@@ -107,7 +108,10 @@ def one_run(seed, source, case, size, has_peaks=False):
     )
     if by is None:
         return result.summary()["std_error"].iloc[0] / usual.sum()
-    rollout = result.rollout()
+    try:
+        rollout = result.rollout()
+    except NotIdentifiedError:  # by chance, the covariate seemed to follow the arms
+        return {"earned": 0.0, "recommended": False}
     if by == "rain":
         edges = [float(label.split()[-1]) for label in rollout.rule.index[:-1]]
         segments = np.searchsorted(edges, rain)

@@ -25,16 +25,19 @@ if TYPE_CHECKING:
     from skcqte._estimators.sweep import QuantileSweep
     from skcqte._estimators.temporal import TemporalVCDP
     from skcqte._findings import Finding
+    from skcqte._models.lag.belief import Prior
     from skcqte._results.decision import Decision
     from skcqte._table.metrics import Metric
     from skcqte._workflow.analysis import analyze
     from skcqte._workflow.extension import Extension, extend
+    from skcqte._workflow.past import learn_prior
     from skcqte._workflow.plan_result import Plan
     from skcqte._workflow.planning import plan
+    from skcqte._workflow.programme import Review, review
     from skcqte._workflow.result import Result
     from skcqte._workflow.rollout import Rollout
 
-__version__ = "0.5.0.dev0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Decision",
@@ -43,9 +46,11 @@ __all__ = [
     "Finding",
     "Metric",
     "Plan",
+    "Prior",
     "QuantileEffectTest",
     "QuantileSweep",
     "Result",
+    "Review",
     "Rollout",
     "Scorecard",
     "SpatioTemporalVCDP",
@@ -56,12 +61,14 @@ __all__ = [
     "diagnostics",
     "exceptions",
     "extend",
+    "learn_prior",
     "metrics",
     "model_selection",
     "plan",
     "plot",
     "preprocessing",
     "report",
+    "review",
     "simulation",
 ]
 
@@ -74,16 +81,20 @@ _HOMES = {
     "Finding": "_findings",
     "Metric": "_table.metrics",
     "Plan": "_workflow.plan_result",
+    "Prior": "_models.lag.belief",
     "QuantileEffectTest": "_estimators.effect_test",
     "QuantileSweep": "_estimators.sweep",
     "Result": "_workflow.result",
+    "Review": "_workflow.programme",
     "Rollout": "_workflow.rollout",
     "Scorecard": "_estimators.scorecard",
     "SpatioTemporalVCDP": "_estimators.spatiotemporal",
     "TemporalVCDP": "_estimators.temporal",
     "analyze": "_workflow.analysis",
     "extend": "_workflow.extension",
+    "learn_prior": "_workflow.past",
     "plan": "_workflow.planning",
+    "review": "_workflow.programme",
 }
 
 

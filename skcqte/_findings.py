@@ -56,6 +56,7 @@ Kind = Literal[
     "missing state",
     "holdout",
     "interaction",
+    "unusual",
     # The numbers
     "few rows",
     "few events",

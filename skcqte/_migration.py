@@ -52,7 +52,7 @@ _LAG_FIT_OF_4 = (
 _ADDED: list[tuple[int, str, dict[str, Any]]] = [
     (3, "horizon", {"reach": None, "spillover": "unknown"}),
     (4, "horizon", {"market": None, "holdout": None, "alongside": None}),
-    (5, "horizon", {"design": None}),
+    (5, "horizon", {"design": None, "prior": None}),
     (3, "metrics", {"by": None, "planned_days": None}),
     (3, "metrics_", {"_curves": {}, "_segments": None, "_primary": None, "_day": None}),
     (4, "metrics", {"n_extensions": 0}),
@@ -62,7 +62,7 @@ _ADDED: list[tuple[int, str, dict[str, Any]]] = [
         {"_is_primary_alone": False},
     ),  # bounds held for all metrics at once
     (5, "metrics_", {"_markets": None, "_distributions": {}, "_events": None}),
-    (5, "metrics_", {"_means": {}, "_days": {}}),
+    (5, "metrics_", {"_means": {}, "_days": {}, "_is_old": True}),
 ]
 _NESTED = {
     "layout": {"intervals": "intervals"},

@@ -202,7 +202,7 @@ def test_a_quantile_beside_a_lump_of_equal_outcomes():
     )
     notes = [n for n in sweep.fit(X, capped).warnings_ if "lump" in n]
     assert len(notes) == 1
-    assert notes[0].endswith("The like holds at 0.6.")
+    assert notes[0].endswith("This applies at 0.6 too.")
     assert not says(sweep.estimators_[0], "lump")
 
 

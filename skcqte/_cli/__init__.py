@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     flags = parse(sys.argv[1:] if argv is None else argv)
     prepare_streams(flags.get("format"))
     try:
-        run(flags)
+        return run(flags)
     except (ValueError, OSError, ImportError, MemoryError, SolverError) as error:
         message = (
             _NO_MEMORY
@@ -30,4 +30,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
-    return 0

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import skcqte
 from skcqte._messages import flag
-from skcqte._settings.choices import TARGETS
+from skcqte._settings.choices import EXIT_CODES, TARGETS
 from skcqte._settings.declared import ABOUT, Command, default_of, names_for
 from skcqte._settings.file import is_file_name
 
@@ -86,6 +86,56 @@ def _add_rollout(own: Any) -> None:
         group.add_argument(name, default=argparse.SUPPRESS, **more)
 
 
+def _add_fail_on(own: Any) -> None:
+    codes = ", ".join(f"{status} {code}" for status, code in EXIT_CODES.items())
+    own.add_argument(
+        "--fail-on",
+        nargs="+",
+        choices=[name.replace(" ", "-") for name in EXIT_CODES],
+        default=argparse.SUPPRESS,
+        metavar="STATUS",
+        help=f"exit with a code of its own for each of these statuses, written with "
+        f"hyphens: {codes}",
+    )
+
+
+def _add_review(commands: Any) -> None:
+    about = (
+        "Analyse every experiment in a folder of settings files, against one export."
+    )
+    own = commands.add_parser(
+        "review", help=about, description=about, allow_abbrev=False
+    )
+    own.add_argument("folder", metavar="FOLDER", help="the plans' settings files")
+    text = "a file, a folder, a pattern or several files"
+    own.add_argument("file", nargs="+", metavar="FILE", help=text)
+    for name in (
+        "prior",
+        "quantiles",
+        "exclude_days",
+        "seed",
+        "jobs",
+        "format",
+        "report",
+    ):
+        own.add_argument(flag(name), **_options(name, "analyze"))
+    _add_fail_on(own)
+
+
+def _add_learning(commands: Any) -> None:
+    about = "Learn a prior from the JSON of past results, or of a review."
+    own = commands.add_parser(
+        "learn-prior",
+        aliases=["learn_prior"],
+        help=about,
+        description=about,
+        allow_abbrev=False,
+    )
+    own.add_argument("file", nargs="+", metavar="FILE", help="JSON, or a folder of it")
+    text = "the file to write (default: prior.toml)"
+    own.add_argument("--save", default="prior.toml", metavar="FILE", help=text)
+
+
 def _add_export(commands: Any) -> None:
     about = "Write a saved plan's schedule for whatever switches the policy."
     own = commands.add_parser(
@@ -135,9 +185,19 @@ def make_parser() -> argparse.ArgumentParser:
                 groups[title] = own.add_argument_group(title)
             groups[title].add_argument(flag(name), **_options(name, command))
         if command == "analyze":
+            text = "also give the total under other assumptions, as text or in JSON"
+            own.add_argument(
+                "--sensitivity",
+                action="store_true",
+                default=argparse.SUPPRESS,
+                help=text,
+            )
+            _add_fail_on(own)
             _add_rollout(own)
     _add_export(commands)
     _add_extend(commands)
+    _add_review(commands)
+    _add_learning(commands)
     return parser
 
 
@@ -151,7 +211,7 @@ def parse(argv: Sequence[str]) -> dict[str, Any]:
     given: dict[str, Any] = vars(parser.parse_args(argv)) | {
         "command_line": shlex.join(["skcqte", *argv])
     }
-    if given["command"] in ("demo", "export", "extend"):
+    if given["command"] not in ("plan", "analyze"):
         return given
     if not given["file"]:  # --by may have taken them, as it once took a single name
         words = given.get("by", [])

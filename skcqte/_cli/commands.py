@@ -3,6 +3,7 @@
 from typing import Any
 
 from skcqte._cli.output import say, show
+from skcqte._settings.choices import EXIT_CODES
 from skcqte._settings.declared import ABOUT
 
 
@@ -26,8 +27,11 @@ def _analyze(flags: dict[str, Any], keywords: dict[str, Any]) -> list[Any]:
 
         own = {k: v for k, v in keywords.items() if k not in ("start", "overwrite")}
         result = run_analysis(flags["file"], flags["settings"], own, "flag")
-    result.recorded["command"] = flags["command_line"]
+    seed = f" --seed {result.seed}" if result.is_seed_drawn else ""
+    result.recorded["command"] = flags["command_line"] + seed
+    result._with_sensitivity = "sensitivity" in flags
     show(result, flags)
+    flags["statuses"] = [result.decision.status]
     written = []
     if path := result.settings["report"]:
         result.report(path)
@@ -69,10 +73,50 @@ def _extend(flags: dict[str, Any], _: dict[str, Any]) -> list[Any]:
     return written
 
 
-def run(flags: dict[str, Any]) -> None:
-    """Do what the flags say. Each command imports what it needs, and no more."""
+def _review(flags: dict[str, Any], keywords: dict[str, Any]) -> list[Any]:
+    from skcqte._workflow.programme import run_review
+
+    source = flags["file"] if len(flags["file"]) > 1 else flags["file"][0]
+    found = run_review(flags["folder"], source, keywords, "flag")
+    for result in found.results.values():
+        result.recorded["command"] = flags["command_line"]
+    flags["statuses"] = found.table["status"].tolist()
+    print(found.to_string(flags.get("format", "text")), flush=True)
+    if "report" not in flags:
+        return []
+    found.report(flags["report"])
+    return [flags["report"]]
+
+
+def _learn_prior(flags: dict[str, Any], _: dict[str, Any]) -> list[Any]:
+    from skcqte._workflow.past import run_learning
+
+    prior, findings = run_learning(flags["file"])
+    for finding in findings:
+        say(f"skcqte: warning: {finding}")
+    path = prior.save(flags["save"])
+    print(path.read_text(encoding="utf-8"), end="")
+    return [path]
+
+
+def run(flags: dict[str, Any]) -> int:
+    """Do what the flags say, and return the exit code.
+
+    Each command imports what it needs, and no more.
+    """
     keywords = {name: value for name, value in flags.items() if name in ABOUT}
-    commands = {"plan": _plan, "export": _export, "extend": _extend}
+    commands = {
+        "plan": _plan,
+        "export": _export,
+        "extend": _extend,
+        "review": _review,
+        "learn-prior": _learn_prior,
+        "learn_prior": _learn_prior,
+    }
     command = commands.get(flags["command"], _analyze)
     for path in command(flags, keywords):
         say(f"Wrote {path}")
+    asked = [name.replace("-", " ") for name in flags.get("fail_on", ())]
+    return max(
+        (EXIT_CODES[x] for x in flags.get("statuses", ()) if x in asked), default=0
+    )

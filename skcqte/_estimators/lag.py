@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skcqte._estimators.base import EffectModel
 from skcqte._models.labels import effect_table
+from skcqte._models.lag.belief import Prior
 from skcqte._models.lag.effects import summarise
 from skcqte._models.lag.fit import LagFit
 from skcqte._models.lag.lag_estimates import LagEstimates
@@ -19,7 +20,7 @@ from skcqte._models.statistics import Statistics
 from skcqte._panel.build import Experiment
 from skcqte._storage import public
 from skcqte._typing import Bools, Floats, Labels, Quantile
-from skcqte._validation import check_centre
+from skcqte._validation import check_centre, must_be
 from skcqte.exceptions import NoEffectError
 
 
@@ -93,6 +94,8 @@ class DistributedLagRegressor(EffectModel):
         How the schedule was drawn, as a design of :func:`~skcqte.design.make_schedule`
         and its `switch_length`, such as "drifting 3". A test then re-randomises by that
         design. By default it shuffles the runs or the days that ran.
+    prior : Prior, default=None
+        For an open total, a prior from :func:`learn_prior` in place of the default.
 
     Attributes
     ----------
@@ -179,6 +182,7 @@ class DistributedLagRegressor(EffectModel):
         holdout: Any = None,
         alongside: Any = None,
         design: str | None = None,
+        prior: Prior | None = None,
     ) -> None:
         self.quantile = quantile
         self.horizon = horizon
@@ -197,11 +201,14 @@ class DistributedLagRegressor(EffectModel):
         self.holdout = holdout
         self.alongside = alongside
         self.design = design
+        self.prior = prior
 
     def _model(self) -> LagModel:
-        return LagModel(
-            self.horizon, self.reach, self.across_days, self.spillover, self.design
-        )
+        if not isinstance(self.prior, Prior | None):
+            what = "what learn_prior or Prior.load returns"
+            raise must_be("prior", what, self.prior)
+        how = self.spillover, self.design, self.prior
+        return LagModel(self.horizon, self.reach, self.across_days, *how)
 
     def _quantile(self) -> Quantile:
         return check_centre(self.quantile)

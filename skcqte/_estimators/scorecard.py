@@ -14,7 +14,7 @@ from skcqte._estimators.fitting import Fitter, fitter_for
 from skcqte._estimators.lag import DistributedLagRegressor
 from skcqte._estimators.sweep import QuantileSweep, fitted_test
 from skcqte._estimators.wrappers import Analysis, unfitted_model
-from skcqte._findings import Finding
+from skcqte._findings import Finding, distrusting
 from skcqte._results.bad_days import DayPercentile
 from skcqte._results.board import DECISION_COLUMNS, Board
 from skcqte._results.decision import INCONCLUSIVE, Decision, decide
@@ -247,6 +247,7 @@ class Scorecard(Analysis):
         self.metrics_ = scores.metrics
         self.seed_ = seed
         self._is_primary_alone = True
+        self._is_old = False
         self.findings_ = scores.findings
         self.estimators_ = {}
         self._denominators = {}
@@ -309,7 +310,9 @@ class Scorecard(Analysis):
             raise NoEffectError(f"{self.findings_[0]} Only decisions() is known.")
         if self._board is None:
             readings = list(map(self._reading, self.metrics_))
-            self._board = Board(readings, self.progress, self._is_primary_alone)
+            self._board = Board(
+                readings, self.progress, self._is_primary_alone, self._is_old
+            )
         return self._board
 
     def central_model(self) -> EffectModel:
@@ -370,7 +373,9 @@ class Scorecard(Analysis):
         """What to do, and why."""
         check_is_fitted(self)
         if not self.estimators_:
-            return decide(self.decisions(), self.progress, self.metrics_, False, 0)
+            early = decide(self.decisions(), self.progress, self.metrics_, False, 0)
+            is_broken = bool(distrusting(self.findings_))
+            return replace(early, status="distrusted") if is_broken else early
         found = self.board().decision
         if (rule := self.recommended_rule()) is None:
             return found

@@ -6,5 +6,6 @@ metric needs, and `reading`, `percentile` and `bad_days` put them in its own uni
 `board` sets the metrics side by side, widened for `looks`, and `decision` judges them.
 `scores` is the way in, weighs any `faults`, and adds any `segments`, mostly by
 `splitting` the whole over a `partition`. `rollout` has `rule_search` pick among the
-levels of some `factors`. `distribution` gives a percentile's whole curve.
+levels of some `factors`. `distribution` gives a percentile's whole curve, and `impact`
+adds up several experiments.
 """

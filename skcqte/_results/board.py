@@ -90,6 +90,7 @@ class Board:
     # Whether the first reading is tested by itself, and the others among themselves. To
     # ship needs a gain in it and no harm in them, so they can add no false ships.
     is_primary_alone: bool = False
+    is_old: bool = False  # from a release before 0.5.0, whose words its decision keeps
 
     @property
     def procedure(self) -> Procedure:
@@ -417,6 +418,7 @@ class Board:
             self.is_fallback,
             n_days,
             self.is_unchecked,
+            self.is_old,
         )
         if (mean := self.mean_beside(metrics[0].name, found.arm)) is None:
             return found

@@ -9,6 +9,7 @@ import pandas as pd
 
 from skcqte._results.looks import Progress
 from skcqte._results.outlook import Outlook, outlook
+from skcqte._settings.choices import Status
 from skcqte._storage import public
 from skcqte._table.metrics import Metric
 from skcqte._text import first_few, shorten
@@ -18,6 +19,14 @@ DROP = "do not ship"
 WAIT = "keep running"
 UNCLEAR = "no clear change"
 INCONCLUSIVE = "open"  # a metric's verdict, under the name that was released
+_ACTIONS: dict[Status, str] = {
+    "ship": SHIP,
+    "no change": UNCLEAR,
+    "inconclusive": UNCLEAR,
+    "running": WAIT,
+    "harm": DROP,
+    "distrusted": DROP,
+}
 
 
 @public("skcqte")
@@ -43,6 +52,9 @@ class Decision:
         out, and what would settle it.
     more_days : int or None
         About how many further days would, if the estimate is right.
+    status : {"ship", "harm", "distrusted", "inconclusive", "no change", "running"}
+        The same decision for a program. It tells harm from a result that cannot be
+        trusted, and a change that is too small to matter from one that is unknown.
 
     Examples
     --------
@@ -58,6 +70,19 @@ class Decision:
     progress: str = ""
     outlook: str = field(default="", compare=False)
     more_days: int | None = field(default=None, compare=False)
+    status: str = field(default="", compare=False)
+
+    def __post_init__(self) -> None:
+        if not self.status:  # as in a decision of a release before 0.5.0
+            words = {"distrusted": "cannot be trusted", "no change": "small to matter"}
+            found = [status for status, text in words.items() if text in self.reason]
+            usual = {SHIP: "ship", DROP: "harm", WAIT: "running"}
+            found.append(usual.get(self.action, "inconclusive"))
+            object.__setattr__(self, "status", found[0])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __str__(self) -> str:
         return f"{self.action.capitalize()}: {self.reason}"
@@ -80,10 +105,26 @@ def _may_pass(rows: pd.DataFrame) -> pd.Series:
     return (rows["gain"] < 0) & (least <= rows["guardrail_margin"])
 
 
+def _for_a_gain(change: str, guardrails: pd.DataFrame, stop: str, is_old: bool) -> str:
+    if len(guardrails):
+        change += ", and no guardrail got worse"
+    if guardrails["guardrail_margin"].notna().any():
+        change += " than its margin allows"
+    unknown = _names(guardrails[guardrails["verdict"] == INCONCLUSIVE])
+    if unknown and is_old:
+        return f"{change} ({unknown} could still have){stop}."
+    doubt = f" The data cannot rule out harm to {unknown}." if unknown else ""
+    return f"{change}{stop}.{doubt}"
+
+
 def _judge(
-    rows: pd.DataFrame, is_interim: bool, is_fallback: bool, is_unchecked: bool
-) -> tuple[str, str]:
-    """Return one arm's action and reason, from its rows of `decisions`."""
+    rows: pd.DataFrame,
+    is_interim: bool,
+    is_fallback: bool,
+    is_unchecked: bool,
+    is_old: bool,
+) -> tuple[Status, str]:
+    """Return one arm's status and reason, from its rows of `decisions`."""
     primary = rows.iloc[0]
     guardrails = rows.iloc[1:]
     name = _names(rows[:1])
@@ -95,44 +136,36 @@ def _judge(
     worse = guardrails[(guardrails["gain"] < 0) & ~is_pending]
     doubted = rows[rows["verdict"] == "distrusted"]
     for_harm = ", so stop for harm" if is_interim else ""
+    undecided: Status = "running" if is_interim else "inconclusive"
     # A fallback's horizon can turn the sign, so its verdict needs the open interval.
     is_proven = primary["open_low"] > 0 or primary["open_high"] < 0
     is_unproven = is_fallback and primary["gain"] and not is_proven
     if primary["gain"] < 0 and not is_unproven:
-        return DROP, f"{change}, which is worse{for_harm}."
+        return "harm", f"{change}, which is worse{for_harm}."
     if len(worse):
         which = "guardrail" if len(worse) == 1 else "guardrails"
         although = f", although {plain_change}" if primary["gain"] > 0 else ""
-        return (
-            DROP,
-            f"the {which} {_names(worse)} got worse{unchecked}{although}{for_harm}.",
+        reason = (
+            f"the {which} {_names(worse)} got worse{unchecked}{although}{for_harm}."
         )
+        return "harm", reason
     if len(doubted):
         reason = f"the result for {_names(doubted)} cannot be trusted as it stands."
-        return WAIT if is_interim else DROP, reason
+        return "distrusted", reason
     if is_unproven:
-        reason = f"{change}, but this schedule cannot check that."
-        return WAIT if is_interim else UNCLEAR, reason
+        return undecided, f"{change}, but this schedule cannot check that."
     unproven = pd.concat([_unproven(rows), guardrails[is_pending]])
     if primary["gain"] > 0 and len(unproven):
         reason = f"{change}, but {_names(unproven)} could be harmed past the margin."
-        return WAIT if is_interim else UNCLEAR, reason
+        return undecided, reason
     if primary["gain"] > 0:
-        if len(guardrails):
-            change += ", and no guardrail got worse"
-        if guardrails["guardrail_margin"].notna().any():
-            change += " than its margin allows"
-        if len(unknown := guardrails[guardrails["verdict"] == INCONCLUSIVE]):
-            change += f" ({_names(unknown)} could still have)"
-        return SHIP, f"{change}, so stop for a gain." if is_interim else f"{change}."
+        stop = ", so stop for a gain" if is_interim else ""
+        return "ship", _for_a_gain(change, guardrails, stop, is_old)
     if is_interim:
-        return WAIT, f"it is too early to tell whether {name} changed."
+        return "running", f"it is too early to tell whether {name} changed."
     if primary["verdict"] == "within margin":
-        return UNCLEAR, f"any change in {name} is too small to matter{unchecked}."
-    return (
-        UNCLEAR,
-        f"{name} is inconclusive: it may have got better or worse.",
-    )
+        return "no change", f"any change in {name} is too small to matter{unchecked}."
+    return "inconclusive", f"{name} is inconclusive: it may have got better or worse."
 
 
 def decide(
@@ -142,21 +175,23 @@ def decide(
     is_fallback: bool,
     n_days: int,
     is_unchecked: bool = False,
+    is_old: bool = False,
 ) -> Decision:
     """Judge each arm of `decisions`, and return the best.
 
     A fallback's horizon is one that the user never vouched for, so no decision on the
     primary metric rests on it. There, and if the carryover `is_unchecked`, a reason
-    carries its condition.
+    carries its condition. A result that `is_old` keeps the words of its release.
     """
     found = []
     signs = pd.Series({one.name: -1 if one.lower_is_better else 1 for one in metrics})
     is_interim = progress is not None and progress.is_interim
     for arm, rows in table.reset_index("arm").groupby("arm", sort=False, dropna=False):
         arm = arm.item() if isinstance(arm, np.generic) else arm
-        action, reason = _judge(
-            rows, is_interim, is_fallback, is_fallback or is_unchecked
+        status, reason = _judge(
+            rows, is_interim, is_fallback, is_fallback or is_unchecked, is_old
         )
+        action = WAIT if status == "distrusted" and is_interim else _ACTIONS[status]
         loss = -signs.iloc[0] * rows["estimate"].fillna(0).iloc[0]
         known = Outlook()
         primary = rows.iloc[0]
@@ -165,8 +200,8 @@ def decide(
             primary["gain"] and len(unproven)
         )
         if action == UNCLEAR and is_open:
-            known = outlook(rows, unproven, signs, metrics[0].margin, n_days)
-        stated = primary["assumes"], str(progress or ""), *known
+            known = outlook(rows, unproven, signs, metrics[0].margin, n_days, is_old)
+        stated = primary["assumes"], str(progress or ""), *known, status
         rank = [SHIP, WAIT, UNCLEAR, DROP].index(action), loss
         found.append(
             (rank, Decision(action, reason, None if pd.isna(arm) else arm, *stated))

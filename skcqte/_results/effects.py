@@ -72,7 +72,7 @@ def merge_findings(lists: Sequence[Sequence[Finding]]) -> list[Finding]:
             group, key=lambda q: round(abs(q - 0.5), 9) if isinstance(q, float) else 0.0
         )
         others = ", ".join(str(q) for q in group if q != worst)
-        after = f" The like holds at {others}." if others else ""
+        after = f" This applies at {others} too." if others else ""
         merged.append(labelled(group[worst], after=after))
     return merged
 

@@ -33,14 +33,19 @@ def _for_primary(row: pd.Series, margin: float) -> float:
     return min(for_sign, _factor(margin - abs(row["relative"]), row))
 
 
-def _what_is_known(row: pd.Series, sign: int) -> str:
+def _what_is_known(row: pd.Series, sign: int, is_old: bool) -> str:
     end = "low" if sign > 0 else "high"
     loss = -sign * row[f"relative_{end}"]
-    size = f"{loss:.1%}" if 0 <= loss < 1 else amount(abs(row[end]))[1:]
+    share = loss if is_old else max(loss, 0.001)
+    size = f"{share:.1%}" if 0 <= loss < 1 else amount(abs(row[end]))[1:]
+    limit = (
+        f"a loss of over {size} is ruled out"
+        if is_old
+        else f"any loss is {size} at most"
+    )
     chance = np.clip(row["chance_better"], 0.01, 0.99)
     return (
-        f"The chance that {shorten(row.name)} got better is {chance:.0%}, and a loss "
-        f"of over {size} is ruled out. "
+        f"The chance that {shorten(row.name)} got better is {chance:.0%}, and {limit}. "
     )
 
 
@@ -50,6 +55,7 @@ def outlook(
     signs: pd.Series,
     margin: float,
     n_days: int,
+    is_old: bool,
 ) -> Outlook:
     """Describe one arm's `decisions`, with the guardrails that are still `unproven`.
 
@@ -62,7 +68,7 @@ def outlook(
         for name, row in unproven.iterrows()
     ]
     if primary["gain"] == 0:
-        text = _what_is_known(primary, signs.iloc[0])
+        text = _what_is_known(primary, signs.iloc[0], is_old)
         factors.append(_for_primary(primary, margin))
     if not max(factors) <= _HOPELESS:
         return Outlook(

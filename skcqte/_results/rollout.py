@@ -35,6 +35,7 @@ from skcqte.exceptions import NotIdentifiedError
 
 # The chances of harm to a guardrail that bar a segment, until some rule passes.
 _BARRED = (0.975, 0.75, 0.5)
+_MOST_FACTORS = 4  # whose interactions are all fitted
 _SHARES = ["relative", "relative_low", "relative_high"]
 _COLUMNS = ["baseline", "estimate", "low", "high", *_SHARES]
 
@@ -268,10 +269,10 @@ def _read_factors(by: Any, reading: Reading, frame: pd.DataFrame) -> list[Factor
             factors.append(Factor(name, partition, experiment, timeline))
             factors[-1].check(fit)
     kinds = [one.kind for one in factors if one.kind != "column"]
-    if not factors or len(set(kinds)) < len(kinds):
+    if not 0 < len(factors) <= _MOST_FACTORS or len(set(kinds)) < len(kinds):
         raise NotIdentifiedError(
-            "A rule needs two segments or more, and no two columns of {@by} that both "
-            "tell the time of day, the weekday or the place."
+            "A rule needs two segments or more, from at most four columns of {@by}, of "
+            "which no two both tell the time of day, the weekday or the place."
         )
     return factors
 

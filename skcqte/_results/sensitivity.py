@@ -109,6 +109,8 @@ def sensitivity_table(board: Board, primary: Outcomes) -> pd.DataFrame:
     else:  # with one row a day, the model has no default reach
         given = reach if layout.shape[0] == 1 else model.reach
         attempt(OPEN, replace(model, horizon="auto", reach=given))
+    if model.prior is not None:
+        attempt("default prior", replace(model, horizon="auto", prior=None))
     horizons = {int(np.ceil(share * reach)) for share in _SHARES}
     horizons |= {model.horizon} if isinstance(model.horizon, int) else set()
     for horizon in sorted(horizons, reverse=True):

@@ -11,6 +11,16 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal[".", ","]
 Empty = Literal["absent", "zero"]
 Format = Literal["text", "table", "csv", "json"]
+Status = Literal[
+    "ship",
+    "no change",
+    "inconclusive",
+    "running",
+    "not started",
+    "harm",
+    "distrusted",
+    "failed",
+]
 FaultKind = Literal[
     "logged arm",
     "duplicates",
@@ -38,6 +48,7 @@ DATE_ORDERS: tuple[DateOrder, ...] = get_args(DateOrder)
 DECIMAL_MARKS: tuple[DecimalMark, ...] = get_args(DecimalMark)
 EMPTY: tuple[Empty, ...] = get_args(Empty)
 FORMATS: tuple[Format, ...] = get_args(Format)
+EXIT_CODES: dict[Status, int] = dict(zip(get_args(Status), range(10, 18), strict=True))
 FAULT_KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
 TARGETS: tuple[Target, ...] = get_args(Target)
 

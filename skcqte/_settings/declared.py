@@ -173,8 +173,8 @@ class Settings:
     )
     alongside: tuple[Source, ...] | None = _schedule(
         "experiment",
-        "other experiments that run at the same time: settings files, schedules, or "
-        "columns of the export",
+        "other experiments that run at the same time: settings files or a folder of "
+        "them, schedules, or columns of the export",
         many=True,
     )
     only: Names = _schedule(
@@ -216,6 +216,10 @@ class Settings:
         "lags",
         "for auto, a generous bound on that, such as 12h or 2d: by default a third "
         "of a day",
+    )
+    prior: Any = _model(
+        "prior",
+        "for auto, a prior that was learnt from past experiments, or its file",
     )
     across_days: bool | None = _model(
         "yes/no",

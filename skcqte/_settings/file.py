@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import sys
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,6 +26,13 @@ def is_file_name(text: str, folder: Path = Path()) -> bool:
     return bool(_ENDINGS.search(str(text))) or os.path.isfile(folder / str(text))
 
 
+def is_experiments(text: str, folder: Path = Path()) -> bool:
+    """Say whether a name is that of a file, or of a folder of settings files."""
+    path = folder / str(text)
+    is_folder = os.path.isdir(path) and (text.endswith("/") or any(path.glob("*.toml")))
+    return is_folder or is_file_name(text, folder)
+
+
 def _beside(value: Any, folder: Path) -> Any:
     if isinstance(value, list | tuple):
         return tuple(_beside(one, folder) for one in value)
@@ -33,7 +41,8 @@ def _beside(value: Any, folder: Path) -> Any:
     return folder / value
 
 
-def _load(path: Path) -> dict[str, Any]:
+def load_toml(path: Path, newest: int) -> dict[str, Any]:
+    """Return a file's values, if its format is not past the `newest` that is known."""
     try:
         found = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -42,13 +51,36 @@ def _load(path: Path) -> dict[str, Any]:
         raise ValueError(f"It is not TOML in UTF-8: {error}. Correct it.") from None
     version = found.pop("format_version", None)
     if type(version) is not int or version < 1:
-        raise ValueError(f"It needs the line format_version = {FORMAT_VERSION}.")
-    if version > FORMAT_VERSION:
+        raise ValueError(f"It needs the line format_version = {newest}.")
+    if version > newest:
         raise ValueError(
             f"It has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade skcqte."
+            f"{newest}. Upgrade skcqte."
         )
     return found
+
+
+def is_prior_file(path: Path) -> bool:
+    """Say whether a file is a saved prior."""
+    try:
+        return load_toml(path, sys.maxsize).get("kind") == "prior"
+    except ValueError:
+        return False
+
+
+def settings_files(folder: FilePath) -> list[Path]:
+    """List the experiments in a folder: its TOML files, but for any priors."""
+    paths = sorted(Path(folder).iterdir())
+    found = (
+        path for path in paths if path.suffix.lower() == ".toml" and path.is_file()
+    )
+    return [
+        path
+        for path in found
+        if not (
+            path.name.startswith(".") or path.stem == "pyproject" or is_prior_file(path)
+        )
+    ]
 
 
 def read_settings(path: FilePath) -> dict[str, Any]:
@@ -58,15 +90,20 @@ def read_settings(path: FilePath) -> dict[str, Any]:
             "{@settings} must be a file's path, got {kind}.", kind=type(path).__name__
         )
     with naming(message("{@settings} {path}", path=show(os.fspath(path)))):
-        found = parse(_load(Path(path)), list(ABOUT))
+        found = parse(load_toml(Path(path), FORMAT_VERSION), list(ABOUT))
         for name, value in found.items():
             kind = ABOUT[name].kind
             if kind == "experiment":  # a name that is no file's is a column's
                 folder = Path(path).parent
-                is_file = [is_file_name(one, folder) for one in value]
+                is_file = [is_experiments(one, folder) for one in value]
                 pairs = zip(value, is_file, strict=True)
                 found[name] = tuple(folder / x if yes else x for x, yes in pairs)
-            if kind in ("table", "file") or (kind == "places" and len(value) == 1):
+            is_path = kind == "prior" and isinstance(value, str)
+            if (
+                is_path
+                or kind in ("table", "file")
+                or (kind == "places" and len(value) == 1)
+            ):
                 found[name] = _beside(value, Path(path).parent)
     return found
 

@@ -4,6 +4,7 @@
 whole, through `streams` and `text`, `parquet` or `workbook`. `scan` opens what is too
 large for that as `lazy` frames, with the `casts` that its first rows call for, and
 `grouping` tallies their events where they are, by `queries`. A `histogram` counts them
-for percentiles. `values`, `currency`, `dates`, `digits` and `instants` read a sheet's
-cells as numbers, labels and times, and `columns` those of a frame in memory.
+for percentiles. A `shared` source is read once for many analyses. `values`, `currency`,
+`dates`, `digits` and `instants` read a sheet's cells as numbers, labels and times, and
+`columns` those of a frame in memory.
 """

@@ -8,6 +8,7 @@ name becomes SQL. Whatever it then cannot read goes to the ordinary reader whole
 import glob
 import gzip
 import io
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -34,6 +35,8 @@ from skcqte._text import show
 LARGE_BYTES = 16_000_000
 _BATCH_BYTES = 2_000_000
 _ENGINE = {"autoinstall_known_extensions": False, "memory_limit": "1GB"}
+# A connection serves one thread at a time, and an engine has threads of its own.
+_ONE_QUERY = threading.RLock()
 
 
 class Part(NamedTuple):
@@ -71,7 +74,8 @@ class UnscannableError(ValueError):
 def running(name: str | None) -> Iterator[None]:
     """Turn a failure in any engine into one message."""
     try:
-        yield
+        with _ONE_QUERY:
+            yield
     except (MemoryError, UnscannableError, EmptyFileError):
         raise
     except Exception as error:  # each engine has exceptions of its own

@@ -24,6 +24,10 @@ _AHEAD = 90  # days past the data's last that can be excluded, with no schedule 
 _WEEKEND = [2, 3]  # the remainders by 7 of Saturday and Sunday, counted from 1970
 
 
+class NotStartedError(InputError):
+    """All of a source's rows come before its schedule."""
+
+
 @dataclass(frozen=True, eq=False)
 class Period:
     """Marks for each of a source's rows. A day's number counts from 1970."""
@@ -116,7 +120,7 @@ def _against_schedule(
     before = starts < runs.table["start"].min()
     after = row_days > planned["day"].max()
     if (before | after).all():
-        raise InputError(
+        raise (NotStartedError if before.all() else InputError)(
             "The schedule runs from {start} to {end}, and does not overlap the data, "
             "from {first} to {last}. Give the export and the {@schedule} of the same "
             "experiment.",

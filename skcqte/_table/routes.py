@@ -7,6 +7,7 @@ second is fast, takes only what is plain, and otherwise gives way to the first.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from skcqte._sources.grouping import Events, Groups
 from skcqte._sources.instants import note_session_zone
 from skcqte._sources.lazy import MayServe
 from skcqte._sources.scan import Part, Scan, UnscannableError, running, scan
+from skcqte._sources.shared import SharedSource
 from skcqte._sources.sheet import Sheet
 from skcqte._sources.source import read_source
 from skcqte._sources.streams import LimitError
@@ -173,27 +175,30 @@ def _check_groups(groups: Groups, keys: list[str]) -> None:
 
 
 def _copies_in_place(
-    events: Events, groups: Groups, id_column: str | None, notes: list[str]
-) -> Copies | None:
+    events: Events, groups: Groups, id_column: str | None
+) -> tuple[Copies | None, list[str]]:
+    """Look for copies, and say if only some rows could be compared."""
     n_rows = int(groups.events.sum())
     if n_rows <= ALL_COMPARED:
         if id_column is None and not _on_whole_minutes(groups.keys[events.stamp]):
-            return None
-        return Copies(events.repeated(id_column, n_rows), n_rows)
+            return None, []
+        return Copies(events.repeated(id_column, n_rows), n_rows), []
     if id_column is None:
-        return None
+        return None, []
     n_each = max(_FIRST_COMPARED // len(events.parts), 1)
     text = (
         f"Of {n_rows:,} events, only the first {n_each:,} of each frame, file or "
         f"batch of small files were compared for a repeated {show(id_column)}."
     )
-    notes.append(Finding(text, "duplicates", "note"))
-    return Copies(events.repeated(id_column, n_each), n_each * len(events.parts))
+    copies = Copies(events.repeated(id_column, n_each), n_each * len(events.parts))
+    return copies, [Finding(text, "duplicates", "note")]
 
 
-def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
+def _grouped(
+    settings: Settings, shared: SharedSource, source: Scan, notes: list[str]
+) -> Read | None:
     """Have the source's own engine tally the events, if they are to be aggregated."""
-    head = source.head
+    head = replace(source.head, notes=list(source.head.notes))
     roles = find_roles(settings, head)
     if roles.statistics is None:
         return None
@@ -213,21 +218,39 @@ def _grouped(settings: Settings, source: Scan, notes: list[str]) -> Read | None:
     minutes = _minutes(settings, _first_times(settings, head, stamp, seen))
     notes += [one for one in as_findings(seen) if one.kind == "zones"]
     statistics = roles.statistics
-    groups = events.group(minutes, any(one.unit for one in statistics))
+    has_units = any(one.unit for one in statistics)
+    columns = stamp, events.labels, events.numbers, events.counted, events.weight
+    clock = minutes, has_units, settings.timezone is None, settings.decimal
+    key = repr((columns, clock, roles.id))
+    groups = shared.once(("groups", key), lambda: events.group(minutes, has_units))
     needed = [stamp, roles.keys.get("market"), roles.keys.get("region")]
     if settings.schedule is None:  # which would otherwise supply the arms
         needed.append(roles.keys.get("treatment"))
     _check_groups(groups, list(filter(None, needed)))
-    copies = _copies_in_place(events, groups, roles.id, notes)
+    copies, compared = shared.once(
+        ("copies", key), lambda: _copies_in_place(events, groups, roles.id)
+    )
+    notes += compared
     sheet = replace(head, cells=groups.keys, notes=notes + head.notes)
     no_values = groups.keys[[]]
     rows = Rows({}, no_values, statistics, groups.tallies, groups.events, groups.spread)
     return Read(sheet, roles, rows, copies)
 
 
-def _whole(settings: Settings, source: Source) -> Read:
-    sheet = read_source(
-        source,
+def _columns_key(settings: Settings) -> str:
+    """Return all that decides which of a source's columns are read, and how."""
+    kinds = (
+        settings.states is None and settings.horizon is None,
+        settings.schedule is not None and settings.treatment is None,
+        _is_aggregated(settings),
+    )
+    return repr((wanted_names(settings), kinds, settings.encoding, settings.sheet))
+
+
+def _whole(settings: Settings, shared: SharedSource) -> Read:
+    read = partial(
+        read_source,
+        shared.source,
         wanted_names(settings),
         lambda part: list(find_keys(settings, part).values()),
         settings.encoding,
@@ -235,8 +258,15 @@ def _whole(settings: Settings, source: Source) -> Read:
         _also(settings),
         _may_serve(settings),
     )
+    sheet = shared.once(("whole", _columns_key(settings)), read)
+    sheet = replace(sheet, notes=list(sheet.notes))
     roles = find_roles(settings, sheet)
     return Read(sheet, roles, Rows({}, sheet.cells[[]], roles.statistics))
+
+
+def _opened(settings: Settings, source: Source) -> tuple[Scan | None, list[str]]:
+    notes: list[str] = []
+    return scan(source, wanted_names(settings), _may_serve(settings), notes), notes
 
 
 def _can_be_grouped(settings: Settings) -> bool:
@@ -246,18 +276,18 @@ def _can_be_grouped(settings: Settings) -> bool:
     return _is_aggregated(settings)
 
 
-def _by_either_route(settings: Settings, source: Source) -> Read:
+def _by_either_route(settings: Settings, shared: SharedSource) -> Read:
     failure = None
     if _can_be_grouped(settings):
-        notes: list[str] = []
         try:
-            opened = scan(source, wanted_names(settings), _may_serve(settings), notes)
-            if opened and (found := _grouped(settings, opened, notes)):
+            key = "scan", _columns_key(settings)
+            opened, notes = shared.once(key, partial(_opened, settings, shared.source))
+            if opened and (found := _grouped(settings, shared, opened, list(notes))):
                 return found
         except UnscannableError as error:
             failure = error
     try:
-        found = _whole(settings, source)
+        found = _whole(settings, shared)
     except LimitError as error:
         raise failure or error from None
     if failure is not None:
@@ -266,11 +296,12 @@ def _by_either_route(settings: Settings, source: Source) -> Read:
     return found
 
 
-def read_rows(settings: Settings, source: Source) -> Read:
+def read_rows(settings: Settings, source: Source | SharedSource) -> Read:
     """Read a source. Events that are lazy or many are tallied where they are."""
-    found = _by_either_route(settings, source)
+    shared = SharedSource.of(source)
+    found = _by_either_route(settings, shared)
     if settings.timezone is None and settings.timestamp is not None:
-        found.sheet.notes.extend(note_session_zone(source, settings.timestamp))
+        found.sheet.notes.extend(note_session_zone(shared.source, settings.timestamp))
     return found
 
 

@@ -1,11 +1,14 @@
 """Another experiment's column of arms, as the share of each row that each arm had."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skcqte._settings.file import is_file_name
+from skcqte._settings.declared import Settings
+from skcqte._settings.file import is_experiments
 from skcqte._sources.columns import read_labels
 from skcqte._sources.sheet import tidy
 from skcqte._sources.values import label_key
@@ -17,7 +20,20 @@ from skcqte.exceptions import InputError
 
 def is_column(source: Any) -> bool:
     """Say whether an entry of `alongside` names a column, and not a file or a frame."""
-    return isinstance(source, str) and not is_file_name(source)
+    return isinstance(source, str) and not is_experiments(source)
+
+
+def folders_in(settings: Settings) -> list[Path]:
+    """Return the folders of experiments in `alongside`."""
+    entries = (one for one in settings.alongside or () if not is_column(one))
+    paths = (Path(one) for one in entries if isinstance(one, str | os.PathLike))
+    return [path for path in paths if path.is_dir()]
+
+
+def is_listed(source: Any, folders: list[Path]) -> bool:
+    """Say whether an experiment is a file in one of some folders."""
+    is_path = isinstance(source, str | os.PathLike)
+    return is_path and Path(source).parent.resolve() in map(Path.resolve, folders)
 
 
 def new_arms(column: pd.Series) -> list[Any]:

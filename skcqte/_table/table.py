@@ -11,8 +11,9 @@ from skcqte._findings import Finding, labelled
 from skcqte._messages import setting
 from skcqte._settings.declared import Settings, Source, TimeOfDay
 from skcqte._settings.times import HOUR, read_timezone
+from skcqte._sources.shared import SharedSource
 from skcqte._sources.sheet import Sheet, tidy
-from skcqte._sources.values import read_label_column
+from skcqte._sources.values import label_key, read_label_column
 from skcqte._table.arms import read_arm_labels, scheduled_arms
 from skcqte._table.binning import bin_rows
 from skcqte._table.clock import wall_clock
@@ -153,6 +154,28 @@ def _as_written(labels: pd.Series, cells: pd.Series) -> dict[Any, Any]:
     counts = cells.groupby(labels, observed=True).value_counts().sort_values()
     usual = dict(counts[counts > 0].index.tolist())
     return {k: v for k, v in usual.items() if isinstance(k, str) and k != v}
+
+
+def _own_markets(settings: Settings, read: Read, schedule: Schedule) -> Read:
+    """Leave out the markets that are neither in a schedule nor among its holdouts."""
+    if "market" not in read.roles.keys or "market" not in schedule.windows:
+        return read
+    sheet = read.sheet
+    codes, names = pd.factorize(sheet.cells[read.roles.keys["market"]])
+    planned = set(map(label_key, schedule.windows["market"].unique()))
+    own = planned | set(map(label_key, settings.holdout or ()))
+    is_other = np.array([label_key(name) not in own for name in names])
+    if is_other.all() or not is_other.any():
+        return read
+    kept = ~is_other[codes] | (codes < 0)
+    text = (
+        f"The schedule does not have {show_all(names[is_other])}, whose "
+        f"{read.rows.sizes[~kept].sum():,} rows are left out."
+    )
+    is_whole = planned <= set(map(label_key, names))  # or else one may be misspelt
+    sheet.notes.append(Finding(text, "input", "note" if is_whole else "caution"))
+    sheet = replace(sheet, cells=sheet.cells[kept])
+    return read._replace(sheet=sheet, rows=read.rows.only(kept))
 
 
 def _in_markets(settings: Settings, rows: Rows) -> tuple[Settings, Rows, Atlas]:
@@ -305,17 +328,18 @@ def _refuse_stacked(read: Read, rows: Rows, during: Bools) -> None:
             )
 
 
-def read_table(settings: Settings, source: Source) -> Table:
+def read_table(settings: Settings, source: Source | SharedSource) -> Table:
     """Read a source as the settings describe it."""
     _check(settings)
     settings = replace(settings, timezone=read_timezone(settings.timezone))
     read = read_rows(settings, source)
-    sheet = read.sheet
     roles = read.roles
-    notes = sheet.notes
+    notes = read.sheet.notes
     schedule = runs = None
     if settings.schedule is not None:
         schedule = read_schedule(settings, notes)
+        read = _own_markets(settings, read, schedule)
+    sheet = read.sheet
     keys = read_time_keys(settings, sheet, roles, schedule)
     labels, spellings = _read_labels(
         sheet, roles, keys.get("timestamp", keys.get("day"))

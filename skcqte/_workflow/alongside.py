@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from skcqte._findings import Finding, labelled
-from skcqte._messages import message
+from skcqte._messages import message, text_of
 from skcqte._settings.declared import FilePath, Settings
-from skcqte._settings.file import read_settings
-from skcqte._settings.times import HOUR, MINUTE
+from skcqte._settings.file import read_settings, settings_files
+from skcqte._settings.times import DAY, HOUR, MINUTE
 from skcqte._sources.values import label_key
 from skcqte._table.clock import wall_clock
 from skcqte._table.keys import start_times
 from skcqte._table.markets import ROLES
 from skcqte._table.schedule import check_zones
-from skcqte._table.shares import arm_name, is_column
+from skcqte._table.shares import arm_name, folders_in, is_column, is_listed
 from skcqte._table.table import Table
 from skcqte._text import show, show_all
 from skcqte._typing import Floats, Ints
@@ -57,7 +58,12 @@ def sources_of(
     """Name each schedule or settings file, and leave out the experiment's own."""
     own = [path, settings.save, settings.schedule]
     named: dict[str, Any] = {}
-    for i, source in enumerate(settings.alongside or (), 1):
+    folders = folders_in(settings)
+    listed = [path for folder in folders for path in settings_files(folder)]
+    listed = [one for one in listed if not _is_file(one, own)]
+    for i, source in enumerate([*(settings.alongside or ()), *listed], 1):
+        if _is_file(source, folders):
+            continue
         if is_column(source) or _is_file(source, list(named.values())):
             continue
         if isinstance(source, Plan | Extension):
@@ -135,6 +141,63 @@ def _shares(keys: pd.DataFrame, windows: Windows, length: int, zone: Any) -> Flo
     return covered[1:] / np.where(whole > 0, whole, np.nan)
 
 
+@lru_cache(256)
+def _saved_windows(path: Path, to_utc: bool, *_: Any) -> tuple[Windows, list[str]]:
+    """Read a saved plan's schedule, once for as long as its files stay as they are."""
+    notes: list[str] = []
+    return read_windows(Settings(**read_settings(path)), notes, to_utc), notes
+
+
+def _their_windows(
+    source: Any, theirs: Settings, to_utc: bool
+) -> tuple[Windows, list[str]]:
+    if theirs.schedule is source or not os.path.isfile(str(theirs.schedule)):
+        notes: list[str] = []
+        return read_windows(theirs, notes, to_utc), notes
+    files = Path(source).resolve(), Path(str(theirs.schedule))
+    return _saved_windows(files[0], to_utc, *(hash(one.read_bytes()) for one in files))
+
+
+def _shares_of(
+    name: str,
+    source: Any,
+    settings: Settings,
+    keys: pd.DataFrame,
+    table: Table,
+    notes: list[str],
+) -> dict[str, Floats] | None:
+    """Return one experiment's columns, or None if it does not overlap ours."""
+    theirs = _their_settings(source, settings)
+    if _is_file(theirs.schedule, [settings.schedule]):
+        return {}
+    windows, found = _their_windows(source, theirs, table.zone is not None)
+    if keys["day"].dtype.kind != "M":
+        raise ValueError("A schedule needs data whose days are dates.")
+    starts = wall_clock(start_times(keys["day"], keys["interval"], windows.by_slot))
+    first, last = windows.table["start"].min(), windows.table["end"].max()
+    if first > starts.max() + 2 * DAY or last < starts.min() - 2 * DAY:
+        return None
+    if settings.timestamp and not (settings.timezone or theirs.timezone):
+        check_zones(table.zone, windows.zone)
+    gaps = np.diff(np.unique(starts))
+    length = MINUTE if windows.by_slot else table.length or min(gaps, default=HOUR)
+    shares = _shares(keys.assign(start=starts), windows, length, table.zone)
+    if len(windows.arms) > 1 and np.isnan(shares).all():
+        return None
+    notes += [labelled(one, f"For the experiment {show(name)}: ") for one in found]
+    if len(windows.arms) < 2:
+        text = (
+            f"The experiment {show(name)} has only the arm {show(windows.arms[0])}, "
+            "and is left out. List the windows of both arms."
+        )
+        notes.append(Finding(text, "alongside"))
+    is_coded = windows.arms == [0, 1]
+    return {
+        arm_name(name, None if is_coded else arm): np.clip(share, 0, 1)
+        for arm, share in zip(windows.arms[1:], shares, strict=True)
+    }
+
+
 def other_shares(
     settings: Settings,
     sources: Mapping[str, Any],
@@ -144,47 +207,29 @@ def other_shares(
 ) -> pd.DataFrame:
     """Return a column for each new arm of the others, for rows with some `keys`.
 
-    Those are `day`, `interval` and the places, by role. The `table` has their clock.
+    Those are `day`, `interval` and the places, by role. The `table` has their clock. An
+    experiment that was only found in a folder need not overlap, nor be readable.
     """
-    columns = {}
+    columns: dict[str, Floats] = {}
+    folders = folders_in(settings)
     for name, source in sources.items():
-        with naming(message("{@alongside} {name}", name=show(name))):
-            theirs = _their_settings(source, settings)
-            if _is_file(theirs.schedule, [settings.schedule]):
-                continue
-            found: list[str] = []
-            windows = read_windows(theirs, found, to_utc=table.zone is not None)
-            if settings.timestamp and not (settings.timezone or theirs.timezone):
-                check_zones(table.zone, windows.zone)
-            if keys["day"].dtype.kind != "M":
-                raise ValueError("A schedule needs data whose days are dates.")
-            starts = wall_clock(
-                start_times(keys["day"], keys["interval"], windows.by_slot)
-            )
-            gaps = np.diff(np.unique(starts))
-            length = (
-                MINUTE if windows.by_slot else table.length or min(gaps, default=HOUR)
-            )
-            shares = _shares(keys.assign(start=starts), windows, length, table.zone)
-        notes += [labelled(one, f"For the experiment {show(name)}: ") for one in found]
-        if len(windows.arms) < 2:
-            text = (
-                f"The experiment {show(name)} has only the arm "
-                f"{show(windows.arms[0])}, and is left out. List the windows of both "
-                "arms."
-            )
-            notes.append(Finding(text, "alongside"))
+        is_asked = not is_listed(source, folders)
+        try:
+            with naming(message("{@alongside} {name}", name=show(name))):
+                found = _shares_of(name, source, settings, keys, table, notes)
+        except ValueError as error:
+            if is_asked:
+                raise
+            text = text_of(error) + " That experiment is left out."
+            notes.append(Finding(text, "alongside", "note"))
             continue
-        if np.isnan(shares).all():
+        if found is None and is_asked:
             text = (
                 f"The experiment {show(name)} does not overlap this one in time and "
                 "place, and is left out."
             )
             notes.append(Finding(text, "alongside"))
-            continue
-        is_coded = windows.arms == [0, 1]
-        for arm, share in zip(windows.arms[1:], shares, strict=True):
-            columns[arm_name(name, None if is_coded else arm)] = np.clip(share, 0, 1)
+        columns |= found or {}
     return pd.DataFrame(columns, keys.index)
 
 

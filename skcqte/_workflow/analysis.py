@@ -1,6 +1,7 @@
 """From an export to a decision."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from skcqte._faults.profile import profile_outcomes, profile_table
@@ -14,6 +15,7 @@ from skcqte._results.scores import score
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
 from skcqte._settings.rule import rule_words
+from skcqte._sources.shared import SharedSource
 from skcqte._table.history import forecast_columns
 from skcqte._table.table import Table, read_table
 from skcqte._validation import check_count, emit, errors_spelled
@@ -21,6 +23,7 @@ from skcqte._workflow.alongside import with_others
 from skcqte._workflow.keywords import with_keywords
 from skcqte._workflow.model import choose_model, note_rates, with_papers_model
 from skcqte._workflow.outputs import check_outputs
+from skcqte._workflow.provenance import as_call, fingerprint
 from skcqte._workflow.result import Result
 from skcqte._workflow.rollout import Serving
 from skcqte._workflow.scoring import all_findings, as_scorecard, make_tester
@@ -68,17 +71,19 @@ def _note_rule(settings: Settings) -> list[Finding]:
 
 
 def run_analysis(
-    source: Source,
+    source: Source | SharedSource,
     path: FilePath | None,
     keywords: Mapping[str, Any],
     spelling: Spelling,
 ) -> Result:
     """Do all that `analyze` does but warn and write."""
+    shared = SharedSource.of(source)
+    source = shared.source
     with errors_spelled(spelling):
         settings, _, overridden = resolve("analyze", path, keywords)
         settings = with_papers_model(settings)
-        _check(settings, source, path)
-        table = with_forecast(settings, read_table(settings, source))
+        _check(settings, shared.source, path)
+        table = with_forecast(settings, read_table(settings, shared))
         model, unused, remarks = choose_model(settings, table)
         check_model(table.roles.metrics, settings.horizon is not None)
         table = with_others(settings, path, table)
@@ -118,6 +123,10 @@ def run_analysis(
         settings, source, card.seed_, without_repeats(notes), spelling, remarks
     )
     result.scorecard = card
+    result.name = None if path is None else Path(path).stem
+    result.fingerprint = fingerprint(table)
+    given = {**keywords, "seed": card.seed_}
+    result.recorded["command"] = as_call(source, path, given)
     result.profile = profile_table(table, profiles)
     result.arm_names = table.arm_names
     result._serving = Serving(table.zone, table.written)

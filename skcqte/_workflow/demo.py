@@ -1,6 +1,7 @@
 """A known effect, laid over real days of flights and then analysed."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -27,7 +28,8 @@ _ABOUT = (
     "2013. The demo switches a made-up policy, early boarding, on and off every few "
     "hours. It should cut the minutes that flights wait, and must not cost departures. "
     f"What was planted is a cut of {-_RESPONSE.total:.0%} of a usual day's minutes, "
-    "half at once and half over the next hours, with no change in departures."
+    "half at once and half over the next hours, with no change in departures. "
+    "The last line is for bad days, at the 90th percentile of a day's minutes."
 )
 
 
@@ -62,7 +64,9 @@ def run_demo(keywords: Mapping[str, Any], spelling: Spelling) -> Result:
         )
         y = trial.data[["departures"]].assign(delay_minutes=trial.target)
         X = trial.data[["day", "hour", "scheduled", "forecast", "treatment"]]
-        metrics = [Metric("delay_minutes", lower_is_better=True), Metric("departures")]
+        delays = Metric("delay_minutes", lower_is_better=True)
+        bad_days = replace(delays, percentile=90, unit="day")
+        metrics = [delays, Metric("departures"), bad_days]
         panel = SharedPanel(model._model(), X, trial.model._variables())
         tester = make_tester(settings, panel, settings.strata)
         scores = score(metrics, Outcomes(y), tester)
@@ -73,8 +77,9 @@ def run_demo(keywords: Mapping[str, Any], spelling: Spelling) -> Result:
     result.scorecard = card
     result.about = _ABOUT
     result.arm_names = {0: "usual boarding", 1: "early boarding"}
-    effects = pd.DataFrame({"delay_minutes": trial.true_effects, "departures": 0.0}).T
-    # The same minutes are another share of these days, or of a quantile's.
-    share = trial.true_effects["total"] / card.decisions()["baseline"].iloc[0]
-    result.truth = effects.assign(relative=[share, 0.0])
+    truths = trial.true_effects, 0.0, trial.true_effects
+    effects = pd.DataFrame(dict(zip((x.name for x in metrics), truths, strict=True))).T
+    # The same minutes are another share of these days, or of a bad one.
+    baselines = card.decisions()["baseline"].to_numpy()
+    result.truth = effects.assign(relative=effects["total"] / baselines)
     return result

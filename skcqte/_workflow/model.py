@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from skcqte._findings import Finding
 from skcqte._messages import joined, message, setting
+from skcqte._models.lag.belief import Prior, as_prior
 from skcqte._models.lag.model import LagModel
 from skcqte._models.vcdp.model import VCDPModel
 from skcqte._settings.declared import SMOOTHING, Duration, Settings
@@ -80,6 +81,10 @@ def _alternates(table: Table) -> bool:
     return not (frame[arm] == before).any()
 
 
+def _prior(settings: Settings) -> Prior | None:
+    return None if settings.prior is None else as_prior(settings.prior)
+
+
 def _daily_model(settings: Settings, given: Duration, table: Table) -> Choice:
     """Return the model of one interval a day, which a percentile of units has.
 
@@ -105,6 +110,7 @@ def _daily_model(settings: Settings, given: Duration, table: Table) -> Choice:
         across_days,
         settings.spillover,
         settings.design,
+        _prior(settings),
     )
     return Choice(model, notes + _note_smoothing(settings, table), [])
 
@@ -153,7 +159,8 @@ def _lag_model(settings: Settings, given: Duration, table: Table) -> Choice:
     if str(given).casefold() != "auto":
         horizon = _count_intervals(given, "horizon", table.length)
     reach, across_days, remarks = _lags_in_time(settings, table)
-    model = LagModel(horizon, reach, across_days, settings.spillover, settings.design)
+    how = settings.spillover, settings.design, _prior(settings)
+    model = LagModel(horizon, reach, across_days, *how)
     return Choice(model, _note_smoothing(settings, table), remarks)
 
 
@@ -168,7 +175,7 @@ def _refuse(settings: Settings, names: tuple[str, ...], unless: str) -> None:
 def _papers_model(settings: Settings, table: Table) -> Choice:
     """Return a VCDP. By default the schedule carries the effect, wherever it can."""
     a_horizon = message("a horizon, such as {@horizon=auto}")
-    _refuse(settings, ("spillover", "by", "alongside"), a_horizon)
+    _refuse(settings, ("spillover", "by", "alongside", "prior"), a_horizon)
     smoothing = {name: getattr(settings, name) for name in SMOOTHING}
     markov = VCDPModel(**smoothing, coordinates=table.coordinates)
     if settings.carryover != "markov":
@@ -204,7 +211,7 @@ def with_papers_model(settings: Settings) -> Settings:
         )
     if settings.carryover == "markov":
         settings = replace(settings, reach=None, across_days=None)
-    return replace(settings, horizon=None)
+    return replace(settings, horizon=None, prior=None)
 
 
 def choose_model(settings: Settings, table: Table) -> Choice:

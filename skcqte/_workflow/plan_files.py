@@ -17,7 +17,7 @@ from skcqte._storage import record
 from skcqte._table.history import forecast_columns
 from skcqte._table.keys import start_times
 from skcqte._table.roles import count_column
-from skcqte._table.shares import is_column
+from skcqte._table.shares import folders_in, is_column, is_listed
 from skcqte._table.table import Table
 from skcqte._workflow.calendar import as_written
 from skcqte._workflow.record import relative_path
@@ -106,6 +106,8 @@ class PlanInputs:
         names = self.stated.intersection(names_for("plan")).difference(_NOT_SAVED)
         values = {name: getattr(settings, name) for name in names}
         values |= {"days": settings.days[0], "seed": seed, "quantiles": USUAL_QUANTILES}
+        if settings.prior is not None:  # whole, since its own file may be learnt anew
+            values["prior"] = vars(settings.prior)
         if settings.timestamp is not None:
             values["timezone"] = self.zone and zone_name(self.zone)
             values["freq"] = settings.freq or as_duration(self.length or 0)
@@ -143,7 +145,11 @@ class PlanInputs:
             values[name] = relative_path(source, folder)
         # Another experiment's own file stays the record, as it may yet be lengthened.
         others = list(filter(is_column, self.settings.alongside or ()))
+        folders = folders_in(self.settings)  # in which later experiments are found too
+        others += [relative_path(one, folder) + "/" for one in folders]
         for name, source in self.sources.items():
+            if is_listed(source, folders):
+                continue
             if not is_path(source):
                 rows = read_side_table(source, []).cells
                 source = path.with_name(f"{path.stem}-{name.replace(' ', '-')}.csv")

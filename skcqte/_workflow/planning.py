@@ -16,13 +16,14 @@ from skcqte._faults.search import find_faults
 from skcqte._findings import Finding, serious
 from skcqte._messages import Spelling, message, text_of
 from skcqte._models.base import Model
+from skcqte._models.lag.model import LagModel
 from skcqte._panel.layout import Layout
 from skcqte._settings.declared import FilePath, Settings, Source
 from skcqte._settings.resolution import resolve
 from skcqte._table.history import read_what_it_has
 from skcqte._table.shares import is_column
 from skcqte._table.table import Table
-from skcqte._text import show, show_all
+from skcqte._text import counted, show, show_all
 from skcqte._typing import Floats
 from skcqte._validation import emit, errors_spelled, resolve_seed
 from skcqte._workflow import calendar
@@ -134,6 +135,16 @@ def _compare_designs(
     )
 
 
+def _note_prior(settings: Settings) -> list[Finding]:
+    if settings.prior is None or not (count := settings.prior.n_experiments):
+        return []
+    text = (
+        f"The prior was learnt from {counted(count, 'past experiment')}. The plan's "
+        "figures hold if this policy is like those."
+    )
+    return [Finding(text, "input")]
+
+
 def run_plan(
     source: Source,
     path: FilePath | None,
@@ -147,8 +158,11 @@ def run_plan(
         _check_outputs(settings, source)
         table = _read_history(settings, source)
         model, unused, remarks = choose_model(settings, table)
+        if isinstance(model, LagModel):
+            settings = replace(settings, prior=model.prior)
         seed = resolve_seed(settings.seed)
         notes = [*overridden, *table.notes, *unused, *note_rates(table)]
+        notes += _note_prior(settings)
         measured = where_measured(table, notes)
         layout = Layout.learn(measured.frame, table.variables, has_breaks=True)
         sources = sources_of(settings, path, notes)

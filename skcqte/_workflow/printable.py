@@ -9,6 +9,7 @@ import pandas as pd
 from skcqte._findings import spelled_findings
 from skcqte._messages import Spelling, spelled
 from skcqte._migration import upgrade_call
+from skcqte._models.lag.belief import Prior
 from skcqte._output import as_csv
 from skcqte._settings.choices import FORMATS
 from skcqte._settings.declared import Settings
@@ -32,6 +33,8 @@ def described(value: Any) -> Any:
         return list(map(described, value))
     if isinstance(value, dict):
         return {str(key): described(one) for key, one in value.items()}
+    if isinstance(value, Prior):
+        return described(vars(value))
     if isinstance(value, Printable):
         return f"<{type(value).__name__}>"
     if value is None or isinstance(value, str | int | float):

@@ -39,6 +39,11 @@ class Result(Printable):
         What was counted of each outcome's column, by `outcome`, `place` and `arm`: the
         source's `rows`, those that are `empty` or hold `placeholders`, and the `mean`
         of the values. None in a result of a release before 0.5.0.
+    name : str or None
+        The experiment's, which is that of its settings file.
+    fingerprint : str or None
+        A hash of the intervals that were analysed: their keys, arms and values. Of a
+        percentile it has the counts of events alone.
     settings : dict
         Every setting, as it was used.
     seed : int
@@ -62,7 +67,10 @@ class Result(Printable):
     scorecard: Scorecard
     arm_names: Mapping[Any, Any] = {}
     profile: pd.DataFrame | None = None
+    name: str | None = None
+    fingerprint: str | None = None
     _serving = Serving()
+    _with_sensitivity = False  # in the text and the JSON, as the command line may ask
     about: str | None = None  # of a demo, as is the next
     truth: pd.DataFrame | None = None  # by metric: the three effects, and "relative"
 
@@ -122,12 +130,17 @@ class Result(Printable):
         """Return the report as one page of HTML, and write it if there is a `path`."""
         with errors_spelled(self._spelling):
             check_outputs([("report", path)], [])
+        title = self.name or "Switchback experiment"
+        return page(self._brief(), path, title, self._recorded(), self._spelling)
+
+    def _recorded(self) -> dict[str, Any]:
+        """Return what repeats the result, besides the estimators' own settings."""
         recorded = dict(self.recorded)
+        if self.fingerprint:
+            recorded["fingerprint of the data"] = self.fingerprint
         if days := self.settings["exclude_days"]:
             recorded["excluded days"] = ", ".join(days)
-        return page(
-            self._brief(), path, "Switchback experiment", recorded, self._spelling
-        )
+        return recorded
 
     def _brief(self) -> Brief:
         planted = {} if self.truth is None else self.truth["relative"].to_dict()
@@ -138,11 +151,12 @@ class Result(Printable):
             self.about,
             planted,
             self.profile,
+            self.fingerprint is not None,
         )
 
     def _text(self) -> str:
         if self.truth is None:
-            return as_lines(self._brief())
+            return as_lines(self._brief(), self._with_sensitivity)
         advice = "Add --report demo.html for a page with figures."
         if self.settings["report"]:
             advice = f"The page with figures is {self.settings['report']}."
@@ -171,6 +185,17 @@ class Result(Printable):
     def _keys(self) -> dict[str, Any]:
         card = self.scorecard
         keys = {
+            "name": self.name,
+            "fingerprint": self.fingerprint,
+            "findings": [
+                {
+                    "kind": x.kind,
+                    "severity": x.severity,
+                    "text": str(x),
+                    "settings": x.settings,
+                }
+                for x in self.findings
+            ],
             "model": settings_of(card) if card.estimators_ else {},
             "decision": asdict(self.decision),
             "decisions": records(self.decisions().reset_index()),
@@ -185,6 +210,8 @@ class Result(Printable):
         }.items():
             if table is not None:
                 keys[name] = records(table.reset_index())
+        if self._with_sensitivity and brief.sensitivity is not None:
+            keys["sensitivity"] = records(brief.sensitivity.reset_index())
         if brief.rollout is not None:
             keys["rollout"] = self.rollout()._keys()
         return keys | {"lags": list(self._lags())}

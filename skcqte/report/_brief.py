@@ -82,6 +82,9 @@ class Line(NamedTuple):
     aside: str
     tone: str  # "gain", "loss", "distrusted" or "open"
     bar: tuple[float, float, float, float] | None  # low, estimate, high, and the margin
+    baseline: float = (
+        0.0  # of which the bar's scale gives shares, or 0 for its own units
+    )
 
 
 def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -> Line:
@@ -128,6 +131,7 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         "; ".join(notes),
         ["open", "gain", "loss"][gain],
         bar,
+        abs(row["baseline"]) if relative and np.isfinite(row["relative"]) else 0.0,
     )
 
 
@@ -179,6 +183,7 @@ class Brief:
     about: str | None = None
     planted: Mapping[str, float] = field(default_factory=dict)
     profile: pd.DataFrame | None = None  # as in `Result`
+    is_checked: bool = False  # whether the export was searched for faults
 
     @cached_property
     def card(self) -> Scorecard | None:
@@ -232,6 +237,22 @@ class Brief:
             if self.card and self.board and self.card.by is not None
             else None
         )
+
+    @cached_property
+    def sensitivity(self) -> pd.DataFrame | None:
+        """The primary metric's total by assumption, if its rows were kept."""
+        if self.card is None or self.board is None or self.card._primary is None:
+            return None
+        return self.card.sensitivity()
+
+    def sensitivity_lines(self) -> list[Line]:
+        """Return a line for each of those assumptions."""
+        if self.sensitivity is None:
+            return []
+        rows = self.sensitivity.xs(self.decision.arm, level="arm")
+        rows = rows.drop(columns=["open_low", "open_high"])
+        metric = next(iter(self.metrics.values()))
+        return [line(name, row, metric) for name, row in rows.iterrows()]
 
     @cached_property
     def markets(self) -> pd.DataFrame | None:
@@ -322,8 +343,12 @@ class Brief:
         return ", ".join(parts)
 
     @property
-    def terms(self) -> str:
-        """What the figures are, and what they assume."""
+    def assumptions(self) -> list[str]:
+        """What the figures assume, as clauses that follow "It holds"."""
+        return list(filter(None, self.board.fitted.assumptions() if self.board else []))
+
+    def terms(self, with_assumptions: bool = True) -> str:
+        """Say what the figures are, and what they assume."""
         if self.board is None:
             return "No estimate is given before the third day, or before one can be."
         level = f"{100 * self.board.procedure.confidence_level:g}%"
@@ -333,7 +358,7 @@ class Brief:
             f"Each change {where} if that policy ran all day, with its {level} "
             f"{self.board.interval_name}."
         )
-        if self.decision.assumes:
+        if self.decision.assumes and with_assumptions:
             text += f" It holds {self.decision.assumes}."
         if not isinstance(self.board.fitted.model, LagModel):
             name = type(self.test(next(iter(self.metrics))).model_).__name__

@@ -158,6 +158,13 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
         )
     )
     yield block("div", panels, "columns")
+    if others := brief.sensitivity_lines():
+        yield tag("h2", "Under other assumptions")
+        text = (
+            f"These are {shorten(name)} from the same rows. A shorter horizon gives a "
+            "narrower interval, and is right only if the effect ends within it."
+        )
+        yield tag("p", text, "small") + rows(others, True)
     layout = board.fitted.experiment.layout
     if brief.markets is not None and brief.analysis.by != layout.roles()["market"]:
         lines = brief.parts(brief.markets, name, arm)

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from skcqte._findings import Finding, by_severity, serious
 from skcqte._results.decision import DROP, SHIP
-from skcqte._text import shorten
-from skcqte.report._brief import Brief, Line
+from skcqte._text import amount, shorten
+from skcqte.report._brief import Brief, Line, percent
 from skcqte.report._html import block, fold, tag
 from skcqte.report._rollout import rollout_figure
 
@@ -33,9 +33,15 @@ def _bar(one: Line, limit: float | None) -> str:
         "range": (low, high),
         "dot": (estimate, estimate),
     }
-    return block(
-        "div", (_span(kind, *ends, limit) for kind, ends in spans.items()), "bar"
+    ends = [
+        percent(x / one.baseline) if one.baseline else amount(x)
+        for x in (-limit, limit)
+    ]
+    scale = block(
+        "div", (tag("span", text) for text in (ends[0], "0", ends[1])), "scale"
     )
+    drawn = (_span(kind, *ends, limit) for kind, ends in spans.items())
+    return block("div", [block("div", drawn, "bar"), scale])
 
 
 def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
@@ -93,14 +99,16 @@ def first_screen(brief: Brief, findings: Sequence[Finding]) -> Iterator[str]:
         else [lines[0], *order[: _MOST_METRICS - 1]]
     )
     yield rows(shown)
-    yield tag(
-        "p",
-        f"{brief.terms} A bar shows it against no change, and the grey band is its "
-        "margin."
-        if brief.board
-        else brief.terms,
-        "small",
-    )
+    text = brief.terms(with_assumptions=False)
+    if brief.board:
+        text += " The grey band of a bar is the metric's margin."
+    if brief.assumptions:
+        text += " The figures hold:"
+    yield tag("p", text, "small")
+    if brief.assumptions:
+        yield block(
+            "ul", (tag("li", one) for one in brief.assumptions), "small assumed"
+        )
     if worst := by_severity(serious(findings))[:_MOST_FINDINGS]:
         yield block("ul", (tag("li", shorten(text, 480)) for text in worst), "warnings")
     if rest := order[_MOST_METRICS - 1 :] if len(lines) > _MOST_METRICS else []:

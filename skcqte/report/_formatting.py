@@ -135,6 +135,8 @@ def settings_of(analysis: Any) -> dict[str, Any]:
         "treatment": term_names(layout, first.fit_.panel.terms)[1],
         "control": layout.arms.tolist()[0],
     }
+    if given.get("prior") is not None:
+        settings["prior"] = vars(given["prior"])
     if given.get("holdout") is not None:
         settings["holdout"] = np.ravel(given["holdout"]).tolist()
     if given.get("neighbors") is not None:

@@ -11,9 +11,10 @@ from skcqte._messages import Spelling
 from skcqte.diagnostics import check_design, check_fit
 from skcqte.report import _evidence
 from skcqte.report._brief import Brief
+from skcqte.report._checks import passed_checks
 from skcqte.report._first_screen import first_screen
 from skcqte.report._formatting import settings_of, versions
-from skcqte.report._html import finish, fold, table, tag, warning_list
+from skcqte.report._html import block, finish, fold, table, tag, warning_list
 
 
 def html_report(
@@ -77,25 +78,29 @@ def page(
     spelling: Spelling,
 ) -> str:
     """Write the same. `spelling` is for the settings in the checks' own warnings."""
+    return finish(title, [tag("h1", title), *body(brief, settings, spelling)], path)
+
+
+def body(brief: Brief, settings: Mapping[str, Any], spelling: Spelling) -> list[str]:
+    """Return all that comes under the title."""
     if (board := brief.board) is None:
-        body = [*first_screen(brief, brief.findings), warning_list(brief.findings)]
-        return finish(title, [tag("h1", title), *body], path)
+        return [*first_screen(brief, brief.findings), warning_list(brief.findings)]
 
     first = brief.estimator(board.readings[0].metric.name)
     design = check_design(first)
     fit = check_fit(first)
     found = [*board.note_impossible(), *design.warnings, *fit.warnings]
     notes = without_repeats([*brief.findings, *spelled_findings(found, spelling)])
-    recorded = {**settings_of(brief.analysis), **settings, **versions()}
-    body = [
-        tag("h1", title),
+    recorded = {**settings, **settings_of(brief.analysis), **settings, **versions()}
+    passed = [tag("li", text) for text in passed_checks(brief, board, notes)]
+    return [
         *first_screen(brief, notes),
         *_evidence.story(brief, board),
         warning_list(by_severity(notes)),
+        fold(f"Checks that passed ({len(passed)})", [block("ul", passed)]),
         *_evidence.counted(brief),
         fold("Each metric over time", _evidence.overview(brief, board)),
         fold("Every effect, at every quantile", _evidence.results(brief, board)),
         fold("Checks", _evidence.checks(brief, board, design, fit)),
         fold("To repeat this result", [table([], recorded.items(), "words")]),
     ]
-    return finish(title, body, path)

@@ -40,7 +40,7 @@ def _aligned(lines: Sequence[Line]) -> Iterator[str]:
             yield from wrap(one.aside, *[" " * (4 + widths[0])] * 2)
 
 
-def as_lines(brief: Brief) -> str:
+def as_lines(brief: Brief, with_sensitivity: bool = False) -> str:
     """Write the decision, a line for each metric, and the findings that matter."""
     primary = next(iter(brief.metrics))
     arm = brief.decision.arm
@@ -75,7 +75,9 @@ def as_lines(brief: Brief) -> str:
             lines.append(f"  The report has {len(parts) - MAX_SEGMENTS} more.")
     if brief.rollout is not None:
         lines += ["", *wrap(rollout_text(brief.rollout))]
-    lines += ["", *wrap(brief.terms)]
+    if with_sensitivity and (others := brief.sensitivity_lines()):
+        lines += ["", f"{shorten(primary)}, by what is assumed:", *_aligned(others)]
+    lines += ["", *wrap(brief.terms())]
     shown = brief.serious[:_MOST_FINDINGS]
     if brief.findings:
         lines.append("")
@@ -119,5 +121,5 @@ def as_html(brief: Brief) -> str:
         parts.append(tag("p", f"{brief.versus(arm)}, {brief.dates}"))
         parts.append(table(["Metric", "Change", "Verdict", ""], rows, "words"))
     return "".join(
-        [*parts, *(tag("p", text) for text in [brief.terms, *brief.serious])]
+        [*parts, *(tag("p", text) for text in [brief.terms(), *brief.serious])]
     )

@@ -15,7 +15,8 @@ The regression. `noise` is the model by which `gls` whitens the rows, which leav
 
 The total. `effects` sums a fixed horizon's lags. `open_horizon` takes three steps: the
 regression's `lag_estimates`, a `prior`, and their `posterior`, which is a `mixture` of
-`ridges`. `quantiles` adds what a conditional quantile differs by, `estimate` joins the
+`ridges`. A `belief` weighs the prior's families, and can come from `learning`.
+`quantiles` adds what a conditional quantile differs by, `estimate` joins the
 two, and `fit` is the result. `days` adds what a quantile of the `day_levels` differs
 by. With an open horizon, both pool their `later_lags`.
 

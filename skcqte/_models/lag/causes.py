@@ -199,17 +199,19 @@ class _Block(NamedTuple):
 def _interactions(
     blocks: Sequence[_Block], modifiers: Sequence[Floats], shares: Floats
 ) -> list[Floats]:
-    """Let the stronger pattern of each two blocks vary with the other's modifiers.
+    """Let the stronger blocks' patterns vary with each weaker one's modifiers.
 
     So each market may have more or less of the daily curve, as in Mandel (1961).
     """
     order = np.argsort([-one.fitted @ one.fitted for one in blocks])
+    patterns = np.array([relative(one.loads @ one.coef, shares) for one in blocks])
     found = []
-    for strong, weak in combinations(order, 2):
-        pattern = relative(blocks[strong].loads @ blocks[strong].coef, shares)
-        centred = modifiers[weak] - modifiers[weak] @ shares[:, None]
-        if size := np.abs(pattern).max():
-            found.append((pattern[:, None] / size * centred).reshape(-1, len(shares)))
+    for count in range(2, len(blocks) + 1):
+        for *strong, weak in combinations(order, count):
+            pattern = patterns[strong].prod(axis=0)
+            pattern /= np.abs(pattern).max() or 1.0
+            centred = modifiers[weak] - modifiers[weak] @ shares[:, None]
+            found.append((pattern[:, None] * centred).reshape(-1, len(shares)))
     return found
 
 

@@ -13,6 +13,7 @@ from skcqte._models.assumptions import in_space, in_time, per_hour
 from skcqte._models.base import Fitted, Model
 from skcqte._models.designs import Design
 from skcqte._models.lag import review
+from skcqte._models.lag.belief import DEFAULT_PRIOR, Prior, as_prior
 from skcqte._models.lag.fit import LagFit, fit_lags
 from skcqte._models.lag.identification import MAX_HORIZON, longest_horizon
 from skcqte._models.lag.interaction import (
@@ -21,8 +22,8 @@ from skcqte._models.lag.interaction import (
     note_interactions,
     switching,
 )
+from skcqte._models.lag.learning import note_unusual
 from skcqte._models.lag.prediction import Predictor
-from skcqte._models.lag.prior import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.problem import Problem, Setup
 from skcqte._models.lag.reach import note_slow_states
 from skcqte._models.lag.spikes import note_spikes
@@ -33,7 +34,7 @@ from skcqte._panel.layout import Layout
 from skcqte._settings.choices import SPILLOVERS
 from skcqte._table.calendar import consecutive, day_numbers
 from skcqte._table.variables import Variables
-from skcqte._text import show_all
+from skcqte._text import counted, show_all
 from skcqte._typing import Bools, Floats, Labels, Quantile
 from skcqte._validation import check_count, check_option, must_be
 from skcqte.exceptions import InputError, NotIdentifiedError
@@ -173,7 +174,7 @@ class LagModel(Model):
     across_days: bool = False
     spillover: str = "unknown"
     design: str | None = None
-    prior: Prior = DEFAULT_PRIOR
+    prior: Prior | None = None
 
     def read(self, frame: pd.DataFrame, variables: Variables) -> Experiment:
         """Read a table of any number of arms, with an outcome of 0."""
@@ -200,7 +201,7 @@ class LagModel(Model):
             is_open=fixed is None,
             reach=0 if fixed is None else reach,
             spillover=self.spillover,
-            prior=self.prior,
+            prior=DEFAULT_PRIOR if self.prior is None else as_prior(self.prior),
             design=None if self.design is None else Design.read(self.design),
         )
         run = setup.timeline(experiment.panel).mean_run
@@ -235,7 +236,7 @@ class LagModel(Model):
         notes = review.review(experiment, problem, fits[0])
         if is_whole:
             notes += note_idle(experiment) + note_interactions(experiment, fits[0])
-            notes += note_slow_states(experiment, fits[0])
+            notes += note_slow_states(experiment, fits[0]) + note_unusual(fits[0])
         found = []
         for fit in fits:
             if is_whole:
@@ -296,4 +297,9 @@ class LagModel(Model):
             k for k, changes in switching(fitted.experiment).items() if changes
         ]:
             clauses.append(f"on average over the arms of {show_all(names)} as they ran")
+        if (count := setup.prior.n_experiments) and fitted.fit.open_total_name:
+            past = counted(count, "past experiment")
+            clauses.append(
+                f"if the policy is like the {past} that the prior was learnt from"
+            )
         return clauses

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 
+from skcqte._models.lag.belief import Prior
 from skcqte._models.lag.lag_estimates import LagEstimates
 from skcqte._models.lag.mixture import Mixture
-from skcqte._models.lag.prior import SIZES, Prior, members, size_weights
+from skcqte._models.lag.prior import SIZES, members, size_weights
 from skcqte._models.lag.ridges import Ridges, inverse_root
 from skcqte._typing import Floats
 
@@ -49,15 +51,18 @@ class Posterior:
         shapes = members(lags.reach, int(lags.edges[-1]), prior.misfit)
         in_a_group = is_own[: len(is_own) // len(shapes.typical)]
         sources = np.eye(len(in_a_group))[:, in_a_group]
-        unit = np.full(sources.shape[1], 0.01)
-        if prior.unit == "standard errors":  # (v' P v)^(-1/2), with each source free
-            typical = standardise @ np.kron(shapes.typical[:, None], sources)
-            unit = np.linalg.norm(np.linalg.pinv(typical), axis=1)
+        # The standard error is (v' P v)^(-1/2), with each source free.
+        typical = standardise @ np.kron(shapes.typical[:, None], sources)
+        unit = np.linalg.norm(np.linalg.pinv(typical), axis=1)
+        if prior.unit == "per cent":
+            unit = np.maximum(0.01, unit / prior.scale)
         ridges = Ridges.prepare(
             standardise,
             np.kron(shapes.roots, sources * unit),
             prior.scale * SIZES,
-            np.outer(shapes.weights(prior), size_weights()),
+            np.outer(
+                shapes.weights(prior) / sum(prior.weights.values()), size_weights()
+            ),
         )
         return cls(lags, ridges, shapes.families)
 
@@ -79,6 +84,10 @@ class Posterior:
     def mixture(self, contrasts: Floats) -> Mixture:
         """Return the posterior of each of `contrasts` (n, p) times the coefficients."""
         return self.ridges.mixture(self.lags.estimate[None], contrasts)
+
+    def log_evidence(self) -> Floats:
+        """Return log p(b, member) by member, up to a term that no prior changes."""
+        return logsumexp(self.ridges.log_odds(self.lags.estimate[None])[0], axis=1)
 
     def chance_of(self, family: str) -> float:
         """Return the posterior probability of one of the prior's families."""

@@ -5,15 +5,13 @@ the parts of one member of one family. The first step's effect is among them, so
 one says that its payback may be large too. Lags here count steps of time.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from skcqte._storage import record
+from skcqte._models.lag.belief import Prior
 from skcqte._typing import Floats, Ints
 
 LEADS = 2  # steps before a switch in which it can already have an effect
@@ -22,49 +20,6 @@ _ENDS = np.r_[np.arange(1, 9) / 8, 1.25, 1.75, 2.5, 4.0]
 # The sizes that stand for the integral over s, as multiples of the scale. They go on
 # far enough not to shrink an exact fit.
 SIZES = np.r_[2.0 ** np.arange(-2, 5), 32.0 * 4.0 ** np.arange(11)]
-
-
-@record("lag prior")
-@dataclass(frozen=True)
-class Prior:
-    """A belief about a response before the experiment.
-
-    Attributes
-    ----------
-    weights : mapping
-        The odds of each family of `families`. Its members share them equally.
-    scale : float
-        Each part's total is Cauchy with this scale: s = scale / |z|.
-    unit : {"standard errors", "per cent"}
-        Of the scale. The standard error is that which the total would have if the
-        effect were known to fade with a half-life of a quarter of the reach. Per cent
-        are of the baseline.
-    misfit : float
-        No shape is exact. Each departs from it at random, by this share of s in all.
-    """
-
-    weights: Mapping[str, float]
-    scale: float
-    unit: Literal["standard errors", "per cent"] = "standard errors"
-    misfit: float = 0.1
-
-
-# The choice of `benchmarks/prior.py`.
-DEFAULT_PRIOR = Prior(
-    {
-        "at once": 40,
-        "fades": 25,
-        "builds up": 40,
-        "late": 8,
-        "short tail": 25,
-        "long tail": 5,
-        "paid back": 8,
-        "early": 10,
-        "anything": 10,
-        "outlasts": 1,
-    },
-    scale=4.0,
-)
 
 
 def size_weights() -> Floats:

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from skcqte._models.designs import Design
+from skcqte._models.lag.belief import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.fixed_effects import FixedEffects
 from skcqte._models.lag.holdouts import synthetic_controls
 from skcqte._models.lag.noise import Noise
 from skcqte._models.lag.others import other_columns
 from skcqte._models.lag.outliers import outlier_terms, winsorise
-from skcqte._models.lag.prior import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.rank import independent
 from skcqte._models.lag.timeline import Timeline, flat
 from skcqte._models.lag.weights import balance_hours, cell_shares

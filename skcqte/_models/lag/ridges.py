@@ -68,10 +68,14 @@ class Ridges:
         """Return h as (n_members, count, n_components), for b as (count, p)."""
         return estimates @ self.project.swapaxes(1, 2)
 
+    def log_odds(self, estimates: Floats) -> Floats:
+        """Return log p(b, j, s) + constant, in the shape of `weights`."""
+        fit = (self._scores(estimates) ** 2 @ self._variances).swapaxes(0, 1)
+        return fit / 2 + self._log_prior
+
     def weights(self, estimates: Floats) -> Floats:
         """Return p(j, s | b) as (count, n_members, n_sizes), for b as (count, p)."""
-        fit = (self._scores(estimates) ** 2 @ self._variances).swapaxes(0, 1)
-        logs = fit / 2 + self._log_prior
+        logs = self.log_odds(estimates)
         logs -= logs.max(axis=(1, 2), keepdims=True)
         odds = np.exp(np.maximum(logs, -100))  # exp is slow where it underflows
         return odds * (logs > -100) / odds.sum(axis=(1, 2), keepdims=True)

@@ -9,13 +9,14 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
 import skcqte
 from cached import GUARDRAILS, hourly_history
 from common import Study, percent
 from comparison import platforms
-from planted import at, departures, fading
+from planted import at, departures, experiment, fading
 from skcqte._models.designs import draw_schedule
 from skcqte.design import make_schedule
 from skcqte.design._decision import days_needed
@@ -78,6 +79,35 @@ def rival(seed, path, resamples, window):
         k: with_effect(rows, "y", v)["y"].to_numpy() for k, v in EFFECTS.items()
     }
     return {k: platforms(X, y, window, burn_in)[1] > 0 for k, y in outcomes.items()}
+
+
+def rival_on_flights(seed, _, resamples, window):
+    """Do the same on real days of flights, with effects ten times as large."""
+    rng = np.random.default_rng([6, seed])
+    design = {"design": "coin_flip", "switch_length": window}
+    if not window:
+        design = {"design": "drifting", "switch_length": 5}
+    X, y = experiment((None, "delay"), rng, **design)
+    arms = X["treatment"].to_numpy().reshape(28, 14)
+    # Row t says where its gain is paid back. The day's last hour borrows nothing.
+    later = np.triu(toeplitz(fading(2)[:14]))
+    moved = np.eye(14) - later / np.maximum(later.sum(axis=1, keepdims=True), 1e-9)
+    moved[-1] = 0
+    found = {}
+    for name, response in EFFECTS.items():
+        gains = 10 * response[0] * arms * y.mean(axis=0)[:, 0]
+        outcome = y.ravel() + (gains @ moved if "borrowed" in name else gains).ravel()
+        if window:
+            burn_in = window // 2 if window > 2 else 0
+            is_gain = platforms(X, outcome, window, burn_in)[1] > 0
+        else:
+            keys = {"timestamp": None, "day": "day", "interval": "interval"}
+            rows = X.assign(y=outcome)
+            is_gain = ships(
+                analyse(rows, None, seed, resamples, covariates="forecast", **keys)
+            )
+        found[name.replace("%", "0%")] = is_gain
+    return found
 
 
 def guarded(seed, path, resamples):
@@ -218,9 +248,10 @@ def main():
         "4-hour coin flips, burn-in of 2": 4,
         "8-hour coin flips, burn-in of 4": 8,
     }
-    rates = {name: cell(name, rival, window).mean() for name, window in methods.items()}
-    table = pd.DataFrame(rates).T.apply(lambda column: column.map(percent))
-    study.publish("rivals", table.reset_index(names="method"))
+    for title, one_run in {"rivals": rival, "rivals_flights": rival_on_flights}.items():
+        cells = {k: cell(f"{title} {k}", one_run, v) for k, v in methods.items()}
+        rates = pd.DataFrame({name: one.mean() for name, one in cells.items()})
+        study.publish(title, rates.T.map(percent).reset_index(names="method"))
 
     rates = [cell("guarded", guarded).mean(), cell("extended", extended).mean()]
     for kind in ("sum", "ratio", "percentile")[: 2 if study.file else 3]:

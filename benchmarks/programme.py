@@ -37,7 +37,7 @@ CASES = {
     "real": at(0),
     "none": 0 * at(0),
     "borrowed": BORROWED,
-    "borrowed ×4": 4 * BORROWED,
+    "borrowed, 4 sizes": 4 * BORROWED,
 }
 
 

@@ -13,8 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
+from events import QUICK, cities
 from helpers import may_warn, spatial, temporal
-from skcqte import QuantileEffectTest, QuantileSweep
+from skcqte import Prior, QuantileEffectTest, QuantileSweep, analyze, learn_prior
 from skcqte._cli import main
 from skcqte.diagnostics import check_design
 from skcqte.simulation import SwitchbackSimulator, power_analysis
@@ -266,3 +267,40 @@ def test_results_and_a_plan_of_0_4_0(again):
     assert result.decision == stored["decision"]
     assert result.decision.progress == "day 9 of 9"
     assert "mirror image" in stored["plan"].report()
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_results_a_rollout_and_a_prior_of_0_5_0(again):
+    folder = STORED / "0.5.0"
+    stored = pickle.loads((folder / "calls.pkl").read_bytes())
+    stored = pickle.loads(pickle.dumps(stored)) if again else stored
+    result = stored["result"]
+    expected = stored["expected"]
+    assert_allclose(result.decisions().select_dtypes("number"), expected["decisions"])
+    assert_allclose(stored["test"].summary(), expected["test"])
+    assert result.decision == stored["decision"]
+    assert repr(result.rollout()) == repr(stored["rollout"]) == expected["rollout"]
+    assert stored["rollout"].export("flags.json", "flagd").stat().st_size
+    assert Prior.load(folder / "prior.toml") == stored["prior"]
+    assert result.scorecard.central_model().prior == stored["prior"]
+    assert "only from 16:00 to 20:00" in stored["plan"].report()
+    assert learn_prior([folder / "result.json", *other_results()]).n_experiments == 2
+
+
+def other_results():
+    keys = {"treatment": "arm", "outcome": "sales", "horizon": "auto"}
+    return [analyze(cities(lambda _: 0, days=14), **QUICK | keys)]
+
+
+def test_a_stored_decision_keeps_its_words_and_gains_a_status():
+    table = cities(lambda _: 0.1).assign(wait=lambda t: 5 + 50 * t["noise"][::-1].array)
+    keys = {"treatment": "arm", "outcome": ["sales", "wait"]}
+    card = analyze(table, **QUICK | keys).scorecard
+    assert card.decision_.reason.endswith("cannot rule out harm to wait.")
+    state = card.__getstate__() | {"format_version": 4, "_primary": None}
+    del state["_is_old"]
+    old = type(card).__new__(type(card))
+    old.__setstate__(state)
+    assert old.decision_.reason.endswith("got worse (wait could still have).")
+    stored = pickle.loads((STORED / "0.4.0" / "calls.pkl").read_bytes())
+    assert stored["decision"].status == stored["result"].decision.status != ""

@@ -1,13 +1,14 @@
 """From an export to a decision."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from skcqte._faults.profile import profile_outcomes, profile_table
 from skcqte._faults.search import find_faults
 from skcqte._findings import Finding, serious, without_repeats
-from skcqte._messages import Spelling, setting
+from skcqte._messages import Spelling, message, setting
 from skcqte._models.base import SharedPanel
 from skcqte._panel.forecast import with_forecast
 from skcqte._results.fitting import check_model
@@ -109,6 +110,12 @@ def run_analysis(
             settings.accept or (),
             len(settings.extended_from or ()),
         )
+    if settings.only:
+        text = message(
+            "There is no rule, since {@only} makes this the test of one. Outside it, "
+            "the policy never ran."
+        )
+        scores = replace(scores, rollout=text)
     card = as_scorecard(settings, panel, tester.resampling, scores, by, planned)
     notes = [
         *overridden,

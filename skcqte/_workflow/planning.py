@@ -23,7 +23,7 @@ from skcqte._settings.resolution import resolve
 from skcqte._table.history import read_what_it_has
 from skcqte._table.shares import is_column
 from skcqte._table.table import Table
-from skcqte._text import counted, show, show_all
+from skcqte._text import show, show_all
 from skcqte._typing import Floats
 from skcqte._validation import emit, errors_spelled, resolve_seed
 from skcqte._workflow import calendar
@@ -135,16 +135,6 @@ def _compare_designs(
     )
 
 
-def _note_prior(settings: Settings) -> list[Finding]:
-    if settings.prior is None or not (count := settings.prior.n_experiments):
-        return []
-    text = (
-        f"The prior was learnt from {counted(count, 'past experiment')}. The plan's "
-        "figures hold if this policy is like those."
-    )
-    return [Finding(text, "input")]
-
-
 def run_plan(
     source: Source,
     path: FilePath | None,
@@ -162,7 +152,6 @@ def run_plan(
             settings = replace(settings, prior=model.prior)
         seed = resolve_seed(settings.seed)
         notes = [*overridden, *table.notes, *unused, *note_rates(table)]
-        notes += _note_prior(settings)
         measured = where_measured(table, notes)
         layout = Layout.learn(measured.frame, table.variables, has_breaks=True)
         sources = sources_of(settings, path, notes)

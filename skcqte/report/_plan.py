@@ -10,8 +10,9 @@ import pandas as pd
 from scipy.stats import binom
 
 from skcqte._messages import Message, joined, message, setting, spelled
+from skcqte._settings.rule import rule_words
 from skcqte._settings.times import HOUR, MINUTE
-from skcqte._text import shorten
+from skcqte._text import counted, shorten
 from skcqte.design._decision import days_needed
 from skcqte.report._formatting import versions
 from skcqte.report._html import block, figures, finish, fold, table, tag, warning_list
@@ -227,6 +228,14 @@ class Advice(PlanFigures):
             texts.insert(2, describe_others(self.found.company, list(self.others)))
         if self.found.markets is not None:
             texts.insert(2, describe_markets(self.found))
+        if (prior := self.settings.prior) is not None and prior.n_experiments:
+            past = counted(prior.n_experiments, "past experiment")
+            texts.insert(2, f"These figures use a prior that was learnt from {past}.")
+        if self.settings.only:
+            texts[1] += (
+                f" The new arm runs the policy only {rule_words(self.settings.only)}, "
+                "as the exported flag does."
+            )
         return [str(spelled(text, self.spelling)) for text in texts]
 
     def as_lines(self, with_table: bool = True) -> str:

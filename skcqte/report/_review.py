@@ -49,14 +49,15 @@ def _counts(table: pd.DataFrame) -> str:
 def impact_sentences(impact: pd.DataFrame, n_learnt: int) -> Iterator[str]:
     """Yield what shipped in each metric, and how that was corrected."""
     for name, row in impact.iterrows():
-        subject = f"{counted(int(row['n_shipped']), 'experiment')} to ship"
+        count = int(row["n_shipped"])
+        subject = f"{counted(count, 'experiment')} that ship{'s' * (count == 1)}"
         if np.isnan(row["estimate"]):
             yield f"For {shorten(name)}, the {subject} ran in unlike places."
             continue
         is_share = abs(row["plain_relative"]) < 1
         plain = percent(row["plain_relative"]) if is_share else amount(row["plain_sum"])
         yield (
-            f"The total impact on {shorten(name)} of the {subject} is "
+            f"The total impact on {shorten(name)} of {subject} is "
             f"{change_in_words(row)}. The plain sum of the estimates is {plain}."
         )
     if len(impact) and n_learnt:

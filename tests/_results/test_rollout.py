@@ -250,6 +250,13 @@ def test_whole_days_in_one_arm_cannot_say_which_hour_caused_it():
         analyze(table, horizon=0).rollout()
 
 
+@may_warn("input")
+def test_the_test_of_a_rule_gets_no_other():
+    result = analyze(cities(in_the_evening), only="weekday=Monday")
+    with pytest.raises(NotIdentifiedError, match="the test of one"):
+        result.rollout()
+
+
 def test_nothing_is_recommended_while_days_remain():
     rollout = analyze(cities(in_the_evening), planned_days=30).rollout()
     assert (rollout.recommended, rollout.reason) == (False, "days remain")

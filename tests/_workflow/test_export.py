@@ -318,6 +318,7 @@ def test_a_plan_confirms_a_rule():
         past, rollout=rollout, days=21, start="2025-06-02", runs=2, seed=0, **keys
     )
     assert_allclose(plan.settings["effect"], 100 * rollout.relative, atol=0.05)
+    assert "only from 16:00 to 20:00" in " ".join(str(plan).split())
     plan.save("confirm.toml")
     longer = skcqte.extend("confirm.toml", 28, save="confirm.toml")
     windows = pd.read_csv(longer.export("windows.csv", "windows"), parse_dates=[0, 1])

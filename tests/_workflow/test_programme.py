@@ -170,6 +170,7 @@ def test_a_lazy_source_is_grouped_once(monkeypatch, outcome):
     assert_allclose(lazy["estimate"], skcqte.review("plans", rows).table["estimate"])
 
 
+@may_warn("few days", "forecast", "input")
 def test_a_plan_reads_the_folder_and_finds_later_experiments_there(export):
     past = cities(lambda _: 0, days=35).assign(
         time=lambda t: t["time"] - pd.Timedelta(days=35)
@@ -187,7 +188,7 @@ def test_a_plan_reads_the_folder_and_finds_later_experiments_there(export):
     plan.save("plans/new.toml")
     write_experiment("newer", "2025-05-08", ["Rome"], 9)
     shutil.move("plans", "moved")
-    result = skcqte.analyze(export, settings="moved/new.toml", quantiles="mean")
+    result = skcqte.analyze(export, settings="moved/new.toml")
     assert "'gain', 'newer', 'overlaps'" in result.decision.assumes
 
 
@@ -260,7 +261,7 @@ def test_what_cannot_be_learnt_from_is_reported():
     with pytest.warns(DesignWarning, match="given twice"):
         assert skcqte.learn_prior(quick_past()[:3] * 2).n_experiments == 3
     old = Path(__file__).parents[1] / "stored" / "0.4.0" / "result.json"
-    with pytest.raises(ValueError, match="needs 2 finished .* Analyse them again"):
+    with pytest.raises(ValueError, match=r"needs 2 finished .* Analyse them again"):
         skcqte.learn_prior([old, winners[0]])
     with pytest.raises(ValueError, match="not a result's JSON"):
         skcqte.learn_prior("nowhere.json")
@@ -289,9 +290,10 @@ def test_an_experiment_unlike_the_past_is_named(response):
     )
     with pytest.warns(DesignWarning, match="unlike the 20 past ones"):
         planted(response, 51, prior=prior)
+    assert not planted([0.02], 51, prior=prior).findings
 
 
-@may_warn("input")
+@may_warn("few days", "forecast", "input")
 def test_a_plan_records_its_prior():
     keys = {"timestamp": "time", "outcome": "sales", "runs": 4, "seed": 0, "days": 14}
     keys |= {"start": "2025-05-05"}

@@ -10,7 +10,7 @@ These departures add nothing to the total T. A set of rows with the share p of t
 business gets p T + D, where D is the sum of their departures.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -198,20 +198,21 @@ class _Block(NamedTuple):
 
 def _interactions(
     blocks: Sequence[_Block], modifiers: Sequence[Floats], shares: Floats
-) -> list[Floats]:
+) -> dict[frozenset[int], Floats]:
     """Let the stronger blocks' patterns vary with each weaker one's modifiers.
 
-    So each market may have more or less of the daily curve, as in Mandel (1961).
+    So each market may have more or less of the daily curve.
     """
     order = np.argsort([-one.fitted @ one.fitted for one in blocks])
     patterns = np.array([relative(one.loads @ one.coef, shares) for one in blocks])
-    found = []
+    found = {}
     for count in range(2, len(blocks) + 1):
         for *strong, weak in combinations(order, count):
             pattern = patterns[strong].prod(axis=0)
             pattern /= np.abs(pattern).max() or 1.0
             centred = modifiers[weak] - modifiers[weak] @ shares[:, None]
-            found.append((pattern[:, None] * centred).reshape(-1, len(shares)))
+            products = (pattern[:, None] * centred).reshape(-1, len(shares))
+            found[frozenset([*strong, weak])] = products
     return found
 
 
@@ -222,9 +223,9 @@ def _backfit(design: _Design, modifiers: Sequence[Floats], codes: Ints) -> list[
     squares, all are fitted once more.
     """
     target = design.whitened.regression.target
-    blocks: dict[int, _Block] = {}
+    blocks: dict[Hashable, _Block] = {}
 
-    def fit(i: int, block: Floats) -> None:
+    def fit(i: Hashable, block: Floats) -> None:
         others = sum(one.fitted for j, one in blocks.items() if j != i)
         blocks[i] = _Block.fit(design, block[:, codes], target - others)
 
@@ -233,8 +234,8 @@ def _backfit(design: _Design, modifiers: Sequence[Floats], codes: Ints) -> list[
             fit(i, block)
         mains = [blocks[i] for i in range(len(modifiers))]
         products = _interactions(mains, modifiers, design.shares[0])
-        for i, block in enumerate(products, len(modifiers)):
-            fit(i, block)
+        for which, block in products.items():
+            fit(which, block)
         first, *later = (one.fitted for one in blocks.values())
         left = target - first
         if np.sum((left - sum(later)) ** 2) >= LEFT * (left @ left):

@@ -5,6 +5,7 @@ default weights counted as further experiments. For each s on a grid, EM finds w
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,9 @@ _SCALES = 2.0 ** np.arange(-3, 7, 2 / 3)  # in per cent
 _FEWEST = 5
 _LEAST_SHARE = 0.2
 _ROUNDS = 50
-_UNUSUAL = (
-    3.0  # times as likely under the default: where Kass and Raftery's scale starts
-)
+# A Bayes factor for the default shapes. The floor keeps it under 5, and an experiment
+# like the past ones has about 0.4.
+_UNUSUAL = 1.5
 
 
 class Past(NamedTuple):
@@ -84,7 +85,7 @@ def learn(past: Sequence[Past]) -> Prior:
         for one in posteriors(lags, prior)
     ]
     largest = round(max(totals, default=0.0), 1)
-    return Prior(weights, scale, "per cent", prior.misfit, len(past), largest)
+    return replace(prior, n_experiments=len(past), largest=largest)
 
 
 def note_unusual(fit: LagFit) -> list[Finding]:
@@ -94,8 +95,9 @@ def note_unusual(fit: LagFit) -> list[Finding]:
         return []
     is_relative = fit.panel.outcome.min() >= 0
     reason = ""
+    usual = replace(prior, weights=DEFAULT_PRIOR.weights)
     for learnt, default in zip(
-        posteriors(lags, prior), posteriors(lags, DEFAULT_PRIOR), strict=True
+        posteriors(lags, prior), posteriors(lags, usual), strict=True
     ):
         odds = logsumexp(default.log_evidence()) - logsumexp(learnt.log_evidence())
         total = _total(learnt)
@@ -103,7 +105,7 @@ def note_unusual(fit: LagFit) -> list[Finding]:
         if is_relative and 0 < prior.largest < least:
             reason = f"its effect is past their largest, of {prior.largest:g}%"
         elif odds > np.log(_UNUSUAL):
-            reason = f"the default prior fits it {np.exp(odds):.0f} times as well"
+            reason = f"the default shapes fit it {np.exp(odds):.1f} times as well"
     if not reason:
         return []
     text = (

@@ -49,7 +49,7 @@ def best_rule(gains: Floats, axes: Sequence[Axis]) -> list[Bools]:
 
     The factors take turns, from the best single segment and from all of them.
     """
-    price = _PRICE * min(gains[gains > 0].sum(), -gains[gains < 0].sum())
+    price = _PRICE * min(gains[gains > 0].sum(), -gains[gains < 0].sum()) / len(axes)
     best = gains.argmax()
     starts = (
         [np.ones(len(gains), dtype=bool) for _ in axes],

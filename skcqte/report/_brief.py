@@ -122,6 +122,8 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         ["rose", "fell"], f"{verdict}, {'better' if gain > 0 else 'worse'}"
     )
     margin = metric.guardrail_margin or metric.margin
+    shares = row[["relative_low", "relative", "relative_high"]]
+    is_relative = relative and _make_sense(shares)
     bar = (*row[["low", "estimate", "high"]], margin * abs(row["baseline"]))
     figures = "{} ({})".format(*change(row, relative))
     return Line(
@@ -130,8 +132,8 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         words.get(verdict, ""),
         "; ".join(notes),
         ["open", "gain", "loss"][gain],
-        bar,
-        abs(row["baseline"]) if relative and np.isfinite(row["relative"]) else 0.0,
+        (*shares, margin) if is_relative else bar,
+        is_relative,
     )
 
 

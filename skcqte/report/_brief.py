@@ -82,9 +82,7 @@ class Line(NamedTuple):
     aside: str
     tone: str  # "gain", "loss", "distrusted" or "open"
     bar: tuple[float, float, float, float] | None  # low, estimate, high, and the margin
-    baseline: float = (
-        0.0  # of which the bar's scale gives shares, or 0 for its own units
-    )
+    is_relative: bool = False  # whether those are shares, or in the metric's units
 
 
 def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -> Line:
@@ -125,6 +123,8 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
     shares = row[["relative_low", "relative", "relative_high"]]
     is_relative = relative and _make_sense(shares)
     bar = (*row[["low", "estimate", "high"]], margin * abs(row["baseline"]))
+    if is_relative:
+        bar = (*shares, margin)
     figures = "{} ({})".format(*change(row, relative))
     return Line(
         name,
@@ -132,7 +132,7 @@ def line(name: str, row: pd.Series, metric: Metric, aside: Sequence[str] = ()) -
         words.get(verdict, ""),
         "; ".join(notes),
         ["open", "gain", "loss"][gain],
-        (*shares, margin) if is_relative else bar,
+        bar,
         is_relative,
     )
 

@@ -144,6 +144,8 @@ def story(brief: Brief, board: Board) -> Iterator[str]:
             )
         )
     caption = "The effect so far. It should be 0 before the switch, and level off."
+    if not board.fitted.fit.names.lags:
+        caption = "The effect so far in a day on which the policy always runs."
     panels.append(
         _section(
             "How long the effect lasts", caption, _carryover(brief, board, reading, arm)

@@ -1,11 +1,12 @@
 """The top of the page: the decision, and each estimate with a bar."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from skcqte._findings import Finding, by_severity, serious
 from skcqte._results.decision import DROP, SHIP
 from skcqte._text import amount, shorten
-from skcqte.report._brief import Brief, Line, percent
+from skcqte.report._brief import Brief, Line
 from skcqte.report._html import block, fold, tag
 from skcqte.report._rollout import rollout_figure
 
@@ -21,22 +22,28 @@ def _span(kind: str, start: float, stop: float, limit: float) -> str:
     )
 
 
+def _rounded_up(limit: float) -> float:
+    """Return the next number that has one digit, or the digits 15 or 25."""
+    if not math.isfinite(limit):
+        return 1.0
+    unit = 10.0 ** math.floor(math.log10(limit))
+    steps = (1, 1.5, 2, 2.5, *range(3, 11))
+    return unit * next(x for x in steps if limit <= unit * x * (1 + 1e-9))
+
+
 def _bar(one: Line, limit: float | None) -> str:
     """Draw an interval against zero, which is in the middle, and against the margin."""
     if one.bar is None:
         return ""
     low, estimate, high, margin = one.bar
-    limit = limit or max(abs(low), abs(high), 2 * margin) or 1.0
+    limit = _rounded_up(limit or max(abs(low), abs(high), 2 * margin) or 1.0)
     spans = {
         "margin": (-margin, margin),
         "zero": (0, 0),
         "range": (low, high),
         "dot": (estimate, estimate),
     }
-    ends = [
-        percent(x / one.baseline) if one.baseline else amount(x)
-        for x in (-limit, limit)
-    ]
+    ends = [f"{100 * x:+g}%" if one.is_relative else amount(x) for x in (-limit, limit)]
     scale = block(
         "div", (tag("span", text) for text in (ends[0], "0", ends[1])), "scale"
     )
@@ -47,7 +54,8 @@ def _bar(one: Line, limit: float | None) -> str:
 def rows(lines: Sequence[Line], shared_scale: bool = False) -> str:
     """Return a row for each line."""
     ends = [abs(x) for one in lines if one.bar for x in one.bar[:3]]
-    limit = max(ends, default=None) if shared_scale else None
+    are_alike = len({one.is_relative for one in lines if one.bar}) == 1
+    limit = max(ends) if shared_scale and are_alike else None
     parts = []
     for one in lines:
         words = [

@@ -15,7 +15,7 @@ from skcqte.report._terminal import wrap
 
 # In the order in which they need attention.
 _ADVICE = {
-    "harm": "Do not ship, for harm",
+    "harm": "Do not ship",
     "failed": "Mend, as the analysis failed",
     "distrusted": "Mend, as the data cannot be trusted",
     "ship": "Ship",
@@ -28,15 +28,22 @@ _TONES = {
 }
 
 
-def advice(table: pd.DataFrame) -> list[tuple[str, str]]:
-    """Return each status that calls for something, with its experiments."""
-    found = []
+def _with_change(name: str, one: Line | None) -> str:
+    if one is None or not one.figures:
+        return shorten(name)
+    return f"{shorten(name)} ({shorten(one.name)} {one.figures.partition(' (')[0]})"
+
+
+def _advice(table: pd.DataFrame, lines: Mapping[str, Line]) -> Iterator[str]:
+    """Yield each status that calls for something, with its experiments."""
     for status, words in _ADVICE.items():
-        if len(names := table.index[table["status"] == status]):
-            found.append(
-                (status, f"{words}: {first_few(map(shorten, names), most=8)}.")
-            )
-    return found
+        reasons = table.loc[table["status"] == status, "reason"]
+        items = [_with_change(name, lines.get(name)) for name in reasons.index]
+        if status == "harm":  # which can be a guardrail's
+            items = [f"{shorten(k)} ({v.rstrip('.')})" for k, v in reasons.items()]
+        if items:
+            text = f"{words}: {first_few(items, most=6)}."
+            yield tag("p", text, f"headline {_TONES[status]}")
 
 
 def _counts(table: pd.DataFrame) -> str:
@@ -56,9 +63,10 @@ def impact_sentences(impact: pd.DataFrame, n_learnt: int) -> Iterator[str]:
             continue
         is_share = abs(row["plain_relative"]) < 1
         plain = percent(row["plain_relative"]) if is_share else amount(row["plain_sum"])
+        unit = "" if is_share else ", in the metric's own units"
         yield (
             f"The total impact on {shorten(name)} of {subject} is "
-            f"{change_in_words(row)}. The plain sum of the estimates is {plain}."
+            f"{change_in_words(row)}{unit}. The plain sum of the estimates is {plain}."
         )
     if len(impact) and n_learnt:
         yield (
@@ -134,10 +142,8 @@ def review_body(
 ) -> Iterator[str]:
     """Yield what to do, the calendar, and each experiment with its report behind it."""
     yield tag("p", _counts(table), "dates")
-    for status, text in advice(table):
-        yield tag("p", text, f"headline {_TONES[status]}")
-    if not advice(table):
-        yield tag("p", "Nothing needs a decision now.", "headline open")
+    nothing = tag("p", "Nothing needs a decision now.", "headline open")
+    yield from list(_advice(table, lines)) or [nothing]
     if len(impact):
         yield tag("p", " ".join(impact_sentences(impact, n_learnt)))
     yield from _calendar(table)

@@ -69,9 +69,11 @@ class _Effects(Display):
 
 
 def rollout_figure(rule: Choice) -> str:
-    """Draw the effect by the factor along which it differs most."""
-    spreads = rule.effects["relative"].groupby(level="by", sort=False).std()
-    by = spreads.fillna(0).idxmax()
+    """Draw the effect by the rule's factor along which it differs most."""
+    factors = rule.effects.groupby(level="by", sort=False)
+    is_in_rule = factors["run"].nunique() > 1
+    spreads = factors["relative"].std().fillna(0)
+    by = (spreads[is_in_rule] if is_in_rule.any() else spreads).idxmax()
     display = _Effects(rule.effects.loc[by], by, rule.decisions.index[0])
     caption = (
         "Each effect counts where and when the policy ran, with all that it gains or "

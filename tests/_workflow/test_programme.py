@@ -122,7 +122,7 @@ def test_the_commands(export, command):
     loss = next(one for one in json.loads(out)["experiments"] if one["name"] == "loss")
     assert loss["status"] == loss["result"]["decision"]["status"] == "harm"
     page = Path("all.html").read_text()
-    assert "Do not ship, for harm: loss." in page
+    assert "Do not ship: loss (sales fell, which is worse)." in page
     assert "nothing &lt;b&gt;" in page
     assert "nothing <b>" not in page
     assert page.count("<summary>The report of") == 5

@@ -143,7 +143,7 @@ def rule_table(study, source, has_peaks):
     error = runs(study, min(study.runs, 20), source, "none", 0, has_peaks)[0].median()
     rows = []
     for case, by in CASES.items():
-        if (by == "market" and source[1] == 1) or (has_peaks and by != "hour"):
+        if (by == "market" and source[1] == 1) or (has_peaks and "rush" not in case):
             continue
         labels = {"markets": source[1], "peaks": has_peaks, "effect": case}
         settings = source, case, ERRORS * error, has_peaks

@@ -11,7 +11,6 @@ import skcqte
 from skcqte._messages import flag
 from skcqte._settings.choices import EXIT_CODES, TARGETS
 from skcqte._settings.declared import ABOUT, Command, default_of, names_for
-from skcqte._settings.file import is_file_name
 
 _COMMANDS: dict[Command, str] = {
     "plan": "Choose a schedule and a length, from past days.",
@@ -202,7 +201,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _names_files(word: str) -> bool:
-    return is_file_name(word) or bool(glob.glob(word)) or Path(word).exists()
+    return bool(glob.glob(word)) or Path(word).exists()
 
 
 def parse(argv: Sequence[str]) -> dict[str, Any]:

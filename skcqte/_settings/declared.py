@@ -41,6 +41,14 @@ class Frame(Protocol):
         """Its columns."""
 
 
+class Learnt(Protocol):
+    """A `Prior`, which the settings only pass on."""
+
+    @property
+    def n_experiments(self) -> int:
+        """That it was learnt from."""
+
+
 Command = Literal["plan", "analyze", "demo"]
 FilePath: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = FilePath | Sequence[FilePath] | Frame
@@ -217,7 +225,7 @@ class Settings:
         "for auto, a generous bound on that, such as 12h or 2d: by default a third "
         "of a day",
     )
-    prior: Any = _model(
+    prior: Learnt | FilePath | Mapping[str, object] | None = _model(
         "prior",
         "for auto, a prior that was learnt from past experiments, or its file",
     )

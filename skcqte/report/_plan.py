@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import binom
 
 from skcqte._messages import Message, joined, message, setting, spelled
+from skcqte._models.lag.belief import Prior
 from skcqte._settings.rule import rule_words
 from skcqte._settings.times import HOUR, MINUTE
 from skcqte._text import counted, shorten
@@ -228,7 +229,7 @@ class Advice(PlanFigures):
             texts.insert(2, describe_others(self.found.company, list(self.others)))
         if self.found.markets is not None:
             texts.insert(2, describe_markets(self.found))
-        if (prior := self.settings.prior) is not None and prior.n_experiments:
+        if isinstance(prior := self.settings.prior, Prior) and prior.n_experiments:
             past = counted(prior.n_experiments, "past experiment")
             texts.insert(2, f"These figures use a prior that was learnt from {past}.")
         if self.settings.only:

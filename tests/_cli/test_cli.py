@@ -409,7 +409,7 @@ def test_demo_says_what_it_did_and_lands_near_its_truth(tmp_path):
     )
     assert done.stderr.startswith("No experiment ran in this data")
     table = pd.read_csv(io.StringIO(done.stdout))
-    assert len(table) == 24
+    assert len(table) == 27
     assert ((table["estimate"] - table["truth"]).abs() < 4 * table["std_error"]).all()
     benefit = table.query("effect == 'total' and outcome == 'delay_minutes'")
     assert (benefit["p_value"] <= 0.05).all()

@@ -165,7 +165,7 @@ def test_an_inconclusive_result_says_what_is_known():
     level = 2 * row["chance_better"] - 1  # at which the interval ends at 0
     edge = first(analysed(export, horizon=2, resamples=1999, confidence_level=level))
     assert abs(edge["low"]) < 0.01 * (row["high"] - row["low"])
-    assert f"a loss of over {-row['relative_low']:.1%}" in result.decision.outlook
+    assert f"any loss is {-row['relative_low']:.1%} at most" in result.decision.outlook
     assert result.decision.outlook in " ".join(str(result).split())
     assert result.decision.outlook in result.report()
     turned = analysed(export, horizon=2, resamples=1999, lower_is_better="sales")

@@ -99,7 +99,7 @@ def test_segments_of_events_with_empty_thin_and_hostile_labels():
         result.decisions(), analyze(rows, **options).decisions()
     )
     table = result.segments().droplevel(["outcome", "arm"])
-    assert list(table) == [*result.decisions(), "p_difference"]
+    assert list(table) == [*result.decisions(), "p_difference", "share", "contribution"]
     assert_allclose(table["estimate"], [0, np.nan, 1, 0], atol=0.25)
     assert list(table.index) == ["(empty)", "=<b>rare", "north", "south"]
     assert table.loc["=<b>rare", "verdict"] == "too thin"

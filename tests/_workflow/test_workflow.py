@@ -48,7 +48,11 @@ def test_every_flag_has_its_keyword(name):
         flag for one in commands.choices[name]._actions for flag in one.option_strings
     }
     keywords = set(inspect.signature(getattr(skcqte, name)).parameters) - {"source"}
-    assert {flag[2:].replace("-", "_") for flag in flags - {"-h", "--help"}} == keywords
+    # In Python these are a result's attributes and methods, and a rollout is an object.
+    flags -= {"--sensitivity", "--fail-on", "--rollout", "--to", "--flag", "--until"}
+    flags -= {"--start", "--overwrite"} if name == "analyze" else set()
+    names = {flag[2:].replace("-", "_") for flag in flags - {"-h", "--help"}}
+    assert names == keywords - {"rollout"}
     assert all(f"\n{key} : " in getattr(skcqte, name).__doc__ for key in keywords)
 
 

@@ -14,6 +14,7 @@ from scipy.stats import cauchy, norm
 import skcqte
 from helpers import lagged, market, may_warn, run
 from skcqte._models.lag import prior
+from skcqte._models.lag.belief import DEFAULT_PRIOR, Prior
 from skcqte._models.lag.lag_estimates import LagEstimates
 from skcqte._models.lag.mixture import Mixture
 from skcqte._models.lag.posterior import posteriors
@@ -67,23 +68,29 @@ def test_the_sizes_make_each_part_cauchy():
 
 
 def test_a_prior_in_per_cent_is_that_many_per_cent():
-    """With data that say nothing, the posterior is the prior: Cauchy, of scale 3%."""
+    """Its sizes are Cauchy of scale 3%, or of the standard error if that is more."""
     edges = prior.lag_edges(8, 33)
     spans = np.column_stack([0 * edges[1:], edges[:-1], edges[1:]])
-    lags = LagEstimates(spans, np.zeros(len(spans)), 1e12 * np.eye(len(spans)), 1, 8)
-    weights = dict.fromkeys(prior.DEFAULT_PRIOR.weights, 0) | {"at once": 1}
-    (found,) = posteriors(lags, prior.Prior(weights, 3, "per cent", misfit=0))
-    total = found.mixture(1.0 * np.diff(edges)[None])
-    assert_allclose(total.quantiles(np.array([0.25, 0.75]))[:, 0], [-0.03, 0.03], 0.06)
+    weights = dict.fromkeys(DEFAULT_PRIOR.weights, 0) | {"at once": 1}
+    typical = prior.members(8, 33, 0).typical
+    for noise in (1e-4, 1.0):
+        covariance = noise**2 * np.eye(len(spans))
+        lags = LagEstimates(spans, np.zeros(len(spans)), covariance, 1, 8)
+        (found,) = posteriors(lags, Prior(weights, 3, "per cent", misfit=0))
+        spread = found.ridges.prior_covariance(
+            np.outer(found.families == "at once", prior.SIZES == 1)
+        )
+        scale = max(0.03, noise / np.linalg.norm(typical))
+        assert_allclose(np.sqrt(spread.max()), scale, rtol=1e-6)
 
 
 def test_a_model_takes_its_prior_as_a_value():
     X, y = market(0, m=24, response=(0.5,), switch_length=8)
     model = auto()._model()
-    sceptic = replace(prior.DEFAULT_PRIOR, scale=1e-3, unit="per cent")
+    sceptic = replace(DEFAULT_PRIOR, scale=1e-3, unit="per cent")
     usual, doubting = (
         replace(model, prior=one).solve(auto().read(X, y), "mean").fit
-        for one in (prior.DEFAULT_PRIOR, sceptic)
+        for one in (DEFAULT_PRIOR, sceptic)
     )
     assert 0 < doubting.statistics[0, 0] < usual.statistics[0, 0]
     assert_allclose(doubting.lag_estimates.estimate, usual.lag_estimates.estimate)
@@ -97,9 +104,9 @@ def test_no_seed_and_no_count_of_resamples_changes_a_result():
         for seed, count in ((0, 999), (1, 19))
     )
     for table in ("decisions", "summary", "segments", "looks"):
-        assert_frame_equal(
-            *(getattr(x.scorecard, table)() for x in (one, other)), check_exact=True
-        )
+        # A robust fit's last digits vary between calls, with where its arrays lie.
+        tables = (getattr(x.scorecard, table)() for x in (one, other))
+        assert_frame_equal(*tables, rtol=1e-9, atol=1e-12)
     assert one.decision == other.decision
     test = other.scorecard.estimators_["sales"].estimators_[0]
     assert test.bootstrap_distribution_.shape == (19, 3)
@@ -127,7 +134,7 @@ def test_the_json_has_all_that_the_posterior_needs():
     estimate = table["estimate"].to_numpy() / widths[:, 0]
     covariance = np.array(stored["covariance"]) / (widths * widths.T)
     lags = LagEstimates(spans, estimate, covariance, 1, stored["reach"])
-    (posterior,) = posteriors(lags, prior.DEFAULT_PRIOR)
+    (posterior,) = posteriors(lags, DEFAULT_PRIOR)
     total = posterior.coef @ widths * shop()["sales"].sum() / 28
     assert_allclose(total, result.decisions()["estimate"])
     again = pickle.loads(pickle.dumps(result))

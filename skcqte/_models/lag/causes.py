@@ -28,11 +28,14 @@ from skcqte._models.lag.prior import LEADS, Profiles, families, lag_edges
 from skcqte._models.lag.problem import Problem, relative
 from skcqte._models.lag.ridges import TAUS, Ridges, half_cauchy_odds, inverse_root
 from skcqte._models.statistics import SOURCES
+from skcqte._panel.build import MAX_VALUES
 from skcqte._typing import Bools, Floats, Ints
+from skcqte.exceptions import NotIdentifiedError
 
 # The prior probability that what varies only moves business in time, beyond what the
 # open horizon's own families give to that.
 _MOVED = 0.25
+_MOST_COLUMNS = 1200  # of a block, whose cost goes with their cube
 
 
 def _edges(problem: Problem, n_lags: int) -> Ints:
@@ -89,6 +92,16 @@ class _Design:
         """Return whitened columns, by group of lags, source, arm and modifier."""
         problem = self.problem
         timeline = problem.timeline
+        n_series = self.n_sources * len(timeline.treated) * (len(self.edges) - 1)
+        if (
+            n_series * len(modifiers) > _MOST_COLUMNS
+            or 4 * n_series * modifiers.size > MAX_VALUES
+        ):
+            raise NotIdentifiedError(
+                "There is no rule, since so many segments, arms and rows would take "
+                "too much memory. Set {@by} to fewer segments, such as parts of the "
+                "day."
+            )
         own = timeline.series()[: len(timeline.treated)] * modifiers
         own = own.reshape(-1, *timeline.arms.shape)
         series = np.concatenate([one.series(own) for one in self._exposures()])

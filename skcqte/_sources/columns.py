@@ -84,7 +84,7 @@ def _to_pandas(column: Any) -> pd.Series:
         order = order or column.cat.get_categories().to_list()
         return pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
     if column.dtype.is_nested():  # no model can use it, and any that tries says so
-        return pd.Series(f"<{column.dtype.base_type()}>", range(len(column)), object)
+        return pd.Series(f"<{type(column.dtype).__name__}>", range(len(column)), object)
     if zone := getattr(column.dtype, "time_zone", None):
         utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
         return pd.Series(utc.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)

@@ -22,6 +22,8 @@ def readable(frame: Any, name: str) -> Any:
 
 def only(frame: Any, names: Sequence[str]) -> Any:
     """Return a query for some columns."""
+    if not frame.implementation.is_ibis():  # older DuckDB parses a name that it selects
+        return frame.drop([one for one in frame.collect_schema() if one not in names])
     return frame.select(*(readable(frame, name).alias(name) for name in names))
 
 

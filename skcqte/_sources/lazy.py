@@ -22,7 +22,11 @@ def readable(frame: Any, name: str) -> Any:
 
 def only(frame: Any, names: Sequence[str]) -> Any:
     """Return a query for some columns."""
-    if not frame.implementation.is_ibis():  # older DuckDB parses a name that it selects
+    if frame.implementation.is_duckdb():  # whose older versions parse a name
+        known = frame.collect_schema().names()
+        positions = ", ".join(f"#{known.index(name) + 1}" for name in names)
+        return nw.from_native(frame.to_native().project(positions))
+    if not frame.implementation.is_ibis():  # PySpark would parse a name too
         return frame.drop([one for one in frame.collect_schema() if one not in names])
     return frame.select(*(readable(frame, name).alias(name) for name in names))
 

@@ -293,4 +293,4 @@ def test_coverage_and_false_alarms():
     assert 0.9 <= direct <= 0.99
     assert min(total, indirect) >= 0.9
     assert table["std_error"].iloc[0] < truth[0]  # so the intervals are not idle
-    assert 0.93 <= trusted < 1
+    assert trusted >= 0.93  # the checks are so strict that none in 200 is usual

@@ -120,7 +120,8 @@ class Events:
             found = readable(part.frame, f"c{part.place(name)}")
             if dtype == nw.Boolean and name in [*self.numbers, self.weight]:
                 return found.cast(nw.Int32)  # PostgreSQL casts them to nothing else
-            return without_nan(found) if dtype.is_float() else found
+            has_test = not part.frame.implementation.is_ibis()
+            return without_nan(found, has_test) if dtype.is_float() else found
 
         columns = {"t": column(self.stamp)}
         columns |= dict(zip(self._keys, map(column, self.labels), strict=True))

@@ -16,12 +16,14 @@ from skcqte._sources.histogram import with_bins
 MINUTES_A_DAY = 24 * 60
 
 
-def without_nan(x: Any) -> Any:
+def without_nan(x: Any, has_test: bool) -> Any:
     """Return a column with NULL for NaN, also for an engine that has no test for it.
 
     NaN is unordered in some engines and above all numbers in the others, so in each it
     is the one value that is at most 0 with neither sign.
     """
+    if has_test:  # which is faster
+        return nw.when(~x.is_nan()).then(x)
     return nw.when((x <= 0) | (-1 * x <= 0)).then(x)
 
 

@@ -7,6 +7,7 @@ import os
 import shutil
 import threading
 import tomllib
+import warnings
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -18,8 +19,11 @@ from growthbook import GrowthBook
 from numpy.testing import assert_allclose
 
 import skcqte
-from events import QUICK, hours, schedule_of, total
+from events import QUICK, cities, hours, schedule_of, total
 from helpers import may_warn, warnings_of
+from skcqte._models.designs import Design
+from skcqte.design import make_schedule
+from skcqte.design._continuation import continued
 from skcqte.exceptions import InputError
 
 pytestmark = may_warn("input", "overridden", "alongside")
@@ -295,3 +299,24 @@ def test_other_schedules_are_read_by_the_same_rules():
     theirs["timestamp"] = theirs["timestamp"].dt.tz_localize("UTC")
     with pytest.raises(InputError, match="could lie hours apart"):
         skcqte.analyze(table, alongside=theirs, **settings)
+
+
+def test_an_extension_keeps_the_days_on_which_regions_switch_together():
+    arms = make_schedule(
+        14, 24, 3, design="jittered", switch_length=4, common_share=0.3, random_state=0
+    )
+    arms["day"] = pd.Timestamp("2025-05-05") + pd.to_timedelta(arms["day"], "D")
+    days = pd.date_range("2025-05-19", periods=28)
+    more = continued(arms, days, Design.read("jittered 4"), np.random.default_rng(0))
+    kinds = more.groupby(["day", "interval"])["treatment"].nunique()
+    assert 8 <= (kinds.groupby("day").max() == 1).sum() <= 10
+
+
+def test_a_market_that_closes_on_the_last_days_counts_for_its_open_ones():
+    table = cities(lambda _: 0, ["Rome", "Oslo"], days=14)
+    table = table[(table["city"] == "Rome") | (table["time"].dt.day_of_week < 5)]
+    keys = {"market": "city", "treatment": "arm", "outcome": "sales"}
+    with warnings.catch_warnings(action="ignore"):
+        result = skcqte.analyze(table, **QUICK, **keys)
+    baseline = result.decisions()["baseline"].iloc[0]
+    assert baseline == pytest.approx(table["sales"].sum() / 14, rel=0.01)

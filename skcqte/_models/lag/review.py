@@ -162,6 +162,8 @@ def _note_market_days(experiment: Experiment) -> list[Finding]:
         lacks = ~has
         if numbers is not None:
             lacks &= open_weekdays(numbers[has])[numbers % 7]
+            if has.any() and np.ptp(numbers[has]) >= 6:  # as its share of the days has
+                lacks &= np.isin(numbers % 7, numbers[has] % 7)
         if lacks.any():
             first = show(days[lacks.argmax()])
             parts.append(

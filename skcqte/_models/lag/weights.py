@@ -49,7 +49,9 @@ def cell_shares(panel: Panel, weekday: Ints | None) -> Floats:
     for regions in panel.tested_markets():
         own = present[..., regions].reshape(len(present), -1)
         if len(seen := np.flatnonzero(own.any(axis=1))):
-            days = slice(seen[0], seen[-1] + 1)
+            days = np.isin(np.arange(len(own)), range(seen[0], seen[-1] + 1))
+            if weekday is not None and days.sum() >= 7:  # it has shown its closed days
+                days |= ~np.isin(weekday, weekday[seen])
             found = open_shares(own[days], None if weekday is None else weekday[days])
             shares[:, regions] = found.reshape(len(shares), -1)
     return shares.ravel()
